@@ -1,0 +1,57 @@
+//! A shard's replicated state apart from its entries. It is saved with each checkpoint.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use serde::{Deserialize, Serialize};
+use tidegate_event::Epoch;
+use tidegate_event::codec::{self, Malformed};
+use tidegate_queue::log::RecordId;
+use tidegate_queue::{Bookmark, Commit, Cursor, Position, QueueName};
+use tidegate_region::Checkpoint;
+
+use crate::raft::Holders;
+
+/// A stream cannot resume from further back than this many restarts and elections.
+const KEPT_EPOCHS: usize = 1024;
+
+/// The data records of one epoch.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Reign {
+    epoch: Epoch,
+    first: u64,
+    last: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Ledger {
+    pub(crate) applied: Option<RecordId>,
+    pub(crate) holders: Option<(RecordId, Holders)>,
+    /// After the last data record.
+    pub(super) head: Cursor,
+    reigns: VecDeque<Reign>,
+    pub(super) bookmarks: BTreeMap<QueueName, Bookmark>,
+}
+
+impl Ledger {
+    pub(crate) fn of(checkpoint: &Checkpoint) -> Result<Self, Malformed> {
+        if checkpoint.note().is_empty() { Ok(Self::default()) } else { codec::decode(checkpoint.note()) }
+    }
+
+    pub(super) fn enter(&mut self, commit: Commit) {
+        let Commit { index, header, runs } = commit;
+        runs.iter().for_each(|run| self.head.tally.add(&run.context.source, run.count));
+        (self.head.position, self.head.time) = (Position::after(index), header.time);
+        self.bookmarks.extend(header.bookmarks);
+        match self.reigns.back_mut() {
+            Some(reign) if reign.epoch == header.epoch => reign.last = index,
+            _ => self.reigns.push_back(Reign { epoch: header.epoch, first: index, last: index }),
+        }
+        if self.reigns.len() > KEPT_EPOCHS {
+            self.reigns.pop_front();
+        }
+    }
+
+    pub(super) fn epoch_at(&self, index: u64) -> Option<Epoch> {
+        self.reigns.iter().rfind(|reign| (reign.first..=reign.last).contains(&index)).map(|reign| reign.epoch)
+    }
+}

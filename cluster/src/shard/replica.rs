@@ -1,0 +1,164 @@
+//! One copy of a shard: its log and its state. It applies what is committed and keeps checkpoints coming.
+
+use std::fmt::Display;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::{Mutex, MutexGuard};
+use tidegate_event::{Time, codec};
+use tidegate_queue::Commit;
+use tidegate_queue::disk::Folder;
+use tidegate_queue::log::{Kind, Log, ReadError, Record};
+use tidegate_region::{Checkpoint, Store};
+use tokio::sync::watch;
+use tokio::task::JoinHandle;
+
+use super::failure::Failure;
+use super::{Ledger, Surroundings, blocking, files};
+use crate::{OpenError, ShardError, ShardId};
+
+#[derive(Debug)]
+pub(crate) struct Replica {
+    pub(crate) id: ShardId,
+    pub(crate) log: Log,
+    pub(crate) store: Store,
+    pub(crate) failure: Arc<Failure>,
+    pub(super) surroundings: Arc<Surroundings>,
+    /// The index and time of the last data record applied.
+    pub(super) head: watch::Sender<(u64, Time)>,
+    /// Held while a record is applied, so that whoever holds it sees the store and the ledger agree.
+    ledger: Mutex<Ledger>,
+    /// Held by the running checkpoint.
+    saving: Arc<tokio::sync::Mutex<()>>,
+    unsaved_log_bytes: AtomicU64,
+    /// This shard's part of what the member's disk must keep free.
+    owed_bytes: Mutex<u64>,
+}
+
+impl Replica {
+    pub(crate) fn open(id: ShardId, folder: &Folder, surroundings: Arc<Surroundings>) -> Result<Self, OpenError> {
+        let (log, store) = files::open(folder, &surroundings.limits)?;
+        let ledger = Ledger::of(&store.checkpoint()).map_err(ShardError::from)?;
+        if log.span().start > ledger.applied.map_or(0, |applied| applied.index + 1) {
+            return Err(OpenError::Gap(folder.path().into()));
+        }
+        surroundings.clock.resume(ledger.head.time);
+        Ok(Self {
+            id,
+            log,
+            store,
+            failure: Failure::new(id).into(),
+            surroundings,
+            head: watch::Sender::new((ledger.head.position.index, ledger.head.time)),
+            ledger: ledger.into(),
+            saving: Arc::default(),
+            unsaved_log_bytes: AtomicU64::new(0),
+            owed_bytes: Mutex::new(0),
+        })
+    }
+
+    pub(crate) fn ledger(&self) -> MutexGuard<'_, Ledger> {
+        self.ledger.lock()
+    }
+
+    pub(crate) fn fail(&self, cause: impl Display) -> ShardError {
+        self.failure.set(cause)
+    }
+
+    pub(crate) fn fail_io(&self, cause: impl Display) -> io::Error {
+        io::Error::other(self.fail(cause))
+    }
+
+    pub(crate) async fn read_log(self: &Arc<Self>, range: Range<u64>, bytes: usize) -> Result<Vec<Record>, ReadError> {
+        if let Some(records) = self.log.read_cached(range.clone(), bytes) {
+            return Ok(records);
+        }
+        let replica = self.clone();
+        blocking(move || replica.log.read(range, bytes)).await
+    }
+
+    /// Applies a committed record. When changes come faster than checkpoints take them, it waits: that is
+    /// what bounds memory.
+    pub(crate) async fn apply(self: &Arc<Self>, record: &Record) -> Result<(), ShardError> {
+        self.failure.check()?;
+        self.enter(record)?;
+        self.revise_room();
+        self.surroundings.logs_changed.notify_one();
+        let bytes = (record.payload.len() + size_of::<Record>()) as u64;
+        let unsaved = self.unsaved_log_bytes.fetch_add(bytes, Ordering::Relaxed) + bytes;
+        if unsaved >= self.surroundings.limits.unsaved_log_bytes || self.store.is_checkpoint_due() {
+            drop(self.begin_checkpoint().await);
+        }
+        Ok(())
+    }
+
+    /// Returns once a checkpoint covers all that was applied before the call.
+    pub(crate) async fn checkpoint(self: &Arc<Self>) -> Result<(), ShardError> {
+        self.begin_checkpoint().await.await.map_err(|panic| self.fail(panic))?;
+        self.failure.check()
+    }
+
+    /// Replaces the state with another copy's.
+    pub(crate) async fn replace(self: &Arc<Self>, source: Arc<Checkpoint>) -> Result<(), ShardError> {
+        let (replica, _turn) = (self.clone(), self.saving.lock().await);
+        let ledger = Ledger::of(&source)?;
+        blocking(move || replica.store.replace(&source)).await?;
+        self.head.send_replace((ledger.head.position.index, ledger.head.time));
+        *self.ledger() = ledger;
+        self.revise_room();
+        Ok(())
+    }
+
+    /// After this, nothing writes to the shard's files.
+    pub(super) async fn close(self: &Arc<Self>) {
+        self.failure.close();
+        let replica = self.clone();
+        blocking(move || {
+            replica.log.close();
+            replica.store.close();
+        })
+        .await;
+    }
+
+    fn enter(&self, record: &Record) -> Result<(), ShardError> {
+        let mut ledger = self.ledger();
+        match record.kind {
+            Kind::Blank => {}
+            Kind::Membership => ledger.holders = Some((record.id, codec::decode(&record.payload)?)),
+            Kind::Data => {
+                let commit = Commit::decode(record.id.index, &record.payload)?;
+                self.store.apply(commit.index, &commit.runs)?;
+                ledger.enter(commit);
+                self.surroundings.clock.resume(ledger.head.time);
+                self.head.send_replace((record.id.index, ledger.head.time));
+            }
+        }
+        ledger.applied = Some(record.id);
+        Ok(())
+    }
+
+    /// Waits for the running checkpoint, and starts the next in the background. Its failure stops the shard.
+    async fn begin_checkpoint(self: &Arc<Self>) -> JoinHandle<()> {
+        let (replica, turn) = (self.clone(), self.saving.clone().lock_owned().await);
+        let ledger = self.ledger();
+        let (note, unsaved) = (codec::encode(&*ledger), self.store.begin_checkpoint());
+        self.unsaved_log_bytes.store(0, Ordering::Relaxed);
+        tokio::task::spawn_blocking(move || {
+            if replica.failure.check().is_ok()
+                && let Err(cause) = replica.store.save(unsaved, &note)
+            {
+                replica.fail(cause);
+            }
+            replica.revise_room();
+            replica.surroundings.logs_changed.notify_one();
+            drop(turn);
+        })
+    }
+
+    fn revise_room(&self) {
+        let (mut owed, now) = (self.owed_bytes.lock(), self.store.bytes_to_save());
+        self.surroundings.room.revise(std::mem::replace(&mut owed, now), now);
+    }
+}

@@ -1,0 +1,68 @@
+//! A small site on a simulated disk.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tidegate_cluster::{Cluster, DataFolder, OpenError, Queue, Settings, ShardError};
+use tidegate_event::{Context, RegionName, Source};
+use tidegate_queue::disk::{Folder, SimulatedDisk};
+use tidegate_queue::{QueueName, Selection};
+use tidegate_region::{Action, Write};
+
+pub(crate) type Entries = BTreeMap<String, String>;
+
+pub(crate) fn region() -> RegionName {
+    "r".parse().unwrap()
+}
+
+fn queue_name() -> QueueName {
+    QueueName::Sender { name: "b".into(), site: "b".parse().unwrap() }
+}
+
+pub(crate) fn settings(memory: u64, max_backlog: u64) -> Settings {
+    Settings { site: "a".parse().unwrap(), shards: Some(2), memory, max_backlog }
+}
+
+pub(crate) async fn open(disk: &SimulatedDisk, settings: Settings) -> Result<Cluster, OpenError> {
+    let data = DataFolder::claim(Folder::new(Arc::new(disk.clone()), "/data"), settings)?;
+    Cluster::open(data, vec![queue_name()]).await
+}
+
+pub(crate) fn queues(cluster: &Cluster) -> Vec<Queue> {
+    let selection = Selection { regions: [region()].into(), except: None };
+    cluster.shards().iter().map(|shard| shard.queue(queue_name(), selection.clone())).collect()
+}
+
+/// A value of `None` destroys.
+pub(crate) async fn write(cluster: &Cluster, changes: &[(String, Option<String>)]) -> Result<(), ShardError> {
+    let (mut writes, site) = (cluster.writes(), cluster.site());
+    writes.enter(Context::of(Source { region: region(), origin: site.clone(), via: site.clone() }));
+    for (key, value) in changes {
+        writes.push(&Write::new(key, value.as_ref().map_or(Action::Destroy, |value| Action::Put(value.as_bytes()))));
+    }
+    cluster.write(writes).await.map(drop)
+}
+
+pub(crate) async fn dump(cluster: &Cluster) -> Entries {
+    let mut lines = Vec::new();
+    for shard in cluster.shards() {
+        let mut snapshot = shard.snapshot(&region()).await.unwrap();
+        let render =
+            |out: &mut Vec<u8>, key: &str, value: &[u8]| out.extend([key.as_bytes(), b"=", value, b"\n"].concat());
+        while let Some(page) = snapshot.next_page(render).await.unwrap() {
+            lines.extend(page);
+        }
+    }
+    let pairs = str::from_utf8(&lines).unwrap().lines().map(|line| line.split_once('=').unwrap());
+    pairs.map(|(key, value)| (key.to_owned(), value.to_owned())).collect()
+}
+
+pub(crate) async fn wait_for(what: &str, mut condition: impl FnMut() -> bool) {
+    let polling = async {
+        while !condition() {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(60), polling).await.unwrap_or_else(|_| panic!("never happened: {what}"));
+}

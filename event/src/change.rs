@@ -1,0 +1,73 @@
+//! A change to one entry, as the log records it and as a link carries it.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Body, codec};
+
+/// What a change looks like to someone reading the region.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Op {
+    Create,
+    Update,
+    Destroy,
+}
+
+impl Op {
+    /// The event for a visible write that replaced another, if a reader can tell.
+    #[inline]
+    pub fn between(old: Body<'_>, new: Body<'_>) -> Option<Self> {
+        match (old, new) {
+            (Body::Destroyed, Body::Destroyed) => None,
+            (Body::Destroyed, Body::Value(_)) => Some(Self::Create),
+            (Body::Value(_), Body::Value(_)) => Some(Self::Update),
+            (Body::Value(_), Body::Destroyed) => Some(Self::Destroy),
+        }
+    }
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Create => "create",
+            Self::Update => "update",
+            Self::Destroy => "destroy",
+        }
+    }
+}
+
+/// A change's place in its atomic group. No record or frame ends inside a group.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Group {
+    #[default]
+    Alone,
+    /// More of the group with this id follows.
+    Part(u64),
+    Last(u64),
+}
+
+impl Group {
+    #[inline]
+    pub fn continues(self) -> bool {
+        matches!(self, Self::Part(_))
+    }
+}
+
+/// The state of a key after a change: all that another site needs of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Version<'a> {
+    pub key: &'a str,
+    /// An encoded [`Entry`](crate::Entry), which most readers only copy.
+    #[serde(serialize_with = "codec::as_bytes")]
+    pub entry: &'a [u8],
+    pub group: Group,
+}
+
+/// One decided change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Change<'a> {
+    #[serde(borrow)]
+    pub version: Version<'a>,
+    /// None where readers see no difference, as when the loser of a conflict arrives. Links still carry it.
+    pub op: Option<Op>,
+    /// What readers saw before the event.
+    #[serde(borrow)]
+    pub old: Body<'a>,
+}

@@ -1,0 +1,104 @@
+//! JSON Merge Patch (RFC 7396) on text, so that fields the patch leaves alone stay exactly as written.
+
+use std::borrow::Cow;
+
+use indexmap::IndexMap;
+
+use super::{JsonError, MAX_VALUE_BYTES, Scanner, unquote};
+
+/// A field's name as it compares: `"a"` and `"\u0061"` are one name.
+#[derive(PartialEq, Eq, Hash)]
+enum Name<'a> {
+    Text(Cow<'a, str>),
+    /// Half a surrogate pair has no text, so such a name equals only the same spelling.
+    Spelling(&'a [u8]),
+}
+
+struct Field<'a> {
+    quoted: &'a [u8],
+    value: Cow<'a, [u8]>,
+}
+
+/// Applies `patch` to `target`. Both are compact and checked. Fields keep their order, and new ones go last.
+pub fn merge_patch(target: Option<&[u8]>, patch: &[u8]) -> Result<Vec<u8>, JsonError> {
+    let mut out = Vec::with_capacity(target.map_or(0, <[u8]>::len) + patch.len());
+    merge(target.unwrap_or_default(), patch, &mut out)?;
+    if out.len() > MAX_VALUE_BYTES { Err(JsonError::TooLarge) } else { Ok(out) }
+}
+
+fn merge(target: &[u8], patch: &[u8], out: &mut Vec<u8>) -> Result<(), JsonError> {
+    if !patch.starts_with(b"{") {
+        out.extend_from_slice(patch);
+        return Ok(());
+    }
+    let (old, changes) = (fields(target)?, fields(patch)?);
+    let kept = old.iter().map(|(name, field)| (field.quoted, &*field.value, changes.get(name)));
+    let added = changes.iter().filter(|(name, _)| !old.contains_key(*name));
+    let all = kept.chain(added.map(|(_, change)| (change.quoted, &[][..], Some(change))));
+    out.push(b'{');
+    for (place, (quoted, value, change)) in
+        all.filter(|(_, _, change)| change.is_none_or(|change| *change.value != *b"null")).enumerate()
+    {
+        if place > 0 {
+            out.push(b',');
+        }
+        out.extend_from_slice(quoted);
+        out.push(b':');
+        match change {
+            Some(change) => merge(value, &change.value, out)?,
+            None => out.extend_from_slice(value),
+        }
+    }
+    out.push(b'}');
+    Ok(())
+}
+
+/// The fields of an object, and none of anything else. Of a repeated name the last counts, as in most parsers.
+fn fields(value: &[u8]) -> Result<IndexMap<Name<'_>, Field<'_>>, JsonError> {
+    let mut fields = IndexMap::new();
+    if value.starts_with(b"{") {
+        Scanner::new(value).object(|scanner, quoted| {
+            let name = unquote(quoted).map_or(Name::Spelling(quoted), Name::Text);
+            fields.insert(name, Field { quoted, value: scanner.value()? });
+            Ok::<_, JsonError>(())
+        })?;
+    }
+    Ok(fields)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn patched(target: &str, patch: &str) -> String {
+        String::from_utf8(merge_patch(Some(target.as_bytes()), patch.as_bytes()).unwrap()).unwrap()
+    }
+
+    #[test]
+    fn untouched_fields_keep_their_order_and_spelling() {
+        let target = r#"{"z":0.10,"\u0061":1,"m":{"x":1e3,"y":null}}"#;
+        assert_eq!(
+            patched(target, r#"{"n":2,"a":5,"m":{"w":[]}}"#),
+            r#"{"z":0.10,"\u0061":5,"m":{"x":1e3,"y":null,"w":[]},"n":2}"#
+        );
+    }
+
+    #[test]
+    fn null_removes_a_field_and_is_not_added() {
+        assert_eq!(patched(r#"{"a":1,"b":2}"#, r#"{"a":null,"c":null,"d":{"e":null}}"#), r#"{"b":2,"d":{}}"#);
+    }
+
+    #[test]
+    fn anything_but_an_object_replaces_or_is_replaced_whole() {
+        assert_eq!(patched(r#"{"a":[1,2]}"#, r#"{"a":[null]}"#), r#"{"a":[null]}"#);
+        assert_eq!(patched(r#"{"a":1}"#, "null"), "null");
+        assert_eq!(patched("[1]", r#"{"a":1}"#), r#"{"a":1}"#);
+        assert_eq!(merge_patch(None, br#"{"a":1}"#).unwrap(), br#"{"a":1}"#);
+    }
+
+    #[test]
+    fn a_result_over_the_limit_is_refused() {
+        let half = |name: &str| format!(r#"{{"{name}":"{}"}}"#, "x".repeat(MAX_VALUE_BYTES / 2));
+        assert_eq!(merge_patch(Some(half("a").as_bytes()), half("b").as_bytes()), Err(JsonError::TooLarge));
+    }
+}

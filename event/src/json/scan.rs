@@ -1,0 +1,222 @@
+//! A JSON checker (RFC 8259) that finds white space and nesting in the same pass.
+//!
+//! Every value goes through it at every site, and a general parser would need two more passes for these.
+
+use std::borrow::Cow;
+
+use super::{JsonError, MAX_NESTING, MAX_VALUE_BYTES};
+
+/// A reading position in JSON text.
+pub struct Scanner<'a> {
+    text: &'a [u8],
+    at: usize,
+    /// White space passed so far.
+    spaces: usize,
+}
+
+impl<'a> Scanner<'a> {
+    #[inline]
+    pub fn new(text: &'a [u8]) -> Self {
+        Self { text, at: 0, spaces: 0 }
+    }
+
+    /// The next value, without white space between its tokens.
+    pub fn value(&mut self) -> Result<Cow<'a, [u8]>, JsonError> {
+        self.peek();
+        let (start, spaces) = (self.at, self.spaces);
+        self.pass_value(0)?;
+        let (value, spaces) = (&self.text[start..self.at], self.spaces - spaces);
+        if value.len() - spaces > MAX_VALUE_BYTES {
+            return Err(JsonError::TooLarge);
+        }
+        Ok(if spaces == 0 { Cow::Borrowed(value) } else { Cow::Owned(without_spaces(value)) })
+    }
+
+    /// Reads an object. `field` gets each name, still quoted, and must read the value that follows.
+    #[inline]
+    pub fn object<E: From<JsonError>>(
+        &mut self,
+        mut field: impl FnMut(&mut Self, &'a [u8]) -> Result<(), E>,
+    ) -> Result<(), E> {
+        self.expect(b'{', "expected an object")?;
+        if self.eat(b'}') {
+            return Ok(());
+        }
+        loop {
+            self.expect(b'"', "expected a field name in double quotes")?;
+            let start = self.at - 1;
+            self.pass_string()?;
+            let name = &self.text[start..self.at];
+            self.expect(b':', "expected a colon")?;
+            field(self, name)?;
+            if !self.eat(b',') {
+                return Ok(self.expect(b'}', "expected a comma or a closing brace")?);
+            }
+        }
+    }
+
+    /// Checks that only white space is left.
+    #[inline]
+    pub fn end(&mut self) -> Result<(), JsonError> {
+        self.peek().map_or(Ok(()), |_| Err(self.fault("more text follows the value")))
+    }
+
+    fn pass_value(&mut self, depth: u32) -> Result<(), JsonError> {
+        match self.peek() {
+            Some(b'"') => {
+                self.at += 1;
+                self.pass_string()
+            }
+            Some(b'{' | b'[') if depth == MAX_NESTING => Err(JsonError::TooDeep),
+            Some(b'{') => self.object(|scanner, _| scanner.pass_value(depth + 1)),
+            Some(b'[') => self.pass_array(depth + 1),
+            Some(b'-' | b'0'..=b'9') => self.pass_number(),
+            _ => {
+                let word = ["true", "false", "null"].iter().find(|word| self.rest().starts_with(word.as_bytes()));
+                self.at += word.ok_or_else(|| self.fault("expected a value"))?.len();
+                Ok(())
+            }
+        }
+    }
+
+    fn pass_array(&mut self, depth: u32) -> Result<(), JsonError> {
+        self.at += 1;
+        if self.eat(b']') {
+            return Ok(());
+        }
+        loop {
+            self.pass_value(depth)?;
+            if !self.eat(b',') {
+                return self.expect(b']', "expected a comma or a closing bracket");
+            }
+        }
+    }
+
+    /// Passes the rest of a string whose opening quote has been read.
+    #[inline]
+    fn pass_string(&mut self) -> Result<(), JsonError> {
+        loop {
+            self.pass_plain_text();
+            match self.rest() {
+                [b'"', ..] => {
+                    self.at += 1;
+                    return Ok(());
+                }
+                [b'\\', b'"' | b'\\' | b'/' | b'b' | b'f' | b'n' | b'r' | b't', ..] => self.at += 2,
+                [b'\\', b'u', rest @ ..] if rest.get(..4).is_some_and(|hex| hex.iter().all(u8::is_ascii_hexdigit)) => {
+                    self.at += 6;
+                }
+                [b'\\', ..] => return Err(self.fault("not a valid escape")),
+                [0x80..=0xff, ..] => self.pass_non_ascii()?,
+                [0x20..=0x7f, ..] => self.at += 1,
+                _ => return Err(self.fault("a control character in a string must be escaped")),
+            }
+        }
+    }
+
+    /// Passes ASCII that means nothing special in a string, eight bytes at a time.
+    #[inline]
+    fn pass_plain_text(&mut self) {
+        const ONES: u64 = u64::MAX / 255;
+        while let Some(word) = self.rest().first_chunk().copied().map(u64::from_le_bytes) {
+            // Subtracting borrows from a byte's top bit exactly when the byte is less than what is subtracted.
+            let equal_to = |byte: u8| (word ^ (ONES * u64::from(byte))).wrapping_sub(ONES);
+            let special = (word | word.wrapping_sub(ONES * 0x20) | equal_to(b'"') | equal_to(b'\\')) & (ONES << 7);
+            if special != 0 {
+                self.at += special.trailing_zeros() as usize / 8;
+                return;
+            }
+            self.at += 8;
+        }
+    }
+
+    fn pass_non_ascii(&mut self) -> Result<(), JsonError> {
+        let length = self.rest().iter().take_while(|byte| !byte.is_ascii()).count();
+        let checked = str::from_utf8(&self.rest()[..length]);
+        self.at += checked.map_or_else(|error| error.valid_up_to(), str::len);
+        checked.map(drop).map_err(|_| self.fault("the text is not UTF-8"))
+    }
+
+    fn pass_number(&mut self) -> Result<(), JsonError> {
+        self.pass_one_of(b"-");
+        if !self.pass_one_of(b"0") {
+            self.pass_digits()?;
+        }
+        if self.pass_one_of(b".") {
+            self.pass_digits()?;
+        }
+        if self.pass_one_of(b"eE") {
+            self.pass_one_of(b"+-");
+            self.pass_digits()?;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn pass_digits(&mut self) -> Result<(), JsonError> {
+        let digits = self.rest().iter().take_while(|byte| byte.is_ascii_digit()).count();
+        self.at += digits;
+        if digits == 0 { Err(self.fault("expected a digit")) } else { Ok(()) }
+    }
+
+    #[inline]
+    fn pass_one_of<const N: usize>(&mut self, bytes: &[u8; N]) -> bool {
+        let found = self.text.get(self.at).is_some_and(|next| bytes.iter().any(|byte| byte == next));
+        self.at += usize::from(found);
+        found
+    }
+
+    /// The next byte that is not white space.
+    #[inline]
+    fn peek(&mut self) -> Option<u8> {
+        loop {
+            let byte = *self.text.get(self.at)?;
+            if byte > b' ' || !is_space(byte) {
+                return Some(byte);
+            }
+            self.at += 1;
+            self.spaces += 1;
+        }
+    }
+
+    #[inline]
+    fn eat(&mut self, byte: u8) -> bool {
+        let found = self.peek() == Some(byte);
+        self.at += usize::from(found);
+        found
+    }
+
+    #[inline]
+    fn expect(&mut self, byte: u8, otherwise: &'static str) -> Result<(), JsonError> {
+        if self.eat(byte) { Ok(()) } else { Err(self.fault(otherwise)) }
+    }
+
+    #[inline]
+    fn rest(&self) -> &'a [u8] {
+        &self.text[self.at..]
+    }
+
+    #[cold]
+    fn fault(&self, cause: &'static str) -> JsonError {
+        let cause = if self.rest().is_empty() { "the text ends too soon" } else { cause };
+        JsonError::Malformed { offset: self.at, cause }
+    }
+}
+
+#[inline]
+fn is_space(byte: u8) -> bool {
+    matches!(byte, b' ' | b'\t' | b'\n' | b'\r')
+}
+
+fn without_spaces(checked: &[u8]) -> Vec<u8> {
+    let mut out = Vec::with_capacity(checked.len());
+    let (mut in_string, mut escaped) = (false, false);
+    for &byte in checked {
+        if in_string || !is_space(byte) {
+            out.push(byte);
+        }
+        in_string ^= byte == b'"' && !escaped;
+        escaped = byte == b'\\' && !escaped;
+    }
+    out
+}

@@ -1,0 +1,68 @@
+//! Keys, and the buckets they hash to.
+
+use xxhash_rust::xxh3::xxh3_64;
+
+pub const MAX_KEY_BYTES: usize = 1024;
+
+/// How many buckets there are, at every site.
+pub const BUCKETS: u16 = 1024;
+
+/// Why a text is not a key.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum KeyError {
+    #[error("the key is empty")]
+    Empty,
+    #[error("the key is {0} bytes long, over the limit of 1 KiB")]
+    TooLong(usize),
+}
+
+#[inline]
+pub fn check_key(key: &str) -> Result<(), KeyError> {
+    match key.len() {
+        0 => Err(KeyError::Empty),
+        1..=MAX_KEY_BYTES => Ok(()),
+        length => Err(KeyError::TooLong(length)),
+    }
+}
+
+/// The unit in which keys are spread over shards.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Bucket(u16);
+
+impl Bucket {
+    /// The bucket of the key's first `{tag}`, if that is not empty, and otherwise of the whole key.
+    #[inline]
+    pub fn of(key: &str) -> Self {
+        let tag = key.split_once('{').and_then(|(_, rest)| rest.split_once('}')).map(|(tag, _)| tag);
+        let hashed = tag.filter(|tag| !tag.is_empty()).unwrap_or(key);
+        Self((xxh3_64(hashed.as_bytes()) % u64::from(BUCKETS)) as u16)
+    }
+
+    #[inline]
+    pub fn number(self) -> u16 {
+        self.0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_that_share_a_tag_share_a_bucket() {
+        assert_eq!(Bucket::of("order:{c-7}:1"), Bucket::of("{c-7}"));
+        assert_eq!(Bucket::of("order:{c-7}:{other}"), Bucket::of("c-7"));
+    }
+
+    #[test]
+    fn an_empty_or_unclosed_tag_is_no_tag() {
+        assert_ne!(Bucket::of("{}a"), Bucket::of("{}b"));
+        assert_ne!(Bucket::of("a{x"), Bucket::of("b{x"));
+    }
+
+    #[test]
+    fn the_hash_is_the_published_xxh3() {
+        // XXH3-64 of "abc" is 0x78af5f94892f3950.
+        assert_eq!(Bucket::of("abc").number(), 0x3950 % BUCKETS);
+    }
+}

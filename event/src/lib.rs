@@ -1,0 +1,22 @@
+//! Tidegate's vocabulary: names, keys, JSON values, hybrid time, entries and the changes made to them.
+//!
+//! Nothing here does I/O, and only [`Time::now`] reads a clock. The crate is internal to Tidegate;
+//! programs should use `tidegate-client` or `tidegate-server`.
+
+mod change;
+pub mod codec;
+mod entry;
+pub mod json;
+mod key;
+mod name;
+mod run;
+mod text;
+mod time;
+
+pub use change::{Change, Group, Op, Version};
+pub use entry::{Body, Entry, EntryError, Epoch, Outcome, Sibling, Tag, Vector};
+pub use key::{BUCKETS, Bucket, KeyError, MAX_KEY_BYTES, check_key};
+pub use name::{NameError, RegionName, SiteName};
+pub use run::{Context, ContextError, MAX_CLIENT_BYTES, MAX_META_BYTES, Run, RunsBuilder, Source};
+pub use text::{TextDecoder, TextError, decode_text};
+pub use time::{Clock, Time};

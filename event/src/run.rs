@@ -1,0 +1,206 @@
+//! Runs: consecutive items that share a region, an origin and a writer.
+//!
+//! Requests, log records and link batches are all lists of runs. A reader can pass over or count a
+//! whole run without decoding its items.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::codec::{self, Malformed};
+use crate::json::{self, JsonError};
+use crate::{RegionName, SiteName};
+
+pub const MAX_CLIENT_BYTES: usize = 256;
+pub const MAX_META_BYTES: usize = 1024;
+
+/// Where changes belong and where they came from. Queues select and count changes by it.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Source {
+    pub region: RegionName,
+    /// The site at which the write was made.
+    pub origin: SiteName,
+    /// The site that handed it to this one; for a local write, this site.
+    pub via: SiteName,
+}
+
+/// What the items of a run share.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Context {
+    pub source: Source,
+    /// The name the writer gave itself.
+    pub client: Option<String>,
+    /// The writer's own context, as compact JSON.
+    pub meta: Option<String>,
+}
+
+/// Why a writer's name or context is refused.
+#[derive(Debug, thiserror::Error)]
+pub enum ContextError {
+    #[error("the client name is {0} bytes long, over the limit of 256")]
+    ClientTooLong(usize),
+    #[error("the meta is {0} bytes long, over the limit of 1 KiB")]
+    MetaTooLong(usize),
+    #[error("the meta is refused: {0}")]
+    Meta(#[from] JsonError),
+}
+
+impl Context {
+    /// The context of changes that name no writer.
+    pub fn of(source: Source) -> Self {
+        Self { source, client: None, meta: None }
+    }
+
+    /// Checks the writer's name and context, and makes the context compact.
+    pub fn new(source: Source, client: Option<&str>, meta: Option<&[u8]>) -> Result<Self, ContextError> {
+        if let Some(client) = client.filter(|client| client.len() > MAX_CLIENT_BYTES) {
+            return Err(ContextError::ClientTooLong(client.len()));
+        }
+        let meta = meta.map(json::compact).transpose()?;
+        if let Some(meta) = meta.as_ref().filter(|meta| meta.len() > MAX_META_BYTES) {
+            return Err(ContextError::MetaTooLong(meta.len()));
+        }
+        let meta = meta.map(|meta| String::from_utf8_lossy(&meta).into_owned());
+        Ok(Self { source, client: client.map(str::to_owned), meta })
+    }
+}
+
+/// `count` encoded items, end to end.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Run {
+    pub context: Context,
+    pub count: u32,
+    pub body: Bytes,
+}
+
+impl Run {
+    /// Splits what a [`RunsBuilder`] wrote into runs, which share its memory.
+    pub fn split(encoded: &Bytes) -> Result<Vec<Self>, Malformed> {
+        let (mut rest, mut runs) = (&encoded[..], Vec::new());
+        while !rest.is_empty() {
+            let context = codec::take(&mut rest)?;
+            let [count, length] = codec::take::<[[u8; 4]; 2]>(&mut rest)?.map(u32::from_le_bytes);
+            let (body, after) =
+                rest.split_at_checked(length as usize).ok_or_else(|| Malformed("a run is cut short".into()))?;
+            runs.push(Self { context, count, body: encoded.slice_ref(body) });
+            rest = after;
+        }
+        Ok(runs)
+    }
+
+    #[inline]
+    pub fn items<'a, T: Deserialize<'a>>(&'a self) -> impl Iterator<Item = Result<T, Malformed>> {
+        let mut rest = &self.body[..];
+        (0..self.count).map(move |_| codec::take(&mut rest))
+    }
+
+    /// Drops the first `count` items, of which `bytes` is the encoded length.
+    pub fn advance(&mut self, count: u32, bytes: usize) {
+        self.count -= count;
+        self.body = self.body.slice(bytes..);
+    }
+}
+
+/// Encodes a list of runs.
+#[derive(Debug, Default)]
+pub struct RunsBuilder {
+    out: Vec<u8>,
+    /// The context of the items to come. Its run is written with the first of them.
+    context: Option<Context>,
+    /// Where the open run's items begin, and how many there are.
+    open: Option<(usize, u32)>,
+    items: usize,
+}
+
+impl RunsBuilder {
+    /// Appends runs to the bytes that `prefix` already holds.
+    pub fn after(prefix: Vec<u8>) -> Self {
+        Self { out: prefix, ..Self::default() }
+    }
+
+    pub fn reserve(&mut self, bytes: usize) {
+        self.out.reserve(bytes);
+    }
+
+    /// Sets the context of the items pushed from now on.
+    pub fn enter(&mut self, context: &Context) {
+        if self.context.as_ref() != Some(context) {
+            self.close();
+            self.context = Some(context.clone());
+        }
+    }
+
+    /// Appends an item, and says at which offset it begins.
+    #[inline]
+    pub fn push<T: Serialize>(&mut self, item: &T) -> usize {
+        let (_, count) = self.open.get_or_insert_with(|| {
+            codec::append(&mut self.out, self.context.as_ref().expect("a context is entered before any item"));
+            self.out.extend_from_slice(&[0; 8]);
+            (self.out.len(), 0)
+        });
+        *count += 1;
+        self.items += 1;
+        let offset = self.out.len();
+        codec::append(&mut self.out, item);
+        offset
+    }
+
+    /// All that is written so far.
+    #[inline]
+    pub fn bytes(&self) -> &[u8] {
+        &self.out
+    }
+
+    #[inline]
+    pub fn items(&self) -> usize {
+        self.items
+    }
+
+    pub fn finish(mut self) -> Bytes {
+        self.close();
+        // Whoever holds the result is charged for its length, so it must not hide a much larger buffer.
+        if self.out.capacity() > 2 * self.out.len() {
+            self.out.shrink_to_fit();
+        }
+        self.out.into()
+    }
+
+    fn close(&mut self) {
+        if let Some((start, count)) = self.open.take() {
+            let length = u32::try_from(self.out.len() - start).expect("callers bound a run far below 4 GiB");
+            self.out[start - 8..start].copy_from_slice([count.to_le_bytes(), length.to_le_bytes()].as_flattened());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn context(region: &str) -> Context {
+        let site: SiteName = "a".parse().unwrap();
+        Context::of(Source { region: region.parse().unwrap(), origin: site.clone(), via: site })
+    }
+
+    #[test]
+    fn equal_contexts_share_a_run_and_an_unused_context_writes_nothing() {
+        let mut builder = RunsBuilder::default();
+        for (region, items) in [("x", &[1, 2][..]), ("x", &[3]), ("unused", &[]), ("y", &[4])] {
+            builder.enter(&context(region));
+            for item in items {
+                builder.push::<u32>(item);
+            }
+        }
+        let runs = Run::split(&builder.finish()).unwrap();
+        let read = |run: &Run| (run.context.clone(), run.items().collect::<Result<Vec<u32>, _>>().unwrap());
+        assert_eq!(runs.iter().map(read).collect::<Vec<_>>(), [(context("x"), vec![1, 2, 3]), (context("y"), vec![4])]);
+    }
+
+    #[test]
+    fn runs_cut_anywhere_are_malformed() {
+        let mut builder = RunsBuilder::default();
+        builder.enter(&context("x"));
+        builder.push(&"item");
+        let whole = builder.finish();
+        assert!((1..whole.len()).all(|end| Run::split(&whole.slice(..end)).is_err()));
+    }
+}

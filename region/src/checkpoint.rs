@@ -1,0 +1,193 @@
+//! The layout of the redb file, and reading one committed state of it.
+
+mod save;
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::ops::{Bound, ControlFlow};
+use std::path::Path;
+use std::sync::Arc;
+
+use redb::{Database, ReadOnlyTable, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, TableHandle};
+use tidegate_event::{RegionName, codec};
+
+pub(crate) use self::save::Saving;
+use crate::digest::LEAVES_PER_BUCKET;
+use crate::error::Fault;
+use crate::{Leaf, StoreError};
+
+const FORMAT: u32 = 1;
+
+/// The format, the last record covered, and the shard's note, in a single row.
+const SHARD: TableDefinition<(), (u32, u64, &[u8])> = TableDefinition::new("shard");
+
+const ENTRIES: &str = "entries/";
+
+/// The names of one region's tables.
+struct Tables([String; 3]);
+
+impl Tables {
+    fn of(region: &RegionName) -> Self {
+        Self([ENTRIES, "leaves/", "digests/"].map(|prefix| format!("{prefix}{region}")))
+    }
+
+    /// Key to [`seal`]ed entry. The order of keys serves dumps and prefix scans.
+    fn entries(&self) -> TableDefinition<'_, &'static [u8], &'static [u8]> {
+        TableDefinition::new(&self.0[0])
+    }
+
+    /// Each key after its [`Leaf::prefix`]. An update does not touch it.
+    fn leaves(&self) -> TableDefinition<'_, &'static [u8], ()> {
+        TableDefinition::new(&self.0[1])
+    }
+
+    /// Bucket to the digests of its leaves.
+    fn digests(&self) -> TableDefinition<'_, u16, [u64; LEAVES_PER_BUCKET]> {
+        TableDefinition::new(&self.0[2])
+    }
+}
+
+/// redb checks its pages only when the file is opened, so each entry has a checksum that every read checks.
+fn checksum(key: &[u8], body: &[u8]) -> [u8; 4] {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(key);
+    hasher.update(body);
+    hasher.finalize().to_le_bytes()
+}
+
+fn seal(key: &[u8], index: u64, entry: &[u8], out: &mut Vec<u8>) {
+    out.clear();
+    codec::append(out, &index);
+    out.extend_from_slice(entry);
+    out.extend_from_slice(&checksum(key, out));
+}
+
+/// The record that last changed the entry, and the entry.
+fn unseal<'a>(key: &[u8], sealed: &'a [u8]) -> Result<(u64, &'a [u8]), Fault> {
+    let Some((mut body, _)) = sealed.split_last_chunk().filter(|(body, sum)| checksum(key, body) == **sum) else {
+        let key = String::from_utf8_lossy(key);
+        return Err(Fault::Damaged(format!("the entry of key {key:?} does not match its checksum")));
+    };
+    Ok((codec::take(&mut body)?, body))
+}
+
+fn text(key: &[u8]) -> Result<&str, Fault> {
+    str::from_utf8(key).map_err(|_| Fault::Damaged("a key is not UTF-8".into()))
+}
+
+/// All of a shard's entries as of one record. While it is held, redb reuses none of the pages it needs.
+pub struct Checkpoint {
+    file: Arc<Path>,
+    index: u64,
+    note: Vec<u8>,
+    entries: BTreeMap<RegionName, ReadOnlyTable<&'static [u8], &'static [u8]>>,
+    transaction: ReadTransaction,
+}
+
+impl fmt::Debug for Checkpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Checkpoint({:?} at {})", self.file, self.index)
+    }
+}
+
+impl Checkpoint {
+    pub(crate) fn latest(database: &Database, file: Arc<Path>) -> Result<Self, Fault> {
+        let transaction = database.begin_read()?;
+        let shard = transaction.open_table(SHARD)?;
+        let row = shard.get(())?.ok_or_else(|| Fault::Damaged("it has no shard record".into()))?;
+        let (format, index, note) = row.value();
+        if format != FORMAT {
+            let cause = format!("it has format version {format}, and this build reads only version {FORMAT}");
+            return Err(StoreError::Unusable { file: file.to_path_buf(), cause }.into());
+        }
+        let mut entries = BTreeMap::new();
+        for table in transaction.list_tables()? {
+            if let Some(Ok(region)) = table.name().strip_prefix(ENTRIES).map(str::parse) {
+                let table = transaction.open_table(Tables::of(&region).entries())?;
+                entries.insert(region, table);
+            }
+        }
+        Ok(Self { file, index, note: note.to_vec(), entries, transaction })
+    }
+
+    /// The last record that it covers.
+    pub fn index(&self) -> u64 {
+        self.index
+    }
+
+    /// What the shard saved along with the entries. Empty before the first checkpoint.
+    pub fn note(&self) -> &[u8] {
+        &self.note
+    }
+
+    pub(crate) fn regions(&self) -> impl Iterator<Item = &RegionName> {
+        self.entries.keys()
+    }
+
+    /// Calls `read` with the record that last changed the key, and its encoded entry.
+    pub(crate) fn get<T>(
+        &self,
+        region: &RegionName,
+        key: &str,
+        read: impl FnOnce(u64, &[u8]) -> T,
+    ) -> Result<Option<T>, StoreError> {
+        let Some(table) = self.entries.get(region) else { return Ok(None) };
+        self.reading(|| {
+            let Some(sealed) = table.get(key.as_bytes())? else { return Ok(None) };
+            let (index, entry) = unseal(key.as_bytes(), sealed.value())?;
+            Ok(Some(read(index, entry)))
+        })
+    }
+
+    /// Visits entries, tombstones too, in the order of their keys from `start`. `visit` gets the key, the
+    /// record that last changed it, and the encoded entry.
+    pub fn scan(
+        &self,
+        region: &RegionName,
+        start: Bound<&str>,
+        mut visit: impl FnMut(&str, u64, &[u8]) -> Result<ControlFlow<()>, StoreError>,
+    ) -> Result<ControlFlow<()>, StoreError> {
+        let Some(table) = self.entries.get(region) else { return Ok(ControlFlow::Continue(())) };
+        self.reading(|| {
+            for row in table.range((start.map(str::as_bytes), Bound::Unbounded))? {
+                let (key, sealed) = row?;
+                let (index, entry) = unseal(key.value(), sealed.value())?;
+                if visit(text(key.value())?, index, entry)?.is_break() {
+                    return Ok(ControlFlow::Break(()));
+                }
+            }
+            Ok(ControlFlow::Continue(()))
+        })
+    }
+
+    /// The digest of the leaf's keys and their versions. Zero for an empty leaf.
+    pub fn digest(&self, region: &RegionName, leaf: Leaf) -> Result<u64, StoreError> {
+        if !self.entries.contains_key(region) {
+            return Ok(0);
+        }
+        self.reading(|| {
+            let digests = self.transaction.open_table(Tables::of(region).digests())?;
+            Ok(digests.get(leaf.bucket())?.map_or(0, |digests| digests.value()[leaf.place()]))
+        })
+    }
+
+    /// The keys that make up the leaf's digest.
+    pub fn keys_in(&self, region: &RegionName, leaf: Leaf) -> Result<Vec<String>, StoreError> {
+        if !self.entries.contains_key(region) {
+            return Ok(Vec::new());
+        }
+        self.reading(|| {
+            let (leaves, mut keys) = (self.transaction.open_table(Tables::of(region).leaves())?, Vec::new());
+            for row in leaves.range(&leaf.prefix()[..]..)? {
+                let (filed, _) = row?;
+                let Some(key) = filed.value().strip_prefix(&leaf.prefix()) else { break };
+                keys.push(text(key)?.to_owned());
+            }
+            Ok(keys)
+        })
+    }
+
+    fn reading<T>(&self, read: impl FnOnce() -> Result<T, Fault>) -> Result<T, StoreError> {
+        read().map_err(|fault| fault.in_file(&*self.file))
+    }
+}

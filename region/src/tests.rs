@@ -1,0 +1,262 @@
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use redb::backends::InMemoryBackend;
+use redb::{BackendError, StorageBackend};
+use tidegate_event::*;
+
+use crate::*;
+
+#[derive(Clone, Debug, Default)]
+struct File(Arc<InMemoryBackend>);
+
+impl StorageBackend for File {
+    fn len(&self) -> Result<u64, BackendError> {
+        self.0.len()
+    }
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
+        self.0.read(offset, out)
+    }
+    fn set_len(&self, len: u64) -> Result<(), BackendError> {
+        self.0.set_len(len)
+    }
+    fn sync_data(&self) -> Result<(), BackendError> {
+        Ok(())
+    }
+    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
+        self.0.write(offset, data)
+    }
+}
+
+impl File {
+    /// Flips a bit wherever `text` is stored.
+    fn damage(&self, text: &[u8]) {
+        let mut bytes = vec![0; self.len().unwrap() as usize];
+        self.read(0, &mut bytes).unwrap();
+        for (at, _) in bytes.windows(text.len()).enumerate().filter(|(_, window)| *window == text) {
+            self.write(at as u64, &[text[0] ^ 1]).unwrap();
+        }
+    }
+
+    fn open(&self) -> Result<Store, StoreError> {
+        Store::open(self.clone(), Path::new("checkpoint.redb"), StoreLimits { row_bytes: 64 << 10, page_bytes: 0 })
+    }
+}
+
+fn region() -> RegionName {
+    "r".parse().unwrap()
+}
+
+/// A store with a stand-in for the log: each draft is committed at once.
+struct Site {
+    name: SiteName,
+    clock: Clock,
+    file: File,
+    store: Store,
+    records: Vec<Vec<Run>>,
+}
+
+impl Site {
+    fn new(name: &str) -> Self {
+        let file = File::default();
+        Store::format(file.clone(), Path::new("checkpoint.redb")).unwrap();
+        Self {
+            name: name.parse().unwrap(),
+            clock: Clock::default(),
+            store: file.open().unwrap(),
+            file,
+            records: vec![],
+        }
+    }
+
+    fn write(&mut self, millis: u64, writes: &[Write<'_>]) -> Verdict {
+        let mut runs = RunsBuilder::default();
+        runs.enter(&Context::of(Source { region: region(), origin: self.name.clone(), via: self.name.clone() }));
+        for write in writes {
+            runs.push(write);
+        }
+        let mut request = Request::new(Run::split(&runs.finish()).unwrap());
+        loop {
+            let author =
+                Author { site: &self.name, epoch: Epoch(1), clock: &self.clock, wall: Time::from_millis(millis) };
+            let mut draft = Draft::new(Vec::new());
+            let verdict = draft.decide(&self.store, author, &mut request).unwrap();
+            self.records.push(Run::split(&draft.finish()).unwrap());
+            self.store.apply(self.records.len() as u64, self.records.last().unwrap()).unwrap();
+            if let Some(verdict) = verdict {
+                return verdict;
+            }
+        }
+    }
+
+    fn put(&mut self, millis: u64, key: &str, value: &str) -> Verdict {
+        self.write(millis, &[Write::new(key, Action::Put(value.as_bytes()))])
+    }
+
+    fn merge(&mut self, from: &Site, key: &str) {
+        let row = from.store.get(&region(), key).unwrap().unwrap();
+        self.write(0, &[Write::new(key, Action::Merge(row.encoded_entry()))]);
+    }
+
+    fn get(&self, key: &str) -> Option<String> {
+        let row = self.store.get(&region(), key).unwrap()?;
+        row.entry().unwrap().value().map(text)
+    }
+
+    fn checkpoint(&self) {
+        self.store.save(self.store.begin_checkpoint(), b"note").unwrap();
+    }
+
+    /// The op and the old value of each change in the last record.
+    fn last_changes(&self) -> Vec<(Option<Op>, Option<String>)> {
+        let changes = self.records.last().unwrap().iter().flat_map(Run::items::<Change<'_>>).map(Result::unwrap);
+        changes.map(|change| (change.op, change.old.value().map(text))).collect()
+    }
+}
+
+fn text(bytes: &[u8]) -> String {
+    String::from_utf8(bytes.to_vec()).unwrap()
+}
+
+fn read(mut view: View) -> Vec<(String, String)> {
+    let mut all = Vec::new();
+    while view.next_page(|key, value| all.push((key.to_owned(), text(value)))).unwrap() {}
+    all
+}
+
+#[test]
+fn writes_in_one_record_see_each_other() {
+    let mut site = Site::new("a");
+    let actions = [Action::Put(b"{\"a\":1}"), Action::Patch(b"{\"b\":2}"), Action::Destroy, Action::Destroy];
+    site.write(1, &actions.map(|action| Write::new("k", action)));
+    let old = |value: &str| Some(value.to_owned());
+    let expected =
+        [(Some(Op::Create), None), (Some(Op::Update), old("{\"a\":1}")), (Some(Op::Destroy), old("{\"a\":1,\"b\":2}"))];
+    assert_eq!(site.last_changes(), expected);
+}
+
+#[test]
+fn a_condition_is_judged_by_the_visible_version() {
+    let mut site = Site::new("a");
+    let when = |if_match, if_none_match| {
+        [Write { condition: Some(Condition { if_match, if_none_match }), ..Write::new("k", Action::Put(b"1")) }]
+    };
+    assert_eq!(site.write(1, &when(Some(Tags::Any), None)), Verdict::ConditionFailed);
+    let Verdict::Created(first) = site.write(1, &when(None, Some(Tags::Any))) else { panic!("not created") };
+    assert_eq!(site.write(1, &when(None, Some(Tags::Any))), Verdict::ConditionFailed);
+    assert!(matches!(site.write(1, &when(Some(Tags::OneOf(vec![first])), None)), Verdict::Updated(_)));
+    assert_eq!(site.write(1, &when(Some(Tags::OneOf(vec![first])), None)), Verdict::ConditionFailed);
+    site.write(1, &[Write::new("k", Action::Destroy)]);
+    assert!(matches!(site.write(1, &when(None, Some(Tags::Any))), Verdict::Created(_)));
+}
+
+#[test]
+fn the_loser_of_a_conflict_is_recorded_without_an_event_and_a_duplicate_not_at_all() {
+    let (mut a, mut b) = (Site::new("a"), Site::new("b"));
+    a.put(2_000, "k", "\"late\"");
+    b.put(1_000, "k", "\"early\"");
+    a.merge(&b, "k");
+    assert_eq!(a.last_changes(), [(None, None)]);
+    b.merge(&a, "k");
+    assert_eq!(b.last_changes(), [(Some(Op::Update), Some("\"early\"".into()))]);
+    a.merge(&b, "k");
+    assert_eq!(a.last_changes(), []);
+    assert_eq!([a.get("k"), b.get("k")], [Some("\"late\"".into()), Some("\"late\"".into())]);
+}
+
+#[test]
+fn a_record_ends_when_it_is_full_but_never_inside_a_group() {
+    let mut site = Site::new("a");
+    let value = format!("\"{}\"", "x".repeat(600_000));
+    let groups = [Group::Alone, Group::Part(1), Group::Part(1), Group::Last(1), Group::Alone];
+    site.write(1, &groups.map(|group| Write { group, ..Write::new("k", Action::Put(value.as_bytes())) }));
+    assert_eq!(site.records.iter().map(|runs| runs[0].count).collect::<Vec<_>>(), [4, 1]);
+}
+
+#[test]
+fn gets_and_views_agree_with_a_model_through_checkpoints_and_evictions() {
+    let (mut site, mut model, mut dice) = (Site::new("a"), BTreeMap::new(), fastrand::Rng::with_seed(5));
+    let (mut views, mut running, mut from_disk) = (Vec::new(), None, 0);
+    for step in 0..6_000 {
+        let key = format!("k{}", dice.u32(..1_500));
+        from_disk += usize::from(model.contains_key(&key) && site.store.get_cached(&region(), &key).is_none());
+        assert_eq!(site.get(&key).as_ref(), model.get(&key));
+        if dice.u8(..5) == 0 {
+            site.write(step, &[Write::new(&key, Action::Destroy)]);
+            model.remove(&key);
+        } else {
+            let value = format!("\"{step}{}\"", "x".repeat(100 * dice.usize(..5)));
+            site.put(step, &key, &value);
+            model.insert(key, value);
+        }
+        if let Some(unsaved) = running.take_if(|_| site.store.is_checkpoint_due() || dice.u8(..40) == 0) {
+            site.store.save(unsaved, b"").unwrap();
+        }
+        if site.store.is_checkpoint_due() {
+            running = Some(site.store.begin_checkpoint());
+        }
+        if step % 700 == 0 {
+            views.push((site.store.view(&region()), model.clone()));
+        }
+    }
+    assert!(from_disk > 2_000, "only {from_disk} reads went to disk");
+    for (view, model) in views {
+        assert_eq!(read(view), model.into_iter().collect::<Vec<_>>());
+    }
+}
+
+#[test]
+fn digests_depend_only_on_the_versions_held_and_lead_to_the_key_that_differs() {
+    let (mut a, mut b) = (Site::new("a"), Site::new("b"));
+    let keys: Vec<_> = (0..200).map(|n| format!("{{tag}}{n}")).collect();
+    for round in 0..2 {
+        for key in &keys {
+            a.put(round, key, "1");
+        }
+        a.checkpoint();
+    }
+    keys.iter().for_each(|key| b.merge(&a, key));
+    b.write(9, &[Write::new(&keys[7], Action::Destroy)]);
+    b.checkpoint();
+    let digest = |site: &Site, key: &str| site.store.checkpoint().digest(&region(), Leaf::of(key)).unwrap();
+    let differing: Vec<_> = keys.iter().filter(|key| digest(&a, key) != digest(&b, key)).cloned().collect();
+    let mut listed = b.store.checkpoint().keys_in(&region(), Leaf::of(&keys[7])).unwrap();
+    listed.sort_by_key(|key| keys.iter().position(|other| other == key));
+    assert!(differing.contains(&keys[7]) && differing.len() < 12);
+    assert_eq!(listed, differing);
+}
+
+#[test]
+fn a_store_can_be_replaced_by_another_copys_checkpoint() {
+    let (mut source, mut copy) = (Site::new("a"), Site::new("a"));
+    source.put(1, "new", "1");
+    copy.put(1, "saved", "1");
+    source.checkpoint();
+    copy.checkpoint();
+    copy.put(1, "unsaved", "1");
+    copy.store.replace(&source.store.checkpoint()).unwrap();
+    assert_eq!(read(copy.store.view(&region())), [("new".into(), "1".into())]);
+    assert_eq!(copy.store.checkpoint().note(), b"note");
+}
+
+#[test]
+fn a_flipped_bit_in_the_checkpoint_is_reported_on_reading_and_on_opening() {
+    let mut site = Site::new("a");
+    site.put(1, "k", "\"precious\"");
+    // More pages than redb keeps cached, however small its cache is told to be.
+    for n in 0..600 {
+        site.put(1, &format!("z{n}"), &"1".repeat(3_000));
+    }
+    site.checkpoint();
+    let Site { file, store, .. } = site;
+    drop(store);
+    let store = file.open().unwrap();
+    read(store.view(&region()));
+    file.damage(b"precious");
+    let error = store.get(&region(), "k").unwrap_err().to_string();
+    assert_eq!(error, "checkpoint.redb is damaged: the entry of key \"k\" does not match its checksum");
+    drop(store);
+    let error = file.open().unwrap_err().to_string();
+    assert!(error.starts_with("checkpoint.redb is damaged"), "{error}");
+}

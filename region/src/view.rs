@@ -1,0 +1,86 @@
+//! Reading all of a region at one point in time, a page at a time, while writes go on.
+
+use std::ops::{Bound, ControlFlow};
+use std::sync::Arc;
+
+use redb::StorageBackend;
+use tidegate_event::codec::Malformed;
+use tidegate_event::{Entry, RegionName};
+
+use crate::{Checkpoint, Row, StoreError};
+
+const PAGE_BYTES: usize = 128 << 10;
+
+/// redb reuses no page while a view is open, so a view ends once the file is four times as long, plus this.
+const GROWTH_BYTES: u64 = 1 << 30;
+
+/// One region of one shard, as of one record.
+#[derive(Debug)]
+pub struct View {
+    region: RegionName,
+    index: u64,
+    saved: Arc<Checkpoint>,
+    /// The rows that hide the checkpoint's. From the first page on, sorted with the next key last.
+    unsaved: Vec<Row>,
+    last_key: Option<String>,
+    file: Arc<dyn StorageBackend>,
+    longest_file: u64,
+}
+
+impl View {
+    pub(crate) fn new(
+        region: RegionName,
+        index: u64,
+        saved: Arc<Checkpoint>,
+        unsaved: Vec<Row>,
+        file: Arc<dyn StorageBackend>,
+    ) -> Self {
+        let longest_file = 4 * file.len().unwrap_or(0) + GROWTH_BYTES;
+        Self { region, index, saved, unsaved, last_key: None, file, longest_file }
+    }
+
+    /// The last record whose changes it shows.
+    pub fn index(&self) -> u64 {
+        self.index
+    }
+
+    /// Gives `visit` the next keys, in order, with their values. False once there are no more.
+    pub fn next_page(&mut self, mut visit: impl FnMut(&str, &[u8])) -> Result<bool, StoreError> {
+        if self.file.len().is_ok_and(|length| length > self.longest_file) {
+            return Err(StoreError::Outrun);
+        }
+        let after = self.last_key.take();
+        if after.is_none() {
+            self.unsaved.sort_unstable_by(|a, b| b.key().cmp(a.key()));
+        }
+        let mut bytes = 0;
+        let mut show = |key: &[u8], entry: &[u8]| {
+            let key = str::from_utf8(key).map_err(|error| Malformed(error.to_string()))?;
+            if let Some(value) = Entry::decode(entry)?.value() {
+                visit(key, value);
+            }
+            bytes += key.len() + entry.len();
+            if bytes < PAGE_BYTES {
+                return Ok(ControlFlow::Continue(()));
+            }
+            self.last_key = Some(key.to_owned());
+            Ok(ControlFlow::Break(()))
+        };
+        let start = after.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
+        let mut flow = self.saved.scan(&self.region, start, |key, _, entry| {
+            while let Some(row) = self.unsaved.pop_if(|row| row.key() <= key.as_bytes()) {
+                let flow = show(row.key(), row.encoded_entry())?;
+                if flow.is_break() || row.key() == key.as_bytes() {
+                    return Ok(flow);
+                }
+            }
+            show(key.as_bytes(), entry)
+        })?;
+        while flow.is_continue()
+            && let Some(row) = self.unsaved.pop()
+        {
+            flow = show(row.key(), row.encoded_entry())?;
+        }
+        Ok(flow.is_break())
+    }
+}

@@ -1,0 +1,99 @@
+//! What is asked of a shard, and what it answers.
+
+use std::collections::VecDeque;
+
+use serde::{Deserialize, Serialize};
+use tidegate_event::{Group, Run, Tag, codec};
+
+/// What to do to an entry. Whoever builds it has checked the key and the bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Action<'a> {
+    Put(#[serde(serialize_with = "codec::as_bytes")] &'a [u8]),
+    /// A JSON Merge Patch.
+    Patch(#[serde(serialize_with = "codec::as_bytes")] &'a [u8]),
+    Destroy,
+    /// Another site's encoded [`Entry`](tidegate_event::Entry).
+    Merge(#[serde(serialize_with = "codec::as_bytes")] &'a [u8]),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Tags {
+    Any,
+    OneOf(Vec<Tag>),
+}
+
+impl Tags {
+    /// `current` is none for a key that has no value.
+    pub fn matches(&self, current: Option<Tag>) -> bool {
+        current.is_some_and(|tag| match self {
+            Self::Any => true,
+            Self::OneOf(tags) => tags.contains(&tag),
+        })
+    }
+}
+
+/// What a write requires of the version it replaces.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Condition {
+    pub if_match: Option<Tags>,
+    pub if_none_match: Option<Tags>,
+}
+
+impl Condition {
+    pub(crate) fn holds(&self, current: Option<Tag>) -> bool {
+        self.if_match.as_ref().is_none_or(|tags| tags.matches(current))
+            && !self.if_none_match.as_ref().is_some_and(|tags| tags.matches(current))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Write<'a> {
+    pub key: &'a str,
+    #[serde(borrow)]
+    pub action: Action<'a>,
+    pub condition: Option<Condition>,
+    pub group: Group,
+}
+
+impl<'a> Write<'a> {
+    /// A write on its own, with no condition.
+    #[inline]
+    pub fn new(key: &'a str, action: Action<'a>) -> Self {
+        Self { key, action, condition: None, group: Group::Alone }
+    }
+}
+
+/// What became of a write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Verdict {
+    Created(Tag),
+    Updated(Tag),
+    /// A destroy or a merge, whether or not it changed anything.
+    Done,
+    ConditionFailed,
+    /// A patch would make the value larger than the limit.
+    TooLarge,
+}
+
+/// Runs of [`Write`]s for one shard, decided in order. A long one may span records.
+///
+/// Only the last write gets a verdict, so one that can be refused, a patch or one with a condition, goes alone.
+#[derive(Debug)]
+pub struct Request {
+    pub(crate) runs: VecDeque<Run>,
+}
+
+impl Request {
+    pub fn new(runs: Vec<Run>) -> Self {
+        Self { runs: runs.into() }
+    }
+
+    /// How many writes are still to be decided.
+    pub fn writes(&self) -> usize {
+        self.runs.iter().map(|run| run.count as usize).sum()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.runs.iter().map(|run| run.body.len()).sum()
+    }
+}

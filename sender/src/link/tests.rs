@@ -1,0 +1,154 @@
+use std::time::Duration;
+
+use tidegate_event::{Body, Change, Context, Group, Run, SiteName, Source, Time, Version};
+use tidegate_queue::{BatchLimits, Commit, CommitHeader, Position, Selection};
+
+use super::*;
+
+/// A link from `a` to `b` whose log holds one change in each record, and the far end of its connection.
+struct Bench {
+    link: Link,
+    /// The site that made each record's change; none for a record of cursor moves.
+    log: Vec<Option<&'static str>>,
+    far: Channel,
+    now: Instant,
+}
+
+impl Bench {
+    fn new(log: &[Option<&'static str>]) -> Self {
+        let (now, hello) = (Instant::now(), Hello { from: "a".parse().unwrap(), to: "b".parse().unwrap(), shard: 0 });
+        let selection = Selection { regions: ["r".parse().unwrap()].into(), except: Some(hello.to.clone()) };
+        let dispatcher = Dispatcher::new(selection, BatchLimits { changes: 1, bytes: 100 }, Cursor::default());
+        let link = Link::new(hello, vec!["one:1".into(), "two:2".into()], dispatcher, 1, now);
+        Self { link, log: log.to_vec(), far: Channel::new(now), now }
+    }
+
+    fn dial(&mut self) -> String {
+        self.now = self.link.poll_timeout();
+        self.link.poll_dial(self.now).unwrap()
+    }
+
+    fn connect(&mut self) {
+        self.dial();
+        self.link.handle_connected(self.now);
+        self.far = Channel::new(self.now);
+        assert!(matches!(self.hear()[..], [Message::Hello(_)]));
+        self.say(Message::Welcome);
+    }
+
+    fn say(&mut self, message: Message) {
+        self.far.send(&message, self.now);
+        self.link.handle_bytes(self.far.transmit(), self.now);
+        self.far.handle_sent(self.far.transmit().len());
+    }
+
+    fn hear(&mut self) -> Vec<Message> {
+        if let Some(Need::Records { from }) = self.link.need() {
+            let commits = (1..).zip(&self.log).skip(from as usize - 1).map(|(index, site)| commit(index, *site));
+            self.link.handle_supply(Supply::Records(commits.collect())).unwrap();
+        }
+        self.link.fill(self.now).unwrap();
+        self.far.handle_bytes(self.link.transmit(), self.now);
+        self.link.handle_sent(self.link.transmit().len());
+        std::iter::from_fn(|| self.far.poll_message().unwrap()).collect()
+    }
+
+    /// Each batch's number, and the record that its change came from.
+    fn batches(&mut self) -> Vec<(u64, u64)> {
+        let describe = |message| {
+            let Message::Batch(Sequence(number), runs) = message else { panic!("{message:?} is no batch") };
+            let runs = Run::split(&runs).unwrap();
+            let key = runs[0].items::<Version<'_>>().next().unwrap().unwrap().key;
+            (number, key.parse().unwrap())
+        };
+        self.hear().into_iter().map(describe).collect()
+    }
+}
+
+fn commit(index: u64, site: Option<&str>) -> Commit {
+    let mut runs = RunsBuilder::default();
+    if let Some(site) = site.map(|site| site.parse::<SiteName>().unwrap()) {
+        runs.enter(&Context::of(Source { region: "r".parse().unwrap(), origin: site.clone(), via: site }));
+        let version = Version { key: &index.to_string(), entry: b"entry", group: Group::Alone };
+        runs.push(&Change { version, op: None, old: Body::Destroyed });
+    }
+    let header = CommitHeader { time: Time::from_millis(index), ..CommitHeader::default() };
+    Commit { index, header, runs: Run::split(&runs.finish()).unwrap() }
+}
+
+#[test]
+fn many_batches_fly_at_once_and_only_an_acknowledgement_moves_the_cursor() {
+    let mut bench = Bench::new(&[Some("a"), Some("b"), Some("a"), Some("c")]);
+    bench.connect();
+    assert_eq!(bench.batches(), [(1, 1), (2, 3), (3, 4)]);
+    assert_eq!(bench.link.poll_cursor(), None);
+    bench.say(Message::Ack(Sequence(2)));
+    assert_eq!(bench.link.poll_cursor().unwrap().position, Position::after(3));
+    let expected =
+        Report { state: LinkState::Connected, problem: None, delivered: 2, oldest: Some(Time::from_millis(4)) };
+    assert_eq!(bench.link.report(), expected);
+}
+
+#[test]
+fn a_new_connection_resumes_after_the_last_acknowledgement() {
+    let mut bench = Bench::new(&[Some("a"); 3]);
+    bench.connect();
+    bench.batches();
+    bench.say(Message::Ack(Sequence(1)));
+    bench.link.handle_lost("reset", bench.now);
+    let report = bench.link.report();
+    assert_eq!((report.problem.unwrap(), report.oldest), ("one:1: reset".into(), Some(Time::from_millis(2))));
+    bench.connect();
+    assert_eq!(bench.batches(), [(1, 2), (2, 3)]);
+}
+
+#[test]
+fn failed_dials_take_the_addresses_in_turn_and_back_off_to_a_limit() {
+    let mut bench = Bench::new(&[]);
+    let mut waits = Vec::new();
+    for expected in ["one:1", "two:2"].into_iter().cycle().take(12) {
+        assert_eq!(bench.dial(), expected);
+        bench.link.handle_lost("refused", bench.now);
+        assert_eq!(bench.link.poll_dial(bench.now), None);
+        waits.push(bench.link.poll_timeout() - bench.now);
+    }
+    assert!(waits[0] <= Duration::from_millis(50) && waits[..6].is_sorted(), "{waits:?}");
+    assert!(waits[7..].iter().all(|wait| (1..2).contains(&wait.as_secs())), "{waits:?}");
+}
+
+#[test]
+fn a_silent_link_is_given_up() {
+    let mut bench = Bench::new(&[Some("a")]);
+    bench.connect();
+    bench.batches();
+    bench.link.handle_timeout(bench.now + SILENCE_LIMIT);
+    assert_eq!(bench.link.report().state, LinkState::Disconnected);
+}
+
+#[test]
+fn a_refused_batch_is_not_delivered_and_the_state_says_so_until_one_is_taken() {
+    let mut bench = Bench::new(&[Some("a")]);
+    bench.connect();
+    bench.batches();
+    bench.say(Message::Refusal("no such region".into()));
+    bench.connect();
+    assert_eq!((bench.batches(), bench.link.report().state), (vec![(1, 1)], LinkState::Refused));
+    bench.say(Message::Ack(Sequence(1)));
+    assert_eq!((bench.link.report().state, bench.link.report().delivered), (LinkState::Connected, 1));
+}
+
+#[test]
+fn an_acknowledgement_of_what_was_never_sent_is_not_believed() {
+    let mut bench = Bench::new(&[Some("a")]);
+    bench.connect();
+    bench.batches();
+    bench.say(Message::Ack(Sequence(2)));
+    assert_eq!((bench.link.report().state, bench.link.report().delivered), (LinkState::Disconnected, 0));
+}
+
+#[test]
+fn passing_only_cursor_moves_stores_nothing() {
+    let mut bench = Bench::new(&[None, None]);
+    bench.connect();
+    assert_eq!((bench.batches(), bench.link.poll_cursor()), (vec![], None));
+}
