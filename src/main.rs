@@ -1,1 +1,71 @@
-fn main() {}
+//! The `tidegate` command.
+
+mod arguments;
+mod bench;
+mod demo;
+mod entries;
+mod load;
+mod output;
+mod sandbox;
+mod serve;
+mod status;
+mod watch;
+
+use std::io::{ErrorKind, IsTerminal};
+use std::process::ExitCode;
+
+use clap::Parser;
+use tracing_subscriber::EnvFilter;
+
+use self::arguments::{Arguments, Command};
+use self::output::Output;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    start_logging(if matches!(arguments.command, Command::Serve { .. }) { "info" } else { "error" });
+    let outcome = tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| {
+        let outcome = runtime.block_on(run(arguments));
+        // A thread may be waiting for standard input, which nothing can interrupt.
+        runtime.shutdown_background();
+        outcome
+    });
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader of the output, such as `head`, has had enough.
+        Err(error) if error.downcast_ref::<std::io::Error>().is_some_and(|io| io.kind() == ErrorKind::BrokenPipe) => {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run(Arguments { command, connection, json }: Arguments) -> anyhow::Result<()> {
+    let output = Output::new(json);
+    match command {
+        Command::Serve { config } => serve::serve(config.as_deref()).await,
+        Command::Check { file } => serve::check(&file, json),
+        Command::Demo { keep } => demo::run(keep).await,
+        Command::Put { region, key, value } => entries::put(&connection.client()?, output, &region, &key, &value).await,
+        Command::Get { region, key } => entries::get(&connection.client()?, &region, &key).await,
+        Command::Delete { region, key } => entries::delete(&connection.client()?, output, &region, &key).await,
+        Command::Dump { region } => entries::dump(&connection.client()?, output, &region).await,
+        Command::Load(options) => load::run(&connection.client()?, output, options).await,
+        Command::Watch(options) => watch::run(&connection.client()?, output, options).await,
+        Command::Status => status::run(&connection.client()?, output).await,
+        Command::Bench(options) => bench::run(&connection, output, options).await,
+    }
+}
+
+/// openraft and the HTTP libraries log their inner steps, so they stay quiet unless `RUST_LOG` names them.
+fn start_logging(default: &str) {
+    let wanted = std::env::var("RUST_LOG").ok().filter(|wanted| !wanted.is_empty());
+    let filter = EnvFilter::new(format!("openraft=off,hyper_util=warn,{}", wanted.as_deref().unwrap_or(default)));
+    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
+    logs.with_ansi(std::io::stderr().is_terminal()).init();
+}

@@ -1,1 +1,31 @@
+//! A Tidegate member, to run inside your own program. The `tidegate serve` command is a thin shell around it.
+//!
+//! ```
+//! use tidegate_server::{Config, Member};
+//!
+//! # #[tokio::main]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let folder = tempfile::tempdir()?;
+//! let text = r#"
+//!     site = { name = "london" }
+//!     api = { listen = "127.0.0.1:0" }
+//!     region.orders = {}
+//! "#;
+//! let member = Member::start(Config::parse(text, &folder.path().join("london.toml"))?).await?;
+//! println!("serving on http://{}", member.api_address());
+//! member.stop().await;
+//! # Ok(())
+//! # }
+//! ```
+#![warn(missing_docs)]
 
+mod api;
+mod config;
+mod member;
+mod metrics;
+mod site;
+mod status;
+mod stream;
+
+pub use config::{Config, ConfigError};
+pub use member::{Member, StartError};

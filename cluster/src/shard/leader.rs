@@ -62,10 +62,12 @@ impl Leader {
     pub(super) async fn start(replica: Arc<Replica>, raft: Raft) -> Result<Self, ShardError> {
         let mut elections = raft.server_metrics();
         let fence = loop {
-            match raft.as_leader() {
-                Ok(leader) => break leader.to_committed_leader_id(),
-                Err(_) => elections.changed().await.map_err(|_| replica.fail("its Raft group has ended"))?,
+            // The vote alone would not do: after a restart it still names this member, from the last term.
+            let (state, vote) = (elections.borrow_watched().state, elections.borrow_watched().vote);
+            if state.is_leader() {
+                break vote.leader_id;
             }
+            elections.changed().await.map_err(|_| replica.fail("its Raft group has ended"))?;
         };
         let epoch = Epoch(getrandom::u64().map_err(|cause| replica.fail(cause))?);
         let (requests, inbox) = mpsc::channel(WAITING_REQUESTS);

@@ -1,0 +1,182 @@
+//! The calls.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::Incoming;
+use hyper::header::{AUTHORIZATION, CONTENT_TYPE, HeaderValue};
+use hyper::{Method, Request, Response, StatusCode, Uri};
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::TokioExecutor;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::{Batch, Entry, Error, Event, Lines, Problem, Start, Status};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// Twice the largest value.
+const MAX_ANSWER_BYTES: usize = 16 << 20;
+
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
+
+/// A connection pool to one member. Clones share it. It needs a tokio runtime.
+#[derive(Clone, Debug)]
+pub struct Client {
+    http: hyper_util::client::legacy::Client<HttpConnector, Full<Bytes>>,
+    url: Arc<str>,
+    authorization: Option<HeaderValue>,
+}
+
+impl Client {
+    /// A client of the member at a URL such as `http://127.0.0.1:7070`. It connects on the first call.
+    pub fn new(url: &str) -> Result<Self, Error> {
+        if !url.parse::<Uri>().is_ok_and(|uri| uri.scheme_str() == Some("http") && uri.query().is_none()) {
+            return Err(Error::Setup(format!("{url:?} is not a URL like http://127.0.0.1:7070")));
+        }
+        let mut connector = HttpConnector::new();
+        connector.set_nodelay(true);
+        connector.set_connect_timeout(Some(CONNECT_TIMEOUT));
+        let http = hyper_util::client::legacy::Client::builder(TokioExecutor::new()).build(connector);
+        Ok(Self { http, url: url.trim_end_matches('/').into(), authorization: None })
+    }
+
+    /// Sends `token` as a bearer token with every call.
+    pub fn with_token(self, token: &str) -> Result<Self, Error> {
+        let mut header = HeaderValue::try_from(format!("Bearer {token}"))
+            .map_err(|_| Error::Setup("the token holds a character that a header cannot".into()))?;
+        header.set_sensitive(true);
+        Ok(Self { authorization: Some(header), ..self })
+    }
+
+    /// The key's value, if it has one. A region that does not exist is an error.
+    pub async fn get<T: DeserializeOwned>(&self, region: &str, key: &str) -> Result<Option<T>, Error> {
+        let response = self.request(Method::GET, &entry_path(region, key)?, None).await?;
+        if response.status() == StatusCode::NOT_FOUND && response.headers().contains_key("tidegate-absent") {
+            self.read(response).await?;
+            return Ok(None);
+        }
+        self.decode(self.accept(response).await?).await.map(Some)
+    }
+
+    /// Writes a value, and returns once it is on disk.
+    pub async fn put<T: Serialize + ?Sized>(&self, region: &str, key: &str, value: &T) -> Result<(), Error> {
+        let body = ("application/json", serde_json::to_vec(value)?);
+        self.call(Method::PUT, &entry_path(region, key)?, Some(body)).await.map(drop)
+    }
+
+    /// Applies a JSON Merge Patch, which creates the entry if it is absent.
+    pub async fn patch<T: Serialize + ?Sized>(&self, region: &str, key: &str, patch: &T) -> Result<(), Error> {
+        let body = ("application/merge-patch+json", serde_json::to_vec(patch)?);
+        self.call(Method::PATCH, &entry_path(region, key)?, Some(body)).await.map(drop)
+    }
+
+    /// Destroys an entry. It is no error if there is none.
+    pub async fn delete(&self, region: &str, key: &str) -> Result<(), Error> {
+        self.call(Method::DELETE, &entry_path(region, key)?, None).await.map(drop)
+    }
+
+    /// Makes many writes, and returns how many once all are on disk.
+    pub async fn write(&self, region: &str, batch: Batch) -> Result<u64, Error> {
+        #[derive(Deserialize)]
+        struct Answer {
+            written: u64,
+        }
+        let body = ("application/x-ndjson", batch.lines);
+        let response = self.call(Method::POST, &region_path(region, "entries"), Some(body)).await?;
+        self.decode(response).await.map(|answer: Answer| answer.written)
+    }
+
+    /// Every entry of a region, in no set order.
+    pub async fn dump(&self, region: &str) -> Result<Lines<Entry>, Error> {
+        self.lines(&region_path(region, "entries")).await
+    }
+
+    /// A region's events. Every write made after this returns is among them. The stream ends only with an
+    /// error; go on from there with [`Start::After`] and the last id.
+    pub async fn events(&self, region: &str, start: Start) -> Result<Lines<Event>, Error> {
+        let rest = match start {
+            Start::Now => "events".into(),
+            Start::Snapshot => "events?initial=true".into(),
+            Start::After(id) => format!("events?after={}", utf8_percent_encode(&id, RESERVED)),
+        };
+        self.lines(&region_path(region, &rest)).await
+    }
+
+    /// The state of the site.
+    pub async fn status(&self) -> Result<Status, Error> {
+        self.decode(self.call(Method::GET, "/v1/status", None).await?).await
+    }
+
+    async fn lines<T: DeserializeOwned + Send + 'static>(&self, path: &str) -> Result<Lines<T>, Error> {
+        Ok(Lines::new(self.url.clone(), self.call(Method::GET, path, None).await?.into_body()))
+    }
+
+    async fn call(
+        &self,
+        method: Method,
+        path: &str,
+        body: Option<(&str, Vec<u8>)>,
+    ) -> Result<Response<Incoming>, Error> {
+        self.accept(self.request(method, path, body).await?).await
+    }
+
+    async fn request(
+        &self,
+        method: Method,
+        path: &str,
+        body: Option<(&str, Vec<u8>)>,
+    ) -> Result<Response<Incoming>, Error> {
+        let mut request = Request::builder().method(method).uri(format!("{}{path}", self.url));
+        if let Some(authorization) = &self.authorization {
+            request = request.header(AUTHORIZATION, authorization);
+        }
+        let request = match body {
+            Some((content_type, body)) => request.header(CONTENT_TYPE, content_type).body(body.into()),
+            None => request.body(Full::default()),
+        };
+        let request = request.map_err(|cause| Error::Setup(format!("cannot make a request of this: {cause}")))?;
+        let answer = tokio::time::timeout(ANSWER_TIMEOUT, self.http.request(request)).await;
+        answer
+            .map_err(|late| Error::connection(&self.url, &late))?
+            .map_err(|cause| Error::connection(&self.url, &cause))
+    }
+
+    /// Turns an answer that is not a success into an error.
+    async fn accept(&self, response: Response<Incoming>) -> Result<Response<Incoming>, Error> {
+        let status = response.status();
+        if status.is_success() {
+            return Ok(response);
+        }
+        let problem = serde_json::from_slice(&self.read(response).await?).unwrap_or_else(|_| {
+            let detail = format!("{} answered {:?}", self.url, status.canonical_reason().unwrap_or_default());
+            Problem { status: status.as_u16(), detail, written: None }
+        });
+        Err(Error::Refused(problem))
+    }
+
+    async fn decode<T: DeserializeOwned>(&self, response: Response<Incoming>) -> Result<T, Error> {
+        Ok(serde_json::from_slice(&self.read(response).await?)?)
+    }
+
+    async fn read(&self, response: Response<Incoming>) -> Result<Bytes, Error> {
+        let body = tokio::time::timeout(ANSWER_TIMEOUT, Limited::new(response.into_body(), MAX_ANSWER_BYTES).collect());
+        let body = body.await.map_err(|late| Error::connection(&self.url, &late))?;
+        Ok(body.map_err(|cause| Error::connection(&self.url, &*cause))?.to_bytes())
+    }
+}
+
+fn region_path(region: &str, rest: &str) -> String {
+    format!("/v1/regions/{}/{rest}", utf8_percent_encode(region, RESERVED))
+}
+
+fn entry_path(region: &str, key: &str) -> Result<String, Error> {
+    match key.is_empty() {
+        true => Err(Error::Setup("the key is empty".into())),
+        false => Ok(region_path(region, &format!("entries/{}", utf8_percent_encode(key, RESERVED)))),
+    }
+}

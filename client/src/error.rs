@@ -1,0 +1,42 @@
+//! Why a call failed.
+
+use serde::Deserialize;
+
+/// The failure of a call. After any but [`Refused`](Self::Refused) with a status under 500, a write may
+/// or may not have been applied.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The URL, the token or an argument cannot be used.
+    #[error("{0}")]
+    Setup(String),
+    /// The member could not be reached, or the connection failed or fell silent.
+    #[error("{0}")]
+    Connection(String),
+    /// The member answered with an error.
+    #[error("{} ({})", .0.detail, .0.status)]
+    Refused(Problem),
+    /// A value could not be written as JSON, or an answer is not of the type asked for.
+    #[error(transparent)]
+    Json(#[from] serde_json::Error),
+}
+
+/// A member's account of an error.
+#[derive(Clone, Debug, Deserialize)]
+#[non_exhaustive]
+pub struct Problem {
+    /// The HTTP status.
+    pub status: u16,
+    /// The cause, for people.
+    pub detail: String,
+    /// How many writes at the start of a [`Batch`](crate::Batch) are on disk.
+    pub written: Option<u64>,
+}
+
+impl Error {
+    /// HTTP libraries put the cause that people need at the end of a chain.
+    pub(crate) fn connection(url: &str, error: &(dyn std::error::Error + 'static)) -> Self {
+        let cause = std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error);
+        Self::Connection(format!("the connection to {url} failed: {cause}"))
+    }
+}

@@ -1,0 +1,101 @@
+//! The lines of dumps and event streams.
+
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::value::RawValue;
+
+/// A key and its value.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Entry {
+    /// The key.
+    pub key: String,
+    /// The value, as written.
+    pub value: Box<RawValue>,
+}
+
+/// Where an event stream begins.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Start {
+    /// With the next change.
+    #[default]
+    Now,
+    /// With the region's entries, followed by every change after them.
+    Snapshot,
+    /// Just after the line that had this [`id`](Event::id).
+    After(String),
+}
+
+/// What a line of an event stream says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Op {
+    /// The key has a value, and had none.
+    Create,
+    /// The key has a new value.
+    Update,
+    /// The key has no value any more.
+    Destroy,
+    /// An entry of the region's state at the start of the stream, or after a reset.
+    Snapshot,
+    /// The stream has caught up.
+    Live,
+    /// Events are lost: forget all that the stream has said. A snapshot follows.
+    Reset,
+    /// Nothing has happened for a while.
+    Heartbeat,
+    /// An op that a later release has added.
+    #[serde(other)]
+    Unknown,
+}
+
+/// One line of an event stream. Which fields it has depends on its `op`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Event {
+    /// Resumes the stream just after this line.
+    pub id: String,
+    /// What happened.
+    pub op: Op,
+    /// The region of the change.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub region: Option<String>,
+    /// The key of the entry.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key: Option<String>,
+    /// The entry's value. JSON's `null` is a value.
+    #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    pub value: Option<Box<RawValue>>,
+    /// The value that it replaced at this site.
+    #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    pub old: Option<Box<RawValue>>,
+    /// The site at which the write was made.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub site: Option<String>,
+    /// When it was made there, in RFC 3339.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub time: Option<String>,
+    /// The name that the writer gave itself.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub client: Option<String>,
+    /// The context that the writer attached.
+    #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    pub meta: Option<Box<RawValue>>,
+}
+
+/// serde would read `null` as an absent field.
+fn present<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Box<RawValue>>, D::Error> {
+    Box::deserialize(deserializer).map(Some)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_null_value_is_not_an_absent_one_and_later_additions_are_tolerated() {
+        let event: Event = serde_json::from_str(r#"{"id":"x","op":"levitate","value":null,"height":3}"#).unwrap();
+        assert_eq!((event.op, event.value.unwrap().get(), event.old.is_none()), (Op::Unknown, "null", true));
+    }
+}

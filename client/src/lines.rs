@@ -1,0 +1,69 @@
+//! Reading a long NDJSON answer a line at a time.
+
+use std::fmt;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::{Buf, BytesMut};
+use futures_util::stream::{self, BoxStream, Stream, StreamExt};
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use serde::de::DeserializeOwned;
+
+use crate::Error;
+
+/// An idle event stream has heartbeats every few seconds, so this much silence is a dead connection.
+const SILENCE_LIMIT: Duration = Duration::from_secs(30);
+
+/// The lines of a dump or an event stream. A broken connection is an error, never a quiet end.
+pub struct Lines<T>(BoxStream<'static, Result<T, Error>>);
+
+struct Reader {
+    url: Arc<str>,
+    body: Incoming,
+    buffer: BytesMut,
+}
+
+impl<T: DeserializeOwned + Send + 'static> Lines<T> {
+    pub(crate) fn new(url: Arc<str>, body: Incoming) -> Self {
+        let reader = Reader { url, body, buffer: BytesMut::new() };
+        Self(stream::try_unfold(reader, async |mut reader| Ok(reader.next().await?.map(|line| (line, reader)))).boxed())
+    }
+}
+
+impl Reader {
+    async fn next<T: DeserializeOwned>(&mut self) -> Result<Option<T>, Error> {
+        let mut searched = 0;
+        loop {
+            if let Some(end) = memchr::memchr(b'\n', &self.buffer[searched..]).map(|at| searched + at) {
+                let line = serde_json::from_slice(&self.buffer[..end])?;
+                self.buffer.advance(end + 1);
+                return Ok(Some(line));
+            }
+            searched = self.buffer.len();
+            match tokio::time::timeout(SILENCE_LIMIT, self.body.frame()).await {
+                Ok(Some(Ok(frame))) => self.buffer.extend_from_slice(&frame.into_data().unwrap_or_default()),
+                Ok(None) if self.buffer.is_empty() => return Ok(None),
+                Ok(None) => return Err(Error::Connection(format!("the answer from {} ends within a line", self.url))),
+                Ok(Some(Err(cause))) => return Err(Error::connection(&self.url, &cause)),
+                Err(silence) => return Err(Error::connection(&self.url, &silence)),
+            }
+        }
+    }
+}
+
+impl<T> Stream for Lines<T> {
+    type Item = Result<T, Error>;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        self.0.poll_next_unpin(cx)
+    }
+}
+
+impl<T> fmt::Debug for Lines<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Lines").finish_non_exhaustive()
+    }
+}

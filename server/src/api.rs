@@ -1,0 +1,99 @@
+//! The HTTP API: its routes, and the connections that carry them.
+
+mod bulk;
+mod connections;
+mod dump;
+mod entry;
+mod events;
+mod extract;
+mod line;
+mod operations;
+mod problem;
+mod upload;
+
+use std::sync::{Arc, OnceLock};
+
+use axum::Router;
+use axum::handler::Handler;
+use axum::http::{Method, StatusCode, Uri};
+use axum::routing::{MethodFilter, MethodRouter, on};
+
+pub(crate) use self::connections::serve;
+use self::problem::Problem;
+use crate::site::Site;
+
+const NDJSON: &str = "application/x-ndjson";
+
+/// Empty until recovery is over.
+pub(crate) type Ready = Arc<OnceLock<Arc<Site>>>;
+
+struct Route {
+    #[cfg_attr(not(test), expect(dead_code, reason = "a test holds the OpenAPI document to it"))]
+    method: Method,
+    path: &'static str,
+    handler: MethodRouter<Ready>,
+}
+
+fn route<T: 'static>(method: Method, path: &'static str, handler: impl Handler<T, Ready>) -> Route {
+    let filter = MethodFilter::try_from(method.clone()).expect("routes use standard methods");
+    Route { method, path, handler: on(filter, handler) }
+}
+
+fn routes() -> Vec<Route> {
+    const ENTRY: &str = "/v1/regions/{region}/entries/{*key}";
+    vec![
+        route(Method::GET, ENTRY, entry::get),
+        route(Method::PUT, ENTRY, entry::put),
+        route(Method::PATCH, ENTRY, entry::patch),
+        route(Method::DELETE, ENTRY, entry::delete),
+        route(Method::GET, "/v1/regions/{region}/entries", dump::dump),
+        route(Method::POST, "/v1/regions/{region}/entries", bulk::write),
+        route(Method::GET, "/v1/regions/{region}/events", events::events),
+        route(Method::GET, "/v1/status", operations::status),
+        route(Method::GET, "/healthz", operations::alive),
+        route(Method::GET, "/readyz", operations::ready),
+        route(Method::GET, "/metrics", operations::metrics),
+        route(Method::GET, "/openapi.json", operations::openapi),
+    ]
+}
+
+fn router(ready: Ready) -> Router {
+    let router = routes().into_iter().fold(Router::new(), |router, route| router.route(route.path, route.handler));
+    router
+        .fallback(async |uri: Uri| {
+            Problem::new(StatusCode::NOT_FOUND, format!("there is no route {:?}; /openapi.json lists them", uri.path()))
+        })
+        .method_not_allowed_fallback(async |method: Method| {
+            Problem::new(StatusCode::METHOD_NOT_ALLOWED, format!("this route does not take {method}"))
+        })
+        .with_state(ready)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use serde_json::Value;
+
+    use super::*;
+
+    #[test]
+    fn the_openapi_document_lists_exactly_the_routes_served() {
+        let document: Value = serde_json::from_str(operations::OPENAPI).unwrap();
+        let documented = document["paths"].as_object().unwrap().iter().flat_map(|(path, item)| {
+            let methods = item.as_object().unwrap().keys().filter(|key| *key != "parameters");
+            methods.map(move |method| format!("{} {path}", method.to_uppercase()))
+        });
+        let served = routes().into_iter().map(|route| format!("{} {}", route.method, route.path.replace('*', "")));
+        assert_eq!(documented.collect::<BTreeSet<_>>(), served.collect());
+    }
+
+    #[test]
+    fn every_reference_in_the_openapi_document_resolves() {
+        let document: Value = serde_json::from_str(operations::OPENAPI).unwrap();
+        let references: Vec<_> =
+            operations::OPENAPI.split("\"#").skip(1).filter_map(|rest| rest.split('"').next()).collect();
+        assert!(references.len() > 20);
+        assert_eq!(references.iter().find(|pointer| document.pointer(pointer).is_none()), None);
+    }
+}

@@ -1,0 +1,96 @@
+//! Bulk writes: NDJSON of any length, written a piece at a time while the next piece is read.
+
+use std::time::Duration;
+
+use axum::Json;
+use axum::body::Body;
+use axum::http::HeaderMap;
+use serde_json::{Value, json};
+use tidegate_cluster::Writes;
+use tidegate_event::TextDecoder;
+use tidegate_event::json::{JsonError, MAX_VALUE_BYTES};
+use tidegate_region::{Action, Write};
+
+use super::extract::{Nothing, Parameters, Target};
+use super::line::Line;
+use super::{Problem, upload};
+
+const PIECE_BYTES: usize = 1 << 20;
+
+/// What has been read is written when the client pauses for this long.
+const PAUSE: Duration = Duration::from_millis(50);
+
+/// Room around a value of the largest size for a key written wholly in escapes.
+const MAX_LINE_BYTES: usize = MAX_VALUE_BYTES + (8 << 10);
+
+pub(super) async fn write(
+    target: Target,
+    _: Parameters<Nothing>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Json<Value>, Problem> {
+    let writes = target.writes(&headers)?;
+    let mut reader = Reader { body, decoder: TextDecoder::default(), text: Vec::new(), line: 1, writes };
+    let (mut written, mut more) = (0, reader.read_piece().await);
+    loop {
+        // The lines before a bad one are written too, so that the answer can say where to go on from.
+        let piece = reader.writes.take();
+        let count = piece.count() as u64;
+        let read_on = async { if matches!(more, Ok(true)) { Some(reader.read_piece().await) } else { None } };
+        let (outcome, next) = tokio::join!(target.site.cluster.write(piece), read_on);
+        outcome.map_err(|cause| Problem::from(cause).after_writing(written))?;
+        written += count;
+        match next {
+            Some(next) => more = next,
+            None => return more.map(|_| Json(json!({ "written": written }))).map_err(|bad| bad.after_writing(written)),
+        }
+    }
+}
+
+struct Reader {
+    body: Body,
+    decoder: TextDecoder,
+    /// The start of a line whose end has not arrived.
+    text: Vec<u8>,
+    /// The number of that line.
+    line: u64,
+    writes: Writes,
+}
+
+impl Reader {
+    /// Gathers writes. False at the end of the body.
+    async fn read_piece(&mut self) -> Result<bool, Problem> {
+        while self.writes.bytes() < PIECE_BYTES {
+            let chunk = tokio::select! {
+                biased;
+                chunk = upload::next_chunk(&mut self.body) => chunk,
+                () = tokio::time::sleep(PAUSE), if self.writes.count() > 0 => break,
+            };
+            let taken = chunk.and_then(|chunk| self.take_lines(chunk.as_deref()).map(|()| chunk.is_some()));
+            if !taken.map_err(|problem| problem.at_line(self.line))? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn take_lines(&mut self, chunk: Option<&[u8]>) -> Result<(), Problem> {
+        let searched = self.text.len();
+        let decoded = self.decoder.decode(chunk.unwrap_or_default(), chunk.is_none(), &mut self.text);
+        if chunk.is_none() && decoded.is_ok() {
+            self.text.push(b'\n');
+        }
+        let mut start = 0;
+        for end in memchr::memchr_iter(b'\n', &self.text[searched..]).map(|at| searched + at) {
+            let text = &self.text[start..end];
+            if !text.trim_ascii_start().is_empty() {
+                let Line { key, value } = Line::parse(text)?;
+                self.writes.push(&Write::new(&key, value.as_deref().map_or(Action::Destroy, Action::Put)));
+            }
+            (start, self.line) = (end + 1, self.line + 1);
+        }
+        self.text.drain(..start);
+        decoded.map_err(Problem::malformed)?;
+        if self.text.len() > MAX_LINE_BYTES { Err(JsonError::TooLarge.into()) } else { Ok(()) }
+    }
+}

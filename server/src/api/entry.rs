@@ -1,0 +1,101 @@
+//! Reading and writing one entry.
+
+use axum::body::Body;
+use axum::http::{HeaderMap, HeaderName, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use tidegate_cluster::ShardError;
+use tidegate_event::Tag;
+use tidegate_event::json::JsonError;
+use tidegate_region::{Action, Condition, Row, Tags, Verdict, Write};
+
+use super::extract::{Nothing, Parameters, Target};
+use super::{Problem, upload};
+
+pub(super) async fn get(target: Target, _: Parameters<Nothing>, headers: HeaderMap) -> Result<Response, Problem> {
+    let Condition { if_match, if_none_match } = condition(&headers)?;
+    let row = target.site.cluster.get(&target.region, &target.key).await?;
+    let entry = row.as_ref().map(Row::entry).transpose().map_err(ShardError::from)?;
+    let Some((tag, value)) = entry.and_then(|entry| Some((entry.tag(), entry.value()?))) else {
+        let detail = format!("region {} has no key {:?}", target.region, target.key);
+        // The header lets a client tell an absent key from a wrong region or a wrong URL.
+        return Ok(([("tidegate-absent", "key")], Problem::new(StatusCode::NOT_FOUND, detail)).into_response());
+    };
+    if if_match.is_some_and(|tags| !tags.matches(Some(tag))) {
+        Err(condition_failed(&target))
+    } else if if_none_match.is_some_and(|tags| tags.matches(Some(tag))) {
+        Ok((StatusCode::NOT_MODIFIED, etag(tag)).into_response())
+    } else {
+        Ok((etag(tag), [(header::CONTENT_TYPE, "application/json")], value.to_vec()).into_response())
+    }
+}
+
+pub(super) async fn put(
+    target: Target,
+    _: Parameters<Nothing>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Response, Problem> {
+    write(&target, &headers, Action::Put(&upload::value(body).await?)).await
+}
+
+pub(super) async fn patch(
+    target: Target,
+    _: Parameters<Nothing>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Response, Problem> {
+    // Read as a merge patch, a list of operations would replace the value with itself.
+    if headers.get(header::CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/json-patch")) {
+        let detail = "PATCH takes a JSON Merge Patch (application/merge-patch+json), not a JSON Patch";
+        return Err(Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, detail));
+    }
+    write(&target, &headers, Action::Patch(&upload::value(body).await?)).await
+}
+
+pub(super) async fn delete(target: Target, _: Parameters<Nothing>, headers: HeaderMap) -> Result<Response, Problem> {
+    write(&target, &headers, Action::Destroy).await
+}
+
+async fn write(target: &Target, headers: &HeaderMap, action: Action<'_>) -> Result<Response, Problem> {
+    let mut writes = target.writes(headers)?;
+    let condition = Some(condition(headers)?).filter(|condition| *condition != Condition::default());
+    writes.push(&Write { condition, ..Write::new(&target.key, action) });
+    match target.site.cluster.write(writes).await? {
+        Verdict::Created(tag) => Ok((StatusCode::CREATED, etag(tag)).into_response()),
+        Verdict::Updated(tag) => Ok((StatusCode::OK, etag(tag)).into_response()),
+        Verdict::Done => Ok(StatusCode::NO_CONTENT.into_response()),
+        Verdict::ConditionFailed => Err(condition_failed(target)),
+        Verdict::TooLarge => Err(Problem::from(JsonError::TooLarge).within("after the patch")),
+    }
+}
+
+fn etag(tag: Tag) -> [(HeaderName, String); 1] {
+    [(header::ETAG, format!("\"{tag}\""))]
+}
+
+fn condition_failed(target: &Target) -> Problem {
+    let detail = format!("key {:?} is not in the state that If-Match or If-None-Match requires", target.key);
+    Problem::new(StatusCode::PRECONDITION_FAILED, detail)
+}
+
+fn condition(headers: &HeaderMap) -> Result<Condition, Problem> {
+    Ok(Condition { if_match: tags(headers, header::IF_MATCH)?, if_none_match: tags(headers, header::IF_NONE_MATCH)? })
+}
+
+/// A tag that this site could not have given is left out, and so matches nothing. Quotes are optional,
+/// since shells remove them so easily.
+fn tags(headers: &HeaderMap, name: HeaderName) -> Result<Option<Tags>, Problem> {
+    let mut tags = Vec::new();
+    for value in headers.get_all(&name) {
+        let list = value.to_str().map_err(|_| Problem::malformed(format!("{name} is not ASCII")))?;
+        for item in list.split(',').map(str::trim) {
+            if item == "*" {
+                return Ok(Some(Tags::Any));
+            }
+            // RFC 9110 lets a weak tag count for If-None-Match only.
+            let item = item.strip_prefix("W/").filter(|_| name == header::IF_NONE_MATCH).unwrap_or(item);
+            tags.extend(Tag::parse(item.trim_matches('"')));
+        }
+    }
+    Ok(headers.contains_key(&name).then_some(Tags::OneOf(tags)))
+}

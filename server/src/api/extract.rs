@@ -1,0 +1,86 @@
+//! What handlers take from a request. Each refuses with a [`Problem`].
+
+use std::sync::Arc;
+
+use axum::extract::{FromRequestParts, Path, Query};
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, StatusCode};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use tidegate_cluster::Writes;
+use tidegate_event::{Context, RegionName, Source, check_key};
+
+use super::{Problem, Ready};
+use crate::site::Site;
+
+/// The site, once it has recovered.
+pub(super) struct Running(pub(super) Arc<Site>);
+
+impl FromRequestParts<Ready> for Running {
+    type Rejection = Problem;
+
+    async fn from_request_parts(_: &mut Parts, ready: &Ready) -> Result<Self, Problem> {
+        ready.get().cloned().map(Self).ok_or_else(|| Problem::unavailable("the member is starting"))
+    }
+}
+
+#[derive(Deserialize)]
+struct Names {
+    region: String,
+    key: Option<String>,
+}
+
+/// The region that the path names, and its key if it has one.
+pub(super) struct Target {
+    pub(super) site: Arc<Site>,
+    pub(super) region: RegionName,
+    pub(super) key: String,
+}
+
+impl FromRequestParts<Ready> for Target {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, ready: &Ready) -> Result<Self, Problem> {
+        let Running(site) = Running::from_request_parts(parts, ready).await?;
+        let names = Path::<Names>::from_request_parts(parts, ready).await;
+        let Path(Names { region, key }) = names.map_err(|refusal| Problem::malformed(refusal.body_text()))?;
+        let Some(region) = site.regions.get(region.as_str()).cloned() else {
+            let detail = format!("site {} has no region {region:?}", site.cluster.site());
+            return Err(Problem::new(StatusCode::NOT_FOUND, detail));
+        };
+        key.as_deref().map(check_key).transpose()?;
+        Ok(Self { site, region, key: key.unwrap_or_default() })
+    }
+}
+
+impl Target {
+    /// An empty set of writes to the region, under the writer's name and context.
+    pub(super) fn writes(&self, headers: &HeaderMap) -> Result<Writes, Problem> {
+        let (cluster, header) = (&self.site.cluster, |name| headers.get(name).map(|value| value.as_bytes()));
+        let client = header("tidegate-client").map(str::from_utf8).transpose();
+        let client = client.map_err(|_| Problem::malformed("Tidegate-Client: the name is not UTF-8"))?;
+        let source =
+            Source { region: self.region.clone(), origin: cluster.site().clone(), via: cluster.site().clone() };
+        let mut writes = cluster.writes();
+        writes.enter(Context::new(source, client, header("tidegate-meta"))?);
+        Ok(writes)
+    }
+}
+
+/// The query string. A parameter that is not known is refused, since ignoring it would change the meaning.
+pub(super) struct Parameters<T>(pub(super) T);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Nothing {}
+
+impl<T: DeserializeOwned> FromRequestParts<Ready> for Parameters<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &Ready) -> Result<Self, Problem> {
+        Query::try_from_uri(&parts.uri).map(|Query(parameters)| Self(parameters)).map_err(|refusal| {
+            let cause = std::error::Error::source(&refusal).map_or_else(|| refusal.body_text(), ToString::to_string);
+            Problem::malformed(cause.replace("field", "parameter")).within("the query string")
+        })
+    }
+}

@@ -1,0 +1,100 @@
+//! Errors as `application/problem+json` (RFC 9457), and which status each cause gets.
+
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use serde_json::json;
+use tidegate_cluster::ShardError;
+use tidegate_event::json::JsonError;
+use tidegate_event::{ContextError, KeyError};
+
+#[derive(Debug)]
+pub(super) struct Problem {
+    status: StatusCode,
+    detail: String,
+    /// Of a bulk write: the line at fault, and how many writes before it are on disk.
+    line: Option<u64>,
+    written: Option<u64>,
+}
+
+impl Problem {
+    pub(super) fn new(status: StatusCode, detail: impl ToString) -> Self {
+        Self { status, detail: detail.to_string(), line: None, written: None }
+    }
+
+    pub(super) fn malformed(detail: impl ToString) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, detail)
+    }
+
+    pub(super) fn too_large(detail: impl ToString) -> Self {
+        Self::new(StatusCode::PAYLOAD_TOO_LARGE, detail)
+    }
+
+    pub(super) fn unavailable(detail: impl ToString) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, detail)
+    }
+
+    /// Names the part of the request that is at fault.
+    pub(super) fn within(self, place: impl std::fmt::Display) -> Self {
+        Self { detail: format!("{place}: {}", self.detail), ..self }
+    }
+
+    pub(super) fn at_line(self, line: u64) -> Self {
+        Self { line: Some(line), ..self.within(format_args!("line {line}")) }
+    }
+
+    pub(super) fn after_writing(self, written: u64) -> Self {
+        Self { written: Some(written), ..self }
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        let Self { status, detail, line, written } = self;
+        let mut body = json!({ "title": status.canonical_reason(), "status": status.as_u16(), "detail": detail });
+        for (name, number) in [("line", line), ("written", written)] {
+            if let Some(number) = number {
+                body[name] = number.into();
+            }
+        }
+        let mut response =
+            (status, [(header::CONTENT_TYPE, "application/problem+json")], format!("{body}\n")).into_response();
+        if status == StatusCode::SERVICE_UNAVAILABLE {
+            response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
+        }
+        response
+    }
+}
+
+impl From<ShardError> for Problem {
+    fn from(error: ShardError) -> Self {
+        Self::unavailable(error)
+    }
+}
+
+impl From<JsonError> for Problem {
+    fn from(error: JsonError) -> Self {
+        match error {
+            JsonError::Malformed { .. } => Self::malformed(error),
+            JsonError::TooDeep | JsonError::TooLarge => Self::too_large(error),
+        }
+    }
+}
+
+impl From<KeyError> for Problem {
+    fn from(error: KeyError) -> Self {
+        match error {
+            KeyError::Empty => Self::malformed(error),
+            KeyError::TooLong(_) => Self::too_large(error),
+        }
+    }
+}
+
+impl From<ContextError> for Problem {
+    fn from(error: ContextError) -> Self {
+        match error {
+            ContextError::ClientTooLong(_) => Self::too_large(error).within("Tidegate-Client"),
+            ContextError::MetaTooLong(_) => Self::too_large(error).within("Tidegate-Meta"),
+            ContextError::Meta(error) => Self::from(error).within("Tidegate-Meta"),
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! The shape of the configuration file.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use bytesize::ByteSize;
+use serde::Deserialize;
+use tidegate_event::{RegionName, SiteName};
+use toml::Spanned;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct File {
+    pub(super) site: SiteTable,
+    #[serde(default)]
+    pub(super) api: Port,
+    pub(super) receiver: Option<Port>,
+    #[serde(default)]
+    pub(super) region: BTreeMap<RegionName, RegionTable>,
+    #[serde(default)]
+    pub(super) sender: BTreeMap<Spanned<SiteName>, SenderTable>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case", expecting = "a table")]
+pub(super) struct SiteTable {
+    pub(super) name: SiteName,
+    pub(super) data_dir: Option<PathBuf>,
+    pub(super) shards: Option<Spanned<i64>>,
+    pub(super) memory: Option<Spanned<Size>>,
+    pub(super) max_backlog: Option<Spanned<Size>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table")]
+pub(super) struct Port {
+    pub(super) listen: Option<Spanned<String>>,
+    #[serde(default)]
+    pub(super) insecure: bool,
+}
+
+/// Each key has one possible value, so they are checked and need no reading.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table")]
+pub(super) struct RegionTable {
+    #[serde(rename = "type")]
+    _type: Option<RegionType>,
+    #[serde(rename = "resolver")]
+    _resolver: Option<Resolver>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum RegionType {
+    Partition,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Resolver {
+    LastWriteWins,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case", expecting = "a table")]
+pub(super) struct SenderTable {
+    pub(super) addresses: Spanned<Vec<Spanned<String>>>,
+    pub(super) site: Option<Spanned<SiteName>>,
+    pub(super) regions: Option<Vec<Spanned<RegionName>>>,
+    pub(super) batch_size: Option<Spanned<i64>>,
+}
+
+/// A number of bytes, written like `"16MiB"`.
+#[derive(Deserialize)]
+#[serde(try_from = "toml::Value")]
+pub(super) struct Size(pub(super) u64);
+
+impl TryFrom<toml::Value> for Size {
+    type Error = String;
+
+    fn try_from(value: toml::Value) -> Result<Self, String> {
+        let size = value.as_str().and_then(|text| text.parse::<ByteSize>().ok());
+        size.map(|size| Self(size.0)).ok_or_else(|| format!("{value} is not a size; write one like \"512MiB\""))
+    }
+}

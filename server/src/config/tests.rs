@@ -1,0 +1,58 @@
+use super::*;
+
+const SITE: &str = "[site]\nname = \"a\"\n";
+
+fn parse(rest: &str) -> Result<Config, ConfigError> {
+    Config::parse(&format!("{SITE}{rest}"), Path::new("conf/a.toml"))
+}
+
+#[test]
+fn a_name_is_enough_and_paths_start_at_the_file() {
+    let config = parse("[region.x]\n[region.y]\n[sender.b]\naddresses = [\"[::1]:1\", \"b.example:2\"]").unwrap();
+    assert_eq!((config.data_dir, config.api, config.receiver), ("conf/data".into(), DEFAULT_API.into(), None));
+    assert_eq!((config.storage.memory, config.storage.max_backlog), (512 << 20, 16 << 30));
+    let sender = &config.senders[0];
+    assert_eq!((sender.site.as_str(), &sender.regions, sender.batch_size), ("b", &config.regions, 1000));
+}
+
+#[test]
+fn every_mistake_is_named_with_its_line() {
+    let sender = "[region.orders]\n[sender.b]\naddresses = [\"b:1\"]\n";
+    for (rest, expected) in [
+        ("\nmax_backlog = \"1GiB\"", "line 4: unknown key `max_backlog`; did you mean `max-backlog`?"),
+        ("[reciever]", "line 3: unknown key `reciever`; did you mean `receiver`?"),
+        ("[region.r]\nresolvr = 1", "line 4: unknown key `resolvr`; did you mean `resolver`?"),
+        ("[region.r]\nresolver = \"lww\"", "line 4: unknown value `lww`; did you mean `last-write-wins`?"),
+        ("[region.\"a b\"]", "line 3: \"a b\" is not a valid region name"),
+        ("memory = \"lots\"", "line 3: \"lots\" is not a size"),
+        ("max-backlog = \"1MiB\"", "line 3: `max-backlog` must be at least 16MiB"),
+        ("shards = 0", "line 3: `shards` must be from 1 to 256"),
+        ("data-dir = \"${TIDEGATE_NEVER_SET}\"", "line 3: the environment variable \"TIDEGATE_NEVER_SET\" is not set"),
+        ("[api]\nlisten = \"7070\"", "line 4: \"7070\" is not an address"),
+        ("[receiver]\nlisten = \"0.0.0.0:7071\"", "line 4: anyone who can reach this address"),
+        ("[sender.b]", "line 3: missing key `addresses`"),
+        ("[sender.b]\naddresses = []", "line 4: `addresses` needs at least one"),
+        ("[sender.b]\naddresses = [\"http://b:1\"]", "line 4: \"http://b:1\" is not an address"),
+        (&format!("{sender}site = \"a\""), "line 6: this is site a, and a site cannot send to itself"),
+        (&format!("{sender}regions = [\"order\"]"), "line 6: there is no [region.order]; did you mean `orders`?"),
+        ("shards = = 4", "line 3: "),
+    ] {
+        let error = parse(rest).unwrap_err().to_string();
+        assert!(error.starts_with(&format!("conf/a.toml, {expected}")), "{error}");
+    }
+}
+
+#[test]
+fn an_open_port_needs_saying_so() {
+    assert_eq!(parse("[api]\nlisten = \"0.0.0.0:80\"\ninsecure = true").unwrap().api, "0.0.0.0:80");
+}
+
+#[test]
+fn a_file_saved_on_windows_reads_like_a_clean_one() {
+    let folder = tempfile::tempdir().unwrap();
+    let (path, text) = (folder.path().join("a.toml"), format!("\u{feff}{}", SITE.replace('\n', "\r\n\r\n")));
+    for bytes in [text.clone().into_bytes(), text.encode_utf16().flat_map(u16::to_le_bytes).collect()] {
+        std::fs::write(&path, bytes).unwrap();
+        assert_eq!(Config::load(&path).unwrap().site(), "a");
+    }
+}

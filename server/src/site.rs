@@ -1,0 +1,37 @@
+//! The running parts of a member, as the API sees them.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use tidegate_cluster::Cluster;
+use tidegate_event::RegionName;
+use tidegate_sender::Sender;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+#[derive(Debug)]
+pub(crate) struct Site {
+    pub(crate) cluster: Cluster,
+    pub(crate) regions: BTreeSet<RegionName>,
+    pub(crate) senders: Vec<Arc<Sender>>,
+    pub(crate) tasks: Tasks,
+}
+
+/// Work that ends when the member stops.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Tasks {
+    pub(crate) tracker: TaskTracker,
+    pub(crate) stop: CancellationToken,
+}
+
+impl Tasks {
+    pub(crate) fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        self.tracker.spawn(self.stop.clone().run_until_cancelled_owned(work));
+    }
+
+    pub(crate) async fn stop(&self) {
+        self.stop.cancel();
+        self.tracker.close();
+        self.tracker.wait().await;
+    }
+}

@@ -1,0 +1,208 @@
+//! One region's events from all the shards, merged by commit time.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use futures_util::future::select_all;
+use tidegate_cluster::{Cluster, Shard, ShardError};
+use tidegate_event::{Change, Entry, Epoch, RegionName, Time, codec};
+use tidegate_queue::{Commit, Position};
+use tokio::time::Instant;
+
+use super::{Format, Interruption, Outlet, StreamId};
+
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(5);
+const PIECE_BYTES: usize = 64 << 10;
+
+pub(crate) enum Start {
+    Now,
+    Snapshot,
+    After(StreamId),
+}
+
+/// What a stream owes its reader.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Reset,
+    Snapshot,
+    CatchingUp,
+    Live,
+}
+
+/// A stream's hold on one shard.
+struct Lane {
+    shard: Shard,
+    /// Of the record at the stream's position.
+    epoch: Epoch,
+    /// Records read but not yet sent.
+    ahead: VecDeque<Commit>,
+}
+
+pub(crate) struct Feed {
+    region: RegionName,
+    format: Format,
+    stage: Stage,
+    lanes: Vec<Lane>,
+    /// The position after the last line written.
+    id: StreamId,
+    spelled_id: String,
+    scratch: Vec<u8>,
+    piece: Vec<u8>,
+    last_sent: Instant,
+}
+
+impl Feed {
+    pub(crate) fn new(cluster: &Cluster, region: RegionName, format: Format, start: Start) -> Result<Self, ShardError> {
+        let shards = cluster.shards();
+        shards.iter().try_for_each(Shard::health)?;
+        let lanes = shards.iter().map(|shard| Lane { shard: shard.clone(), epoch: Epoch(0), ahead: VecDeque::new() });
+        let mut feed = Self {
+            region,
+            format,
+            stage: Stage::CatchingUp,
+            lanes: lanes.collect(),
+            id: StreamId { history: Epoch(0), positions: vec![Position::default(); shards.len()] },
+            spelled_id: String::new(),
+            scratch: Vec::new(),
+            piece: Vec::new(),
+            last_sent: Instant::now(),
+        };
+        match start {
+            Start::Snapshot => feed.stage = Stage::Snapshot,
+            Start::Now => (0..shards.len()).for_each(|lane| feed.jump(lane, Position::after(shards[lane].head().0))),
+            Start::After(id) => {
+                (0..shards.len()).zip(&id.positions).for_each(|(lane, position)| feed.jump(lane, *position));
+                if feed.id != id || feed.lanes.iter().any(|lane| lane.epoch == Epoch(0)) {
+                    feed.stage = Stage::Reset;
+                }
+            }
+        }
+        Ok(feed)
+    }
+
+    /// Ends only when the reader goes or a shard stops.
+    pub(crate) async fn run(mut self, outlet: Outlet) -> Result<(), Interruption> {
+        loop {
+            self.stage = match self.stage {
+                Stage::Reset => {
+                    self.format.marker(&mut self.piece, StreamId::UNFINISHED, "reset");
+                    Stage::Snapshot
+                }
+                Stage::Snapshot => match self.send_snapshots(&outlet).await {
+                    Err(Interruption::TooSlow) => Stage::Reset,
+                    sent => sent.map(|()| Stage::CatchingUp)?,
+                },
+                Stage::CatchingUp | Stage::Live => self.follow(&outlet).await?,
+            };
+        }
+    }
+
+    async fn follow(&mut self, outlet: &Outlet) -> Result<Stage, Interruption> {
+        if !self.send_committed(outlet).await? {
+            return Ok(Stage::Reset);
+        }
+        if self.stage == Stage::CatchingUp {
+            self.mark("live");
+        }
+        self.flush(outlet).await?;
+        self.wait_for_more().await?;
+        Ok(Stage::Live)
+    }
+
+    /// Each shard's events go on from the very record that its snapshot shows: no gap, and no overlap.
+    async fn send_snapshots(&mut self, outlet: &Outlet) -> Result<(), Interruption> {
+        self.flush(outlet).await?;
+        for lane in 0..self.lanes.len() {
+            let snapshot = self.lanes[lane].shard.snapshot(&self.region).await?;
+            self.jump(lane, Position::after(snapshot.index()));
+            outlet.send_snapshot(snapshot, self.format.snapshot()).await?;
+        }
+        Ok(())
+    }
+
+    /// Writes the events committed so far. False if some of them are no longer in the log.
+    async fn send_committed(&mut self, outlet: &Outlet) -> Result<bool, Interruption> {
+        // A write acknowledged before another began has the earlier time, and is applied by the time the later
+        // is seen here. So up to this time no shard can still bring an event that belongs earlier.
+        let cut = self.lanes.iter().map(|lane| lane.shard.head().1).max().unwrap_or_default();
+        loop {
+            for (lane, position) in self.lanes.iter_mut().zip(&self.id.positions) {
+                if lane.ahead.is_empty() {
+                    let Some(commits) = lane.shard.commits(position.next_index()).await? else { return Ok(false) };
+                    lane.ahead = commits.into();
+                }
+            }
+            let Some((lane, commit)) = self.take_earliest(cut) else { return Ok(true) };
+            self.send_commit(lane, commit, outlet).await?;
+            tokio::task::consume_budget().await;
+        }
+    }
+
+    fn take_earliest(&mut self, cut: Time) -> Option<(usize, Commit)> {
+        let times = self.lanes.iter().enumerate().filter_map(|(at, lane)| Some((lane.ahead.front()?.header.time, at)));
+        let (_, lane) = times.min().filter(|(time, _)| *time <= cut)?;
+        Some((lane, self.lanes[lane].ahead.pop_front()?))
+    }
+
+    async fn send_commit(&mut self, lane: usize, mut commit: Commit, outlet: &Outlet) -> Result<(), Interruption> {
+        let mut read = self.id.positions[lane].within.unwrap_or(0);
+        commit.skip(read)?;
+        self.set_epoch(lane, commit.header.epoch);
+        for run in &commit.runs {
+            if run.context.source.region != self.region {
+                read += run.count;
+                continue;
+            }
+            let mut rest = &run.body[..];
+            for _ in 0..run.count {
+                let change: Change<'_> = codec::take(&mut rest)?;
+                read += 1;
+                let Some(op) = change.op else { continue };
+                self.id.positions[lane] = Position { index: commit.index, within: Some(read) };
+                self.id.spell(&mut self.scratch, &mut self.spelled_id);
+                let entry = Entry::decode(change.version.entry)?;
+                self.format.event(&mut self.piece, &self.spelled_id, op, &run.context, &change, &entry);
+                if self.piece.len() >= PIECE_BYTES {
+                    self.flush(outlet).await?;
+                }
+            }
+        }
+        self.id.positions[lane] = Position::after(commit.index);
+        Ok(())
+    }
+
+    /// A heartbeat carries the position, so the reader of a quiet region keeps up with a busy log.
+    async fn wait_for_more(&mut self) -> Result<(), Interruption> {
+        let next = self.lanes.iter().zip(&self.id.positions);
+        let more = select_all(next.map(|(lane, position)| Box::pin(lane.shard.reaches(position.next_index()))));
+        let due = self.last_sent + HEARTBEAT_INTERVAL;
+        tokio::time::timeout_at(due, more).await.map_or(Ok(()), |(reached, ..)| reached)?;
+        if Instant::now() >= due {
+            self.mark("heartbeat");
+        }
+        Ok(())
+    }
+
+    fn jump(&mut self, lane: usize, position: Position) {
+        self.set_epoch(lane, self.lanes[lane].shard.epoch_at(position.index).unwrap_or(Epoch(0)));
+        self.id.positions[lane] = position;
+        self.lanes[lane].ahead.clear();
+    }
+
+    fn set_epoch(&mut self, lane: usize, epoch: Epoch) {
+        self.id.history.0 ^= std::mem::replace(&mut self.lanes[lane].epoch, epoch).0 ^ epoch.0;
+    }
+
+    fn mark(&mut self, op: &str) {
+        self.id.spell(&mut self.scratch, &mut self.spelled_id);
+        self.format.marker(&mut self.piece, &self.spelled_id, op);
+    }
+
+    async fn flush(&mut self, outlet: &Outlet) -> Result<(), Interruption> {
+        if !self.piece.is_empty() {
+            outlet.send(std::mem::take(&mut self.piece)).await?;
+            self.last_sent = Instant::now();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,89 @@
+//! The body of a long answer, filled by a task that can tell when its reader has stopped reading.
+
+use std::io;
+use std::time::Duration;
+
+use axum::body::Body;
+use bytes::Bytes;
+use tidegate_cluster::{ShardError, Snapshot};
+use tidegate_event::codec::Malformed;
+use tidegate_region::StoreError;
+use tokio::sync::mpsc;
+
+use crate::site::Tasks;
+
+/// A snapshot holds memory and disk pages, so it is not kept for a reader that takes nothing for this long.
+const STALL_LIMIT: Duration = Duration::from_secs(60);
+
+/// Why an answer cannot go on as it was.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Interruption {
+    #[error("the reader has gone")]
+    Closed,
+    #[error("the reader took too long over a snapshot")]
+    TooSlow,
+    #[error(transparent)]
+    Shard(ShardError),
+}
+
+impl From<ShardError> for Interruption {
+    fn from(error: ShardError) -> Self {
+        match error {
+            ShardError::Store(StoreError::Outrun) => Self::TooSlow,
+            other => Self::Shard(other),
+        }
+    }
+}
+
+impl From<Malformed> for Interruption {
+    fn from(error: Malformed) -> Self {
+        Self::Shard(error.into())
+    }
+}
+
+/// Carries pieces of the body, and then `None` if it is complete.
+pub(crate) struct Outlet(mpsc::Sender<Option<Bytes>>);
+
+impl Outlet {
+    /// A body that `fill` writes. Unless that succeeds, the connection is broken off, so that no reader
+    /// takes a part for the whole.
+    pub(crate) fn spawn<F>(tasks: &Tasks, fill: impl FnOnce(Outlet) -> F) -> Body
+    where
+        F: Future<Output = Result<(), Interruption>> + Send + 'static,
+    {
+        let (pieces, mut body) = mpsc::channel(1);
+        let filling = fill(Self(pieces.clone()));
+        tasks.spawn(async move {
+            tokio::select! {
+                () = pieces.closed() => {}
+                filled = filling => match filled {
+                    Ok(()) => drop(pieces.send(None).await),
+                    Err(Interruption::Closed) => {}
+                    Err(cause) => tracing::warn!("broke off a long answer: {cause}"),
+                },
+            }
+        });
+        Body::from_stream(futures_util::stream::poll_fn(move |cx| {
+            body.poll_recv(cx).map(|piece| piece.ok_or(io::Error::from(io::ErrorKind::ConnectionAborted)).transpose())
+        }))
+    }
+
+    /// Waits for as long as the reader takes.
+    pub(super) async fn send(&self, piece: Vec<u8>) -> Result<(), Interruption> {
+        if piece.is_empty() {
+            return Ok(());
+        }
+        self.0.send(Some(piece.into())).await.map_err(|_| Interruption::Closed)
+    }
+
+    pub(crate) async fn send_snapshot(
+        &self,
+        mut snapshot: Snapshot,
+        line: fn(&mut Vec<u8>, &str, &[u8]),
+    ) -> Result<(), Interruption> {
+        while let Some(page) = snapshot.next_page(line).await? {
+            tokio::time::timeout(STALL_LIMIT, self.send(page)).await.map_err(|_| Interruption::TooSlow)??;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,82 @@
+//! The command line's grammar.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+use tidegate_client::Client;
+
+use crate::{bench, load, watch};
+
+/// Keeps keyed JSON in step between sites, and streams every change.
+#[derive(Parser)]
+#[command(version, after_help = "New here? Try `tidegate demo`.")]
+pub(crate) struct Arguments {
+    #[command(subcommand)]
+    pub(crate) command: Command,
+    #[command(flatten)]
+    pub(crate) connection: Connection,
+    /// Print JSON, as is done whenever the output is not a terminal
+    #[arg(long, global = true, help_heading = "Client options")]
+    pub(crate) json: bool,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Client options")]
+pub(crate) struct Connection {
+    /// The member to talk to
+    #[arg(long, global = true, env = "TIDEGATE_URL", default_value = "http://127.0.0.1:7070")]
+    url: String,
+    /// A bearer token to send
+    #[arg(long, global = true, env = "TIDEGATE_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+}
+
+impl Connection {
+    pub(crate) fn client(&self) -> anyhow::Result<Client> {
+        self.client_of(&self.url)
+    }
+
+    pub(crate) fn client_of(&self, url: &str) -> anyhow::Result<Client> {
+        Ok(self.token.iter().try_fold(Client::new(url)?, |client, token| client.with_token(token))?)
+    }
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Watch two sites replicate, lose their link and agree again
+    Demo {
+        /// Leave the sites running until Ctrl-C
+        #[arg(long)]
+        keep: bool,
+    },
+    /// Run a member in the foreground
+    Serve {
+        /// Without one: a site on 127.0.0.1:7070 with the region `default`, and its data in ./tidegate-data
+        #[arg(long, value_name = "FILE")]
+        config: Option<PathBuf>,
+    },
+    /// Check a configuration file
+    Check { file: PathBuf },
+    /// Write a value
+    Put {
+        region: String,
+        key: String,
+        /// The value, or - to read it from standard input
+        #[arg(value_name = "JSON", allow_hyphen_values = true)]
+        value: String,
+    },
+    /// Print a value
+    Get { region: String, key: String },
+    /// Destroy an entry
+    Delete { region: String, key: String },
+    /// Write the records of an NDJSON, JSON or CSV file
+    Load(load::Options),
+    /// Print every entry of a region
+    Dump { region: String },
+    /// Print a region's events as they happen
+    Watch(watch::Options),
+    /// Show the state of the site and its links
+    Status,
+    /// Measure the rate and the delay from writes at one site to their events at another
+    Bench(bench::Options),
+}

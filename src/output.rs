@@ -1,0 +1,64 @@
+//! Printing for people or for programs.
+
+use std::fmt::Display;
+use std::io::{self, IsTerminal, Write};
+
+use tabwriter::TabWriter;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Output {
+    Tables,
+    Json,
+}
+
+impl Output {
+    pub(crate) fn new(json: bool) -> Self {
+        if json || !io::stdout().is_terminal() { Self::Json } else { Self::Tables }
+    }
+
+    /// Prints a result in one of its two forms.
+    pub(crate) fn either(self, text: impl Display, json: &serde_json::Value) -> io::Result<()> {
+        match self {
+            Self::Tables => say(text),
+            Self::Json => say(json),
+        }
+    }
+}
+
+/// Prints a line. Unlike `println!`, it does not panic when no one reads.
+pub(crate) fn say(line: impl Display) -> io::Result<()> {
+    writeln!(io::stdout().lock(), "{line}")
+}
+
+/// Prints rows in aligned columns.
+pub(crate) fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> io::Result<()> {
+    let mut out = TabWriter::new(io::stdout().lock());
+    for row in rows {
+        writeln!(out, "{}", row.map(|cell| plain(&cell)).join("\t").trim_end())?;
+    }
+    out.flush()
+}
+
+/// Users' text with its control characters spelled out, so that it cannot steer the terminal.
+pub(crate) fn plain(text: &str) -> String {
+    let mut out = String::with_capacity(text.len());
+    for c in text.chars() {
+        if c.is_control() { out.extend(c.escape_default()) } else { out.push(c) }
+    }
+    out
+}
+
+/// A number with commas between its thousands.
+pub(crate) fn count(number: u64) -> String {
+    indicatif::HumanCount(number).to_string()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn control_characters_are_spelled_out() {
+        assert_eq!(plain("é\t\u{1b}[2J\n"), r"é\t\u{1b}[2J\n");
+    }
+}

@@ -1,0 +1,50 @@
+//! `serve` and `check`.
+
+use std::path::Path;
+
+use serde_json::json;
+use tidegate_server::{Config, Member};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::output::say;
+
+pub(crate) async fn serve(file: Option<&Path>) -> anyhow::Result<()> {
+    let config = file.map_or_else(|| Ok(Config::default()), Config::load)?;
+    let (site, mut stop) = (config.site().to_owned(), std::pin::pin!(stop_signal()?));
+    let member = tokio::select! {
+        member = Member::start(config) => member?,
+        // Recovery can be left at any point, as it can by a crash.
+        () = &mut stop => return Ok(()),
+    };
+    let receiver = member.receiver_address().map(|address| format!(" and its receiver at {address}"));
+    // A member does not stop serving because no one reads its output.
+    let _ = say(format!(
+        "site {site} is ready, with its API at http://{}{}",
+        member.api_address(),
+        receiver.unwrap_or_default()
+    ));
+    tracing::info!(site, "ready");
+    stop.await;
+    tracing::info!(site, "stopping");
+    member.stop().await;
+    Ok(())
+}
+
+pub(crate) fn check(file: &Path, json: bool) -> anyhow::Result<()> {
+    let config = Config::load(file)?;
+    match json {
+        true => Ok(say(json!({ "valid": true, "site": config.site() }))?),
+        false => Ok(say(format!("The configuration is valid.\n{config}"))?),
+    }
+}
+
+/// Ends at SIGTERM or Ctrl-C. The signals are caught from this call on.
+pub(crate) fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}

@@ -1,0 +1,25 @@
+//! Processes, links between them, and waiting.
+
+mod link;
+mod member;
+mod stream;
+
+use std::time::{Duration, Instant};
+
+pub(crate) use link::Link;
+pub(crate) use member::{Answer, Member, linked_pair, tidegate};
+pub(crate) use stream::{Stream, fold, ops};
+
+#[track_caller]
+pub(crate) fn wait_for(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(90);
+    while !condition() {
+        assert!(Instant::now() < deadline, "never happened: {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// A bulk body that gives each key a value of about `size` bytes.
+pub(crate) fn bulk(keys: std::ops::Range<usize>, size: usize) -> String {
+    keys.map(|n| format!("{{\"key\":\"k{n}\",\"value\":\"{n}{}\"}}\n", "x".repeat(size))).collect()
+}

@@ -1,0 +1,85 @@
+//! One direction of a WAN: a relay that keeps its address while the member behind it restarts.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::{Arc, Mutex, Weak};
+
+#[derive(Default)]
+struct State {
+    target: Option<SocketAddr>,
+    is_cut: bool,
+    open: Vec<TcpStream>,
+    carried: usize,
+    /// A bit is flipped in the byte that is carried as this one.
+    damage_at: Option<usize>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Link {
+    pub(crate) address: SocketAddr,
+    state: Arc<Mutex<State>>,
+}
+
+impl Link {
+    pub(crate) fn new() -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let link = Self { address: listener.local_addr().unwrap(), state: Arc::default() };
+        let weak = Arc::downgrade(&link.state);
+        std::thread::spawn(move || {
+            for near in listener.incoming().flatten() {
+                let Some(state) = weak.upgrade() else { return };
+                let mut state = state.lock().unwrap();
+                let Some(Ok(far)) = state.target.filter(|_| !state.is_cut).map(TcpStream::connect) else { continue };
+                for (from, to) in [(&near, &far), (&far, &near)] {
+                    to.set_nodelay(true).unwrap();
+                    let (from, to, state) = (from.try_clone().unwrap(), to.try_clone().unwrap(), weak.clone());
+                    std::thread::spawn(move || carry(from, to, &state));
+                }
+                state.open.push(near);
+            }
+        });
+        link
+    }
+
+    /// With no target the link leads nowhere, so that it never reaches whoever gets the port next.
+    pub(crate) fn lead_to(&self, target: Option<SocketAddr>) {
+        self.state.lock().unwrap().target = target;
+    }
+
+    pub(crate) fn cut(&self) {
+        let mut state = self.state.lock().unwrap();
+        state.is_cut = true;
+        state.open.drain(..).for_each(|socket| drop(socket.shutdown(Shutdown::Both)));
+    }
+
+    pub(crate) fn heal(&self) {
+        self.state.lock().unwrap().is_cut = false;
+    }
+
+    pub(crate) fn carried(&self) -> usize {
+        self.state.lock().unwrap().carried
+    }
+
+    pub(crate) fn damage_after(&self, bytes: usize) {
+        let mut state = self.state.lock().unwrap();
+        state.damage_at = Some(state.carried + bytes);
+    }
+}
+
+fn carry(mut from: TcpStream, mut to: TcpStream, state: &Weak<Mutex<State>>) {
+    let mut buffer = vec![0; 64 << 10];
+    while let Ok(count @ 1..) = from.read(&mut buffer)
+        && let Some(state) = state.upgrade()
+    {
+        let mut state = state.lock().unwrap();
+        if let Some(at) = state.damage_at.and_then(|at| at.checked_sub(state.carried)).filter(|at| *at < count) {
+            buffer[at] ^= 1;
+        }
+        state.carried += count;
+        drop(state);
+        if to.write_all(&buffer[..count]).is_err() {
+            break;
+        }
+    }
+    let _ = (from.shutdown(Shutdown::Both), to.shutdown(Shutdown::Both));
+}

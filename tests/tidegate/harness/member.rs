@@ -1,0 +1,232 @@
+//! One `tidegate serve` process with the region `r`, and calls to it.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::time::Duration;
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+use ureq::http::{HeaderMap, Request, Response};
+
+use super::{Link, Stream, wait_for};
+
+pub(crate) fn tidegate() -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_tidegate"));
+    command.env_remove("RUST_LOG").env_remove("TIDEGATE_URL").env_remove("TIDEGATE_TOKEN");
+    command
+}
+
+/// Sites `a` and `b`, running, each sending to the other.
+pub(crate) fn linked_pair(site_keys: &str) -> (Member, Member) {
+    let (mut a, mut b) = (Member::new("a", site_keys), Member::new("b", site_keys));
+    a.send_to(&b, "");
+    b.send_to(&a, "");
+    (a.started(), b.started())
+}
+
+#[derive(Debug)]
+pub(crate) struct Answer {
+    pub(crate) status: u16,
+    pub(crate) headers: HeaderMap,
+    pub(crate) body: String,
+}
+
+impl Answer {
+    pub(crate) fn header(&self, name: &str) -> &str {
+        self.headers[name].to_str().unwrap()
+    }
+
+    pub(crate) fn json(&self) -> Value {
+        serde_json::from_str(&self.body).unwrap()
+    }
+
+    #[track_caller]
+    pub(crate) fn assert_problem(&self, status: u16, cause: &str) {
+        assert_eq!((self.status, self.header("content-type")), (status, "application/problem+json"), "{}", self.body);
+        assert!(self.json()["detail"].as_str().unwrap().contains(cause), "{}", self.body);
+    }
+}
+
+pub(crate) struct Member {
+    pub(crate) site: String,
+    pub(crate) config: String,
+    pub(crate) url: String,
+    /// Leads to the member's receiver.
+    pub(crate) inbound: Link,
+    pub(crate) folder: tempfile::TempDir,
+    process: Option<Child>,
+    agent: ureq::Agent,
+}
+
+impl Member {
+    pub(crate) fn new(site: &str, site_keys: &str) -> Self {
+        let config = format!(
+            "[site]\nname = '{site}'\n{site_keys}\n[api]\nlisten = '127.0.0.1:0'\n\
+             [receiver]\nlisten = '127.0.0.1:0'\n[region.r]\n"
+        );
+        let agent = ureq::Agent::config_builder().http_status_as_error(false).proxy(None);
+        let agent = agent.timeout_global(Some(Duration::from_secs(120))).build().into();
+        let (url, inbound, folder) = (String::new(), Link::new(), tempfile::tempdir().unwrap());
+        Self { site: site.into(), config, url, inbound, folder, process: None, agent }
+    }
+
+    pub(crate) fn send_to(&mut self, remote: &Self, keys: &str) {
+        self.config += &format!("[sender.{}]\naddresses = ['{}']\n{keys}\n", remote.site, remote.inbound.address);
+    }
+
+    pub(crate) fn started(mut self) -> Self {
+        self.start();
+        self
+    }
+
+    pub(crate) fn start(&mut self) {
+        self.try_start().unwrap();
+    }
+
+    /// The error is the member's log.
+    pub(crate) fn try_start(&mut self) -> Result<(), String> {
+        let log = File::options().create(true).append(true).open(self.path("log")).unwrap();
+        let mut process = self.serve().stdout(Stdio::piped()).stderr(log).spawn().unwrap();
+        let mut ready = String::new();
+        BufReader::new(process.stdout.take().unwrap()).read_line(&mut ready).unwrap();
+        let [api, receiver] = ready.split_whitespace().filter(|word| word.contains(':')).collect::<Vec<_>>()[..] else {
+            assert_eq!(process.wait().unwrap().code(), Some(1), "{}", self.log());
+            return Err(self.log());
+        };
+        self.url = api.into();
+        self.inbound.lead_to(receiver.parse().ok());
+        self.process = Some(process);
+        Ok(())
+    }
+
+    pub(crate) fn serve(&self) -> Command {
+        fs::write(self.path("tidegate.toml"), &self.config).unwrap();
+        let mut command = tidegate();
+        command.arg("serve").arg("--config").arg(self.path("tidegate.toml"));
+        command
+    }
+
+    pub(crate) fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(self.process.as_ref().unwrap()), signal).unwrap();
+    }
+
+    pub(crate) fn kill(&mut self) {
+        self.inbound.lead_to(None);
+        if let Some(mut process) = self.process.take() {
+            process.kill().unwrap();
+            process.wait().unwrap();
+        }
+    }
+
+    pub(crate) fn stop(&mut self) {
+        self.inbound.lead_to(None);
+        self.signal(Signal::TERM);
+        assert!(self.process.take().unwrap().wait().unwrap().success(), "{}", self.log());
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub(crate) fn log(&self) -> String {
+        fs::read_to_string(self.path("log")).unwrap_or_default()
+    }
+
+    pub(crate) fn request(
+        &self,
+        method: &str,
+        path: &str,
+        headers: &[(&str, &str)],
+        body: &[u8],
+    ) -> Result<Response<ureq::Body>, ureq::Error> {
+        let request = Request::builder().method(method).uri(format!("{}{path}", self.url));
+        let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
+        match method {
+            "GET" | "DELETE" => self.agent.run(request.body(())?),
+            _ => self.agent.run(request.body(body)?),
+        }
+    }
+
+    pub(crate) fn call(&self, method: &str, path: &str, headers: &[(&str, &str)], body: impl AsRef<[u8]>) -> Answer {
+        let (parts, mut body) = self.request(method, path, headers, body.as_ref()).unwrap().into_parts();
+        let body = body.with_config().limit(1 << 30).read_to_string().unwrap();
+        Answer { status: parts.status.as_u16(), headers: parts.headers, body }
+    }
+
+    pub(crate) fn entry(&self, method: &str, key: &str, headers: &[(&str, &str)], body: impl AsRef<[u8]>) -> Answer {
+        self.call(method, &format!("/v1/regions/r/entries/{key}"), headers, body)
+    }
+
+    #[track_caller]
+    pub(crate) fn put(&self, key: &str, value: impl ToString) {
+        let answer = self.entry("PUT", key, &[], value.to_string());
+        assert!(matches!(answer.status, 200 | 201), "{answer:?}");
+    }
+
+    #[track_caller]
+    pub(crate) fn delete(&self, key: &str) {
+        assert_eq!(self.entry("DELETE", key, &[], "").status, 204);
+    }
+
+    #[track_caller]
+    pub(crate) fn get(&self, key: &str) -> Option<String> {
+        let answer = self.entry("GET", key, &[], "");
+        assert!(matches!(answer.status, 200 | 404), "{answer:?}");
+        (answer.status == 200).then_some(answer.body)
+    }
+
+    pub(crate) fn post(&self, lines: impl AsRef<[u8]>) -> Answer {
+        self.call("POST", "/v1/regions/r/entries", &[], lines)
+    }
+
+    #[track_caller]
+    pub(crate) fn load(&self, lines: String) {
+        assert_eq!(self.post(&lines).json(), serde_json::json!({ "written": lines.lines().count() }));
+    }
+
+    pub(crate) fn dump(&self) -> BTreeMap<String, Value> {
+        let answer = self.call("GET", "/v1/regions/r/entries", &[], "");
+        let lines = answer.body.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
+        let entries: BTreeMap<_, _> =
+            lines.map(|mut line| (line["key"].as_str().unwrap().into(), line["value"].take())).collect();
+        assert_eq!(entries.len(), answer.body.lines().count(), "a key is dumped twice");
+        entries
+    }
+
+    pub(crate) fn watch(&self, query: &str) -> Stream {
+        Stream::new(self.request("GET", &format!("/v1/regions/r/events?{query}"), &[], &[]).unwrap())
+    }
+
+    pub(crate) fn status(&self) -> Value {
+        self.call("GET", "/v1/status", &[], "").json()
+    }
+
+    pub(crate) fn sender(&self, name: &str) -> Value {
+        self.status()["senders"][name].take()
+    }
+
+    pub(crate) fn log_bytes(&self) -> u64 {
+        self.status()["shards"].as_array().unwrap().iter().map(|shard| shard["log_bytes"].as_u64().unwrap()).sum()
+    }
+
+    #[track_caller]
+    pub(crate) fn drain(&self) {
+        wait_for("the queues drain", || {
+            self.status()["senders"].as_object().unwrap().values().all(|sender| sender["pending"] == 0)
+        });
+    }
+}
+
+impl Drop for Member {
+    fn drop(&mut self) {
+        self.kill();
+        if std::thread::panicking() {
+            eprintln!("the log of {}:\n{}", self.site, self.log());
+        } else {
+            assert!(!self.log().contains("panicked"), "{}", self.log());
+        }
+    }
+}
