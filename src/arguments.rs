@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 use tidegate_client::Client;
 
-use crate::{bench, load, watch};
+use crate::{bench, cluster, load, regions, watch};
 
 /// Keeps keyed JSON in step between sites, and streams every change.
 #[derive(Parser)]
@@ -77,6 +77,12 @@ pub(crate) enum Command {
     Watch(watch::Options),
     /// Show the state of the site and its links
     Status,
+    /// List, create and destroy regions
+    #[command(subcommand)]
+    Region(regions::Command),
+    /// List the members, and move copies between them
+    #[command(subcommand)]
+    Cluster(cluster::Command),
     /// Measure the rate and the delay from writes at one site to their events at another
     Bench(bench::Options),
 }

@@ -124,10 +124,10 @@ impl Run<'_> {
         loop {
             let sender = self.near.status().await?.senders.into_values().find(|sender| sender.site == far_site);
             let sender = sender.with_context(|| format!("the site at --url has no sender to site {far_site}"))?;
-            if sender.pending == 0 {
-                return Ok(());
-            } else if sender.pending < least {
-                (least, since) = (sender.pending, Instant::now());
+            match sender.pending {
+                Some(0) => return Ok(()),
+                Some(pending) if pending < least => (least, since) = (pending, Instant::now()),
+                _ => {}
             }
             ensure!(since.elapsed() < PATIENCE, "the link is {} and does not drain", sender.state);
             tokio::time::sleep(Duration::from_millis(2)).await;

@@ -72,7 +72,7 @@ impl Stage {
         self.heal();
         let mut shown = u64::MAX;
         self.wait_until(|links| {
-            let pending = links.iter().map(|link| link.pending).sum();
+            let pending = links.iter().filter_map(|link| link.pending).sum();
             if pending == 0 || pending + WRITES_WHILE_CUT / 2 <= shown {
                 shown = pending;
                 show_links(links)?;
@@ -136,7 +136,7 @@ async fn show_write(from: &Site, to: &Site, key: &str, value: serde_json::Value)
 
 fn show_links(links: &[SenderStatus]) -> std::io::Result<()> {
     let describe =
-        |link: &SenderStatus| format!("to {}: {:12} {:>6} pending", link.site, link.state, count(link.pending));
+        |link: &SenderStatus| format!("to {}: {:>6} pending", link.site, count(link.pending.unwrap_or_default()));
     say(format!("   {}", links.iter().map(describe).collect::<Vec<_>>().join("   |   ")))
 }
 

@@ -2,10 +2,12 @@
 
 mod arguments;
 mod bench;
+mod cluster;
 mod demo;
 mod entries;
 mod load;
 mod output;
+mod regions;
 mod sandbox;
 mod serve;
 mod status;
@@ -58,6 +60,8 @@ async fn run(Arguments { command, connection, json }: Arguments) -> anyhow::Resu
         Command::Load(options) => load::run(&connection.client()?, output, options).await,
         Command::Watch(options) => watch::run(&connection.client()?, output, options).await,
         Command::Status => status::run(&connection.client()?, output).await,
+        Command::Region(command) => regions::run(&connection.client()?, output, command).await,
+        Command::Cluster(command) => cluster::run(&connection.client()?, output, command).await,
         Command::Bench(options) => bench::run(&connection, output, options).await,
     }
 }

@@ -16,18 +16,23 @@ pub(crate) async fn serve(file: Option<&Path>) -> anyhow::Result<()> {
         // Recovery can be left at any point, as it can by a crash.
         () = &mut stop => return Ok(()),
     };
-    let receiver = member.receiver_address().map(|address| format!(" and its receiver at {address}"));
+    let ports = [("receiver", member.receiver_address()), ("cluster port", member.cluster_address())];
+    let ports: String = ports.iter().filter_map(|(name, address)| Some(format!("; {name} {}", (*address)?))).collect();
     // A member does not stop serving because no one reads its output.
-    let _ = say(format!(
-        "site {site} is ready, with its API at http://{}{}",
-        member.api_address(),
-        receiver.unwrap_or_default()
-    ));
-    tracing::info!(site, "ready");
-    stop.await;
+    let _ = say(format!("site {site} is up: API http://{}{ports}", member.api_address()));
+    let serving = async {
+        if member.ready().await.is_ok() {
+            tracing::info!(site, "ready");
+        }
+        member.refusal().await
+    };
+    let outcome = tokio::select! {
+        refusal = serving => Err(refusal.into()),
+        () = stop => Ok(()),
+    };
     tracing::info!(site, "stopping");
     member.stop().await;
-    Ok(())
+    outcome
 }
 
 pub(crate) fn check(file: &Path, json: bool) -> anyhow::Result<()> {

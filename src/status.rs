@@ -1,7 +1,9 @@
 //! `status`.
 
+use std::io;
+
 use indicatif::HumanBytes;
-use tidegate_client::Client;
+use tidegate_client::{Client, MemberStatus, ShardStatus};
 
 use crate::output::{Output, count, plain, say, table};
 
@@ -11,22 +13,45 @@ pub(crate) async fn run(client: &Client, output: Output) -> anyhow::Result<()> {
         return Ok(say(serde_json::to_string(&status)?)?);
     }
     say(plain(&format!("Site {}, with regions: {}", status.site, status.regions.join(", "))))?;
+    status.problems.iter().try_for_each(|problem| say(plain(&format!("Problem: {problem}"))))?;
     if !status.senders.is_empty() {
         let senders = status.senders.into_iter().map(|(name, sender)| {
-            let lag = format!("{:.1} s", sender.lag_seconds);
-            [name, sender.state, count(sender.pending), lag, sender.problem.unwrap_or_default()]
+            let (pending, lag) =
+                (sender.pending.map_or("unknown".into(), count), format!("{:.1} s", sender.lag_seconds));
+            [name, sender.state, pending, lag, sender.problem.unwrap_or_default()]
         });
         say("")?;
         table([["SENDER", "STATE", "PENDING", "LAG", ""].map(String::from)].into_iter().chain(senders))?;
     }
-    let shards = status.shards.into_iter().map(|shard| {
-        [
-            shard.shard.to_string(),
-            shard.state,
-            HumanBytes(shard.log_bytes).to_string(),
-            shard.problem.unwrap_or_default(),
-        ]
-    });
     say("")?;
-    Ok(table([["SHARD", "STATE", "LOG", ""].map(String::from)].into_iter().chain(shards))?)
+    members(status.members)?;
+    say("")?;
+    Ok(table(
+        [["SHARD", "STATE", "LEADER", "COPIES", "LOG", ""].map(String::from)]
+            .into_iter()
+            .chain(status.shards.into_iter().map(shard)),
+    )?)
+}
+
+pub(crate) fn members(members: Vec<MemberStatus>) -> io::Result<()> {
+    let rows = members.into_iter().map(|member| {
+        let MemberStatus { name, state, role, standing, zone, url, copies, leads, differences, .. } = member;
+        let differences = if differences.is_empty() {
+            String::new()
+        } else {
+            format!("its file differs: {}", differences.join("; "))
+        };
+        let role = if standing == "active" { role } else { standing };
+        [name, state, role, zone.unwrap_or("-".into()), copies.to_string(), leads.to_string(), url, differences]
+    });
+    table([["MEMBER", "STATE", "ROLE", "ZONE", "COPIES", "LEADS", "URL", ""].map(String::from)].into_iter().chain(rows))
+}
+
+fn shard(shard: ShardStatus) -> [String; 6] {
+    let copies = shard
+        .copies
+        .into_iter()
+        .map(|copy| if copy.state == "voter" { copy.member } else { format!("{} ({})", copy.member, copy.state) });
+    let (copies, log) = (copies.collect::<Vec<_>>().join(", "), HumanBytes(shard.log_bytes).to_string());
+    [shard.shard, shard.state, shard.leader.unwrap_or("-".into()), copies, log, shard.problem.unwrap_or_default()]
 }

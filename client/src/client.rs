@@ -11,10 +11,13 @@ use hyper::{Method, Request, Response, StatusCode, Uri};
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioExecutor;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
 
-use crate::{Batch, Entry, Error, Event, Lines, Problem, Start, Status};
+use crate::{
+    Batch, Entry, Error, Event, Lines, MemberStatus, Move, Placement, Problem, Region, RegionType, Start, Status,
+};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
@@ -82,27 +85,22 @@ impl Client {
 
     /// Makes many writes, and returns how many once all are on disk.
     pub async fn write(&self, region: &str, batch: Batch) -> Result<u64, Error> {
-        #[derive(Deserialize)]
-        struct Answer {
-            written: u64,
-        }
         let body = ("application/x-ndjson", batch.lines);
-        let response = self.call(Method::POST, &region_path(region, "entries"), Some(body)).await?;
-        self.decode(response).await.map(|answer: Answer| answer.written)
+        self.field(Method::POST, &region_path(region, "/entries"), Some(body), "written").await
     }
 
     /// Every entry of a region, in no set order.
     pub async fn dump(&self, region: &str) -> Result<Lines<Entry>, Error> {
-        self.lines(&region_path(region, "entries")).await
+        self.lines(&region_path(region, "/entries")).await
     }
 
-    /// A region's events. Every write made after this returns is among them. The stream ends only with an
-    /// error; go on from there with [`Start::After`] and the last id.
+    /// A region's events. Every write made after this returns is among them. Unless the region is destroyed,
+    /// the stream ends only with an error; go on from there with [`Start::After`] and the last id.
     pub async fn events(&self, region: &str, start: Start) -> Result<Lines<Event>, Error> {
         let rest = match start {
-            Start::Now => "events".into(),
-            Start::Snapshot => "events?initial=true".into(),
-            Start::After(id) => format!("events?after={}", utf8_percent_encode(&id, RESERVED)),
+            Start::Now => "/events".into(),
+            Start::Snapshot => "/events?initial=true".into(),
+            Start::After(id) => format!("/events?after={}", utf8_percent_encode(&id, RESERVED)),
         };
         self.lines(&region_path(region, &rest)).await
     }
@@ -110,6 +108,65 @@ impl Client {
     /// The state of the site.
     pub async fn status(&self) -> Result<Status, Error> {
         self.decode(self.call(Method::GET, "/v1/status", None).await?).await
+    }
+
+    /// The site's members. Unlike [`status`](Self::status), this asks no other member.
+    pub async fn members(&self) -> Result<Vec<MemberStatus>, Error> {
+        self.field(Method::GET, "/v1/cluster/members", None, "members").await
+    }
+
+    /// The site's regions.
+    pub async fn regions(&self) -> Result<Vec<Region>, Error> {
+        self.field(Method::GET, "/v1/regions", None, "regions").await
+    }
+
+    /// Creates a region at this site. It is no error if it is there with this type.
+    pub async fn create_region(&self, region: &str, kind: RegionType) -> Result<(), Error> {
+        let body = ("application/json", serde_json::to_vec(&json!({ "type": kind }))?);
+        self.call(Method::PUT, &region_path(region, ""), Some(body)).await.map(drop)
+    }
+
+    /// Destroys a region and its entries at this site.
+    pub async fn destroy_region(&self, region: &str) -> Result<(), Error> {
+        self.call(Method::DELETE, &region_path(region, ""), None).await.map(drop)
+    }
+
+    /// Changes where copies belong, and says which move. They do so in the background; [`status`](Self::status)
+    /// tells when no shard is moving.
+    pub async fn place(&self, placement: &Placement) -> Result<Vec<Move>, Error> {
+        self.placement(placement, false).await
+    }
+
+    /// What [`place`](Self::place) would move.
+    pub async fn simulate(&self, placement: &Placement) -> Result<Vec<Move>, Error> {
+        self.placement(placement, true).await
+    }
+
+    async fn placement(&self, placement: &Placement, simulate: bool) -> Result<Vec<Move>, Error> {
+        let member = |name: &str, rest: &str| format!("members/{}{rest}", utf8_percent_encode(name, RESERVED));
+        let (method, path, body) = match placement {
+            Placement::Rebalance => (Method::POST, "rebalance".into(), None),
+            Placement::Move { shard, from, to } => {
+                let body = serde_json::to_vec(&json!({ "shard": shard, "from": from, "to": to }))?;
+                (Method::POST, "move".into(), Some(("application/json", body)))
+            }
+            Placement::Drain(name) => (Method::POST, member(name, "/drain"), None),
+            Placement::Activate(name) => (Method::POST, member(name, "/activate"), None),
+            Placement::Remove(name) => (Method::DELETE, member(name, ""), None),
+        };
+        self.field(method, &format!("/v1/cluster/{path}?simulate={simulate}"), body, "moves").await
+    }
+
+    /// One field of the answer to a call.
+    async fn field<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        path: &str,
+        body: Option<(&str, Vec<u8>)>,
+        name: &str,
+    ) -> Result<T, Error> {
+        let mut answer: Map<String, Value> = self.decode(self.call(method, path, body).await?).await?;
+        Ok(serde_json::from_value(answer.remove(name).unwrap_or_default())?)
     }
 
     async fn lines<T: DeserializeOwned + Send + 'static>(&self, path: &str) -> Result<Lines<T>, Error> {
@@ -171,12 +228,12 @@ impl Client {
 }
 
 fn region_path(region: &str, rest: &str) -> String {
-    format!("/v1/regions/{}/{rest}", utf8_percent_encode(region, RESERVED))
+    format!("/v1/regions/{}{rest}", utf8_percent_encode(region, RESERVED))
 }
 
 fn entry_path(region: &str, key: &str) -> Result<String, Error> {
     match key.is_empty() {
         true => Err(Error::Setup("the key is empty".into())),
-        false => Ok(region_path(region, &format!("entries/{}", utf8_percent_encode(key, RESERVED)))),
+        false => Ok(region_path(region, &format!("/entries/{}", utf8_percent_encode(key, RESERVED)))),
     }
 }

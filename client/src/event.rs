@@ -43,6 +43,8 @@ pub enum Op {
     Live,
     /// Events are lost: forget all that the stream has said. A snapshot follows.
     Reset,
+    /// The region has been destroyed: forget all that the stream has said. The stream ends.
+    Clear,
     /// Nothing has happened for a while.
     Heartbeat,
     /// An op that a later release has added.

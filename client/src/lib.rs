@@ -26,6 +26,7 @@ mod client;
 mod error;
 mod event;
 mod lines;
+mod operation;
 mod status;
 
 pub use batch::Batch;
@@ -33,4 +34,5 @@ pub use client::Client;
 pub use error::{Error, Problem};
 pub use event::{Entry, Event, Op, Start};
 pub use lines::Lines;
-pub use status::{SenderStatus, ShardStatus, Status};
+pub use operation::{Move, Placement, Region, RegionType};
+pub use status::{CopyStatus, MemberStatus, SenderStatus, ShardStatus, Status};

@@ -11,6 +11,10 @@ use serde_json::{Map, Value};
 pub struct Status {
     /// The site's name.
     pub site: String,
+    /// What is wrong at the member that was asked.
+    pub problems: Vec<String>,
+    /// Its members, by name.
+    pub members: Vec<MemberStatus>,
     /// Its regions.
     pub regions: Vec<String>,
     /// Its senders, by name.
@@ -29,8 +33,8 @@ pub struct SenderStatus {
     pub site: String,
     /// `connected` when all is well.
     pub state: String,
-    /// Events that the remote site has not acknowledged.
-    pub pending: u64,
+    /// Events that the remote site has not acknowledged. None while some shard cannot be asked.
+    pub pending: Option<u64>,
     /// The age of the oldest of them.
     pub lag_seconds: f64,
     /// Why the link is not connected.
@@ -43,14 +47,60 @@ pub struct SenderStatus {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ShardStatus {
-    /// Its number.
-    pub shard: u16,
+    /// Its number, or `catalog`.
+    pub shard: String,
+    /// The member that leads it.
+    pub leader: Option<String>,
+    /// Where it is held.
+    pub copies: Vec<CopyStatus>,
+    /// Whether copies are being made or given up.
+    pub moving: bool,
     /// `ready` when all is well.
     pub state: String,
     /// The size of its log on disk.
     pub log_bytes: u64,
     /// Why it is not ready.
     pub problem: Option<String>,
+    #[serde(flatten)]
+    rest: Map<String, Value>,
+}
+
+/// One member's copy of a shard.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CopyStatus {
+    /// The member.
+    pub member: String,
+    /// `voter` or `learner` when all is well.
+    pub state: String,
+    /// The size of its log, or how much it has received of a transfer.
+    pub bytes: u64,
+    #[serde(flatten)]
+    rest: Map<String, Value>,
+}
+
+/// The state of a member.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct MemberStatus {
+    /// Its name.
+    pub name: String,
+    /// `up` or `down`, as seen from the member that was asked.
+    pub state: String,
+    /// `data` or `accessor`.
+    pub role: String,
+    /// `active`, `drained` or `leaving`.
+    pub standing: String,
+    /// Its redundancy zone.
+    pub zone: Option<String>,
+    /// The URL of its API.
+    pub url: String,
+    /// How many shards it has a copy of.
+    pub copies: u64,
+    /// How many it leads.
+    pub leads: u64,
+    /// Where its configuration file differs from what the site does.
+    pub differences: Vec<String>,
     #[serde(flatten)]
     rest: Map<String, Value>,
 }

@@ -1,86 +1,226 @@
-//! A member's view of its site: all the shards, and which one holds a key.
+//! The site as the rest of a member sees it: any request can be made here, wherever its shard is.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
-use futures_util::future::join_all;
-use tidegate_event::{Clock, RegionName, SiteName};
-use tidegate_queue::QueueName;
-use tidegate_region::{Row, Verdict};
-use tokio::sync::Notify;
-use tokio_util::task::AbortOnDropHandle;
+use bytes::Bytes;
+use futures_util::future::{join_all, try_join_all};
+use tidegate_event::{RegionName, SiteName};
+use tidegate_region::Verdict;
+use tokio::net::TcpListener;
+use tokio::sync::watch;
+use tokio_util::sync::DropGuard;
 
-use crate::room::Room;
-use crate::shard::Surroundings;
-use crate::{DataFolder, OpenError, Shard, ShardError, ShardId, Writes, keeper};
+use crate::catalog::Edit;
+use crate::network::{Ask, Reply, unpack};
+use crate::node::{Admission, Node};
+use crate::{
+    Catalog, DataFolder, Move, OpenError, Operation, Overview, Profile, Queue, QueueStatus, ShardError, ShardId,
+    Snapshot, Tail, Writes,
+};
 
-/// The shards of a site. Clones share them.
-#[derive(Clone, Debug)]
-pub struct Cluster(Arc<Inner>);
+const DESTROY_TIMEOUT: Duration = Duration::from_secs(50);
 
+/// What a member needs to be one of several.
 #[derive(Debug)]
-struct Inner {
-    shards: Vec<Shard>,
-    keeper: AbortOnDropHandle<()>,
-    data: DataFolder,
+pub struct Seat {
+    /// The cluster port.
+    pub listener: TcpListener,
+    /// Where to look for the site.
+    pub members: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Consistency {
+    /// Sees every write acknowledged before the read began.
+    Linearizable,
+    /// Reads this member's copy, if it has one, however far behind that is.
+    Local,
+}
+
+/// Clones share one member. Its tasks end when the last is dropped.
+#[derive(Clone, Debug)]
+pub struct Cluster {
+    node: Arc<Node>,
+    _stop_on_drop: Arc<DropGuard>,
 }
 
 impl Cluster {
-    /// Recovers every shard, and returns once all of them take writes. The log is kept for `queues`.
-    pub async fn open(data: DataFolder, queues: Vec<QueueName>) -> Result<Self, OpenError> {
-        let surroundings = Arc::new(Surroundings {
-            site: data.settings.site.clone(),
-            clock: Clock::default(),
-            room: Room::new(data.folder.clone()),
-            limits: data.settings.limits(data.shards),
-            logs_changed: Notify::new(),
-        });
-        let opening =
-            ShardId::all(data.shards).map(|id| Shard::open(id, id.folder(&data.folder), surroundings.clone()));
-        let (mut shards, mut failure) = (Vec::new(), None);
-        for opened in join_all(opening).await {
-            match opened {
-                Ok(shard) => shards.push(shard),
-                Err(error) => failure = failure.or(Some(error)),
+    /// Opens the member's copies and begins to join its site. Without a `seat`, the member is the whole site.
+    pub async fn open(data: DataFolder, profile: Profile, seat: Option<Seat>) -> Result<Self, OpenError> {
+        let node = Node::start(data, profile, seat).await?;
+        Ok(Self { _stop_on_drop: node.stop.clone().drop_guard().into(), node })
+    }
+
+    /// Waits until the member can serve. An error means that it never will.
+    pub async fn ready(&self) -> Result<(), ShardError> {
+        loop {
+            if let Admission::Refused(reason) = &*self.node.admission.borrow() {
+                return Err(reason.clone());
+            }
+            match self.readiness() {
+                Err(ShardError::NotServing(_) | ShardError::NoLeader(_)) => {
+                    tokio::time::sleep(Duration::from_millis(5)).await
+                }
+                outcome => return outcome,
             }
         }
-        if let Some(error) = failure {
-            join_all(shards.iter().map(Shard::close)).await;
-            return Err(error);
+    }
+
+    /// Ends if the member learns that its site will not have it.
+    pub async fn refusal(&self) -> ShardError {
+        let mut admission = self.node.admission.subscribe();
+        loop {
+            if let Admission::Refused(reason) = &*admission.borrow_and_update() {
+                return reason.clone();
+            }
+            let _ = admission.changed().await;
         }
-        let keeper = keeper::run(shards.clone(), queues, data.settings.max_backlog, surroundings);
-        Ok(Self(Arc::new(Inner { shards, keeper: AbortOnDropHandle::new(tokio::spawn(keeper)), data })))
+    }
+
+    /// Whether every shard can be reached, and this member's own copies work.
+    pub fn readiness(&self) -> Result<(), ShardError> {
+        self.node.copies().iter().try_for_each(|copy| copy.health())?;
+        let catalog = self.serving()?;
+        catalog.shards().try_for_each(|shard| {
+            // A copy that has been elected may still be replaying its log.
+            let is_open = |leader: &_| {
+                *leader != self.node.id() || self.node.copy(shard).is_some_and(|copy| copy.epoch().is_some())
+            };
+            self.node.leader_of(shard)?.filter(is_open).map(drop).ok_or(ShardError::NoLeader(shard))
+        })
     }
 
     pub fn site(&self) -> &SiteName {
-        &self.0.data.settings.site
+        &self.node.surroundings.site
     }
 
-    pub fn shards(&self) -> &[Shard] {
-        &self.0.shards
+    pub fn profile(&self) -> &Profile {
+        &self.node.profile
     }
 
-    /// The key's entry, which may be a tombstone, as of some moment during the call.
-    pub async fn get(&self, region: &RegionName, key: &str) -> Result<Option<Row>, ShardError> {
-        self.0.shards[ShardId::of(key, self.0.data.shards).place()].get(region, key).await
+    /// The latest catalog known.
+    pub fn catalog(&self) -> Arc<Catalog> {
+        self.node.catalog()
     }
 
-    pub fn writes(&self) -> Writes {
-        Writes::new(self.0.shards.len())
+    /// The catalog to route by, if the member serves data.
+    pub fn serving(&self) -> Result<Arc<Catalog>, ShardError> {
+        self.node.admitted().map(|()| self.catalog())
     }
 
-    /// Returns once every write is on disk. The verdict is that of a write made alone.
-    /// After an error some of the writes may be applied, but of each key's writes only the first ones.
+    pub fn overview(&self) -> Overview {
+        self.node.overview()
+    }
+
+    /// The key's encoded entry, which may be a tombstone.
+    pub async fn get(
+        &self,
+        region: &RegionName,
+        key: &str,
+        consistency: Consistency,
+    ) -> Result<Option<Bytes>, ShardError> {
+        let catalog = self.serving()?;
+        let kind = catalog.kind_of(region.as_str())?;
+        let shard = catalog.shard_of(kind, key);
+        // A copy that is still being filled would deny keys that the site has long had.
+        let is_whole = |_: &_| catalog.placements[&shard].is_settled && consistency == Consistency::Local;
+        if let Some(copy) =
+            self.node.copy(shard).filter(is_whole).filter(|copy| copy.health().is_ok() && copy.head().0 > 0)
+        {
+            return copy.get(region, key).await;
+        }
+        let (_, reply) = self.node.ask(shard, Ask::Get(region.clone(), key.to_owned())).await?;
+        unpack!(reply, Reply::Entry(entry) => entry)
+    }
+
+    /// Returns once every write is on disk at a majority of its shard's copies. The verdict is that of a write
+    /// made alone. After an error some of the writes may be applied, but of each key's only the first ones.
     pub async fn write(&self, writes: Writes) -> Result<Verdict, ShardError> {
-        let requests = writes.into_requests()?.into_iter();
-        let verdicts = join_all(requests.map(|(shard, request)| self.0.shards[shard.place()].write(request))).await;
+        let version = writes.catalog_version.unwrap_or_default();
+        let verdicts = join_all(writes.by_shard().map(|(shard, runs)| self.node.write(shard, version, runs))).await;
         verdicts.into_iter().try_fold(Verdict::Done, |_, verdict| verdict)
     }
 
-    /// Finishes the writes under way, saves the cursors and a checkpoint, and stops the shards.
+    /// The shards that hold the region, once each has a leader.
+    pub async fn shards_of(&self, region: &RegionName) -> Result<Vec<ShardId>, ShardError> {
+        let catalog = self.serving()?;
+        let kind = catalog.kind_of(region.as_str())?;
+        try_join_all(catalog.shards_of(kind).map(|shard| self.node.ask(shard, Ask::Head(0)))).await?;
+        Ok(catalog.shards_of(kind).collect())
+    }
+
+    /// The region's part of the shard, as of some moment during the call.
+    pub async fn snapshot(&self, shard: ShardId, region: &RegionName) -> Result<Snapshot, ShardError> {
+        Snapshot::open(self.node.clone(), shard, region.clone()).await
+    }
+
+    pub fn tail(&self, shard: ShardId) -> Tail {
+        Tail::new(self.node.clone(), shard)
+    }
+
+    /// Changes whenever [`led_queues`](Self::led_queues) or the catalog may have.
+    pub fn duties(&self) -> watch::Receiver<()> {
+        self.node.surroundings.duties.subscribe()
+    }
+
+    /// Every queue on every shard that this member leads. It is for this member to drive them.
+    pub fn led_queues(&self) -> Vec<Queue> {
+        let (catalog, led) = (self.catalog(), self.node.copies().into_iter().filter(|shard| shard.epoch().is_some()));
+        led.flat_map(|shard| catalog.queues().map(move |(name, selection)| Queue::new(shard.clone(), name, selection)))
+            .collect()
+    }
+
+    /// Each queue over the shards that this member leads. The members' figures add up to the site's.
+    pub fn led_queue_status(&self) -> BTreeMap<String, QueueStatus> {
+        self.sum(self.led_queues().iter().map(|queue| (queue.name().to_owned(), queue.status())))
+    }
+
+    /// Each queue over the whole site, as its shards' leaders tell it during the call.
+    pub async fn queue_status(&self) -> BTreeMap<String, QueueStatus> {
+        let catalog = self.catalog();
+        let ask = async |shard| {
+            let reply = self.node.ask(shard, Ask::Queues).await;
+            reply.and_then(|(_, reply)| unpack!(reply, Reply::Queues(queues) => queues)).unwrap_or_else(|cause| {
+                catalog.definitions.senders.keys().map(|name| (name.clone(), QueueStatus::unknown(&cause))).collect()
+            })
+        };
+        let shards = catalog.shards().filter(|_| !catalog.definitions.senders.is_empty());
+        self.sum(join_all(shards.map(ask)).await.into_iter().flatten())
+    }
+
+    /// Changes the catalog, or with `simulate` only works out the moves. Copies then move in the background.
+    pub async fn operate(&self, operation: Operation, simulate: bool) -> Result<Vec<Move>, ShardError> {
+        if !self.catalog().is_founded() {
+            self.node.admitted()?;
+        }
+        let moves = self.node.edit(Edit::Operate(operation.clone()), simulate).await?;
+        if let Operation::DestroyRegion(region) = operation {
+            let mut catalogs = self.node.surroundings.catalogs.subscribe();
+            let destroyed = tokio::time::timeout(
+                DESTROY_TIMEOUT,
+                catalogs.wait_for(|catalog| !catalog.destroying.contains_key(&region)),
+            );
+            let late = || {
+                ShardError::NotServing(format!("region {region} is gone, but some shard has yet to remove its entries"))
+            };
+            destroyed.await.map(drop).map_err(|_| late())?;
+        }
+        Ok(moves)
+    }
+
+    /// Hands leadership over, saves the cursors and a checkpoint, and frees the data folder.
     pub async fn close(&self) {
-        self.0.keeper.abort();
-        self.0.data.folder.stop_waiting_for_space();
-        join_all(self.0.shards.iter().map(Shard::close)).await;
-        self.0.data.release();
+        self.node.close().await;
+    }
+
+    fn sum(&self, parts: impl Iterator<Item = (String, QueueStatus)>) -> BTreeMap<String, QueueStatus> {
+        let mut sums: BTreeMap<_, _> =
+            self.catalog().definitions.senders.keys().map(|name| (name.clone(), QueueStatus::IDLE)).collect();
+        for (name, part) in parts {
+            sums.entry(name).and_modify(|sum| sum.add(part));
+        }
+        sums
     }
 }

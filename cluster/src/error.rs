@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
 use tidegate_event::SiteName;
 use tidegate_event::codec::Malformed;
 use tidegate_queue::StorageError;
@@ -21,8 +22,10 @@ pub enum OpenError {
     OtherShards { folder: PathBuf, stored: u16, configured: u16 },
     #[error("{} is missing, though the rest of the data folder shows that it was there", .0.display())]
     Missing(PathBuf),
-    #[error("the checkpoint in {} ends before the log begins; were files from different times put together?", .0.display())]
-    Gap(PathBuf),
+    #[error("{} is damaged: its checkpoint needs the log from record {next} on, but the log has only records {held:?}", .folder.display())]
+    Gap { folder: PathBuf, held: std::ops::Range<u64>, next: u64 },
+    #[error("the data folder {} belongs to a site of several members, so the configuration needs its [cluster]", .0.display())]
+    NotAlone(PathBuf),
     #[error(transparent)]
     Storage(#[from] StorageError),
     #[error(transparent)]
@@ -31,22 +34,61 @@ pub enum OpenError {
     Shard(#[from] ShardError),
 }
 
-/// A request that was not served. Trying again later can succeed.
-#[derive(Clone, Debug, thiserror::Error)]
+/// A request that was not served. It can cross the network, from the member that tried.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum ShardError {
     #[error(
-        "the disk is full, so the write is refused: {free} bytes are free, and {needed} are needed with the room kept for checkpoints"
+        "the disk is full, so the write is refused: {free} bytes are free, and {needed} are needed with the room kept for checkpoints; free some space, or lower `max-backlog`"
     )]
     DiskFull { free: u64, needed: u64 },
     #[error("shard {shard} has stopped: {cause}")]
     Stopped { shard: ShardId, cause: Arc<str> },
     #[error("shard {0} did not answer in time; a write may or may not have been applied")]
     TimedOut(ShardId),
-    #[error(transparent)]
-    Storage(#[from] StorageError),
-    #[error(transparent)]
-    Store(#[from] StoreError),
-    #[error(transparent)]
-    Malformed(#[from] Malformed),
+    #[error("shard {0} has no leader: a majority of its copies cannot be reached from this member")]
+    NoLeader(ShardId),
+    /// The request is made again elsewhere.
+    #[error("the member does not lead the shard")]
+    NotLeader,
+    #[error("another member cannot be reached")]
+    Unreachable,
+    /// The member cannot serve yet, or any more.
+    #[error("{0}")]
+    NotServing(String),
+    /// The request names something that the site does not have.
+    #[error("{0}")]
+    Unknown(String),
+    /// The request does not fit the state of the site. Making it again does not help.
+    #[error("{0}")]
+    Conflict(String),
+    #[error("a long read lost its point in time")]
+    Outrun,
+    /// A fault of a disk, or of what it or a message holds.
+    #[error("{0}")]
+    Fault(String),
+}
+
+impl From<StorageError> for ShardError {
+    fn from(error: StorageError) -> Self {
+        Self::Fault(error.to_string())
+    }
+}
+
+impl From<StoreError> for ShardError {
+    fn from(error: StoreError) -> Self {
+        if matches!(error, StoreError::Outrun) { Self::Outrun } else { Self::Fault(error.to_string()) }
+    }
+}
+
+impl From<Malformed> for ShardError {
+    fn from(error: Malformed) -> Self {
+        Self::Fault(error.to_string())
+    }
+}
+
+impl From<OpenError> for ShardError {
+    fn from(error: OpenError) -> Self {
+        Self::Fault(error.to_string())
+    }
 }

@@ -1,20 +1,34 @@
-//! A site's shards, each a Raft group over a log and a store, and the routing of keys to them.
+//! A site's members and shards. Each shard is a Raft group over a log and a store; the catalog says who holds which.
 //!
-//! openraft's types stay inside this crate: they appear in no file and in no signature.
+//! [`Cluster`] is what the rest of a member sees: it takes any request to the leader of its shard. A lone
+//! member runs the same code with no network. openraft's types appear in no file, message or signature.
 
+mod catalog;
 mod cluster;
 mod error;
+mod id;
 mod identity;
-mod keeper;
+mod network;
+mod node;
+mod overview;
 mod raft;
 mod room;
 mod settings;
 mod shard;
+mod snapshot;
+mod tail;
 mod writes;
 
-pub use cluster::Cluster;
+pub use catalog::{
+    Catalog, Definitions, Move, Operation, Partition, Policy, Profile, RegionKind, Role, SenderDefinition, Standing,
+};
+pub use cluster::{Cluster, Consistency, Seat};
 pub use error::{OpenError, ShardError};
+pub use id::ShardId;
 pub use identity::DataFolder;
+pub use overview::{CopyOverview, MemberOverview, Overview, ShardOverview};
 pub use settings::{DEFAULT_SHARDS, Settings};
-pub use shard::{Queue, Shard, ShardId, Snapshot};
+pub use shard::{Queue, QueueStatus};
+pub use snapshot::Snapshot;
+pub use tail::Tail;
 pub use writes::Writes;

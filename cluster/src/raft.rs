@@ -2,6 +2,7 @@
 
 mod log_store;
 mod machine;
+mod messages;
 mod network;
 
 use std::collections::BTreeSet;
@@ -18,11 +19,15 @@ use tidegate_queue::log::{Kind, Record, RecordId, Vote};
 
 use self::log_store::LogStore;
 use self::machine::Machine;
+pub(crate) use self::messages::answer;
 use crate::ShardError;
+use crate::network::Peers;
 use crate::shard::Replica;
 
-/// The id of a site's only member.
-const LONE_MEMBER: u64 = 1;
+/// In milliseconds. A follower stands for election once it has heard nothing for the longest timeout and then one
+/// of its own, so writes resume 1.1 to 1.4 s after a leader is lost.
+const HEARTBEAT: u64 = 150;
+const ELECTION_TIMEOUT: std::ops::Range<u64> = 400..700;
 
 openraft::declare_raft_types!(pub(crate) Types: D = Payload, R = (), Node = EmptyNode);
 
@@ -44,7 +49,7 @@ impl fmt::Debug for Payload {
     }
 }
 
-/// Which members hold a shard.
+/// The copies of a shard, by their ids.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Holders {
     /// One set, or two while membership changes.
@@ -63,26 +68,36 @@ impl Holders {
     }
 }
 
-/// Starts the shard's group, with this member as its one voter, and has it stand for election.
-pub(crate) async fn start(replica: &Arc<Replica>) -> Result<Raft, ShardError> {
+/// Starts this copy's part in its group. Without `peers` the member is alone.
+pub(crate) async fn start(replica: &Arc<Replica>, peers: Option<Arc<Peers>>) -> Result<Raft, ShardError> {
+    // A lone voter has no one to hear from, and an idle site should be idle.
+    let slowness = if peers.is_some() { 1 } else { 100 };
     let config = Config {
-        cluster_name: format!("shard-{}", replica.id),
-        // A lone voter has no one to hear from, and an idle site should be idle.
-        enable_tick: false,
-        // Every start is a new term, and so a new epoch.
+        cluster_name: replica.id.folder_name(),
+        heartbeat_interval: slowness * HEARTBEAT,
+        election_timeout_min: slowness * ELECTION_TIMEOUT.start,
+        election_timeout_max: slowness * ELECTION_TIMEOUT.end,
+        backoff: "50ms ...400ms".into(),
+        // A copy that returns from a partition must not depose a working leader.
+        enable_pre_vote: Some(true),
+        // Every start is a new term.
         enable_leader_restore: Some(false),
+        // Otherwise a follower whose folder was put back from a copy would make its leader panic.
+        allow_log_reversion: Some(true),
         // The replica checkpoints and the keeper reclaims; openraft does neither on its own.
         snapshot_policy: SnapshotPolicy::Never,
         max_in_snapshot_log_to_keep: u64::MAX,
         ..Config::default()
     };
-    let (log, machine) = (LogStore(replica.clone()), Machine(replica.clone()));
-    let started = Raft::new(LONE_MEMBER, config.into(), network::Alone, log, machine).await;
-    let raft = started.map_err(|fatal| replica.fail(fatal))?;
-    if raft.is_initialized().await.map_err(|fatal| replica.fail(fatal))? {
+    let (log, machine, copy) = (LogStore(replica.clone()), Machine(replica.clone()), replica.copy);
+    let network = network::Network { replica: replica.clone(), peers };
+    let raft = Raft::new(copy.0, config.into(), network, log, machine).await.map_err(|fatal| replica.fail(fatal))?;
+    if copy.is_founding() && replica.log.span().end == 0 {
+        raft.initialize(BTreeSet::from([copy.0])).await.map_err(|error| replica.fail(error))?;
+    } else if raft.with_raft_state(move |state| state.membership_state.effective().voter_ids().eq([copy.0])).await
+        == Ok(true)
+    {
         raft.trigger().elect(false).await.map_err(|fatal| replica.fail(fatal))?;
-    } else {
-        raft.initialize(BTreeSet::from([LONE_MEMBER])).await.map_err(|error| replica.fail(error))?;
     }
     Ok(raft)
 }
@@ -125,13 +140,12 @@ fn entry(record: Record) -> Result<EntryOf<Types>, Malformed> {
 mod tests {
     use openraft::StorageError;
     use openraft::testing::log::{StoreBuilder, Suite};
-    use tidegate_event::Clock;
     use tidegate_queue::disk::{Folder, SimulatedDisk};
 
     use super::*;
-    use crate::room::Room;
+    use crate::id::{CopyId, MemberId};
     use crate::shard::{self, Surroundings};
-    use crate::{Settings, ShardId};
+    use crate::{Catalog, Settings, ShardId};
 
     /// With no cache, every record the suite reads comes from a segment.
     struct Uncached;
@@ -140,16 +154,11 @@ mod tests {
         async fn build(&self) -> Result<((), LogStore, Machine), StorageError<Types>> {
             let folder = Folder::new(Arc::new(SimulatedDisk::default()), "/data");
             let settings = Settings { site: "a".parse().unwrap(), shards: None, memory: 0, max_backlog: 1 << 20 };
-            let (room, limits) = (Room::new(folder.clone()), settings.limits(1));
-            let surroundings = Surroundings {
-                site: settings.site,
-                clock: Clock::default(),
-                room,
-                limits,
-                logs_changed: Default::default(),
-            };
+            let surroundings =
+                Surroundings::new(settings.site.clone(), MemberId(1), folder.clone(), Catalog::default());
             shard::create(&folder).unwrap();
-            let replica = Arc::new(Replica::open(ShardId::of("k", 1), &folder, surroundings.into()).unwrap());
+            let replica = Replica::open(ShardId(0), CopyId(1), &folder, settings.limits(1), surroundings.into());
+            let replica = Arc::new(replica.unwrap());
             Ok(((), LogStore(replica.clone()), Machine(replica)))
         }
     }

@@ -12,7 +12,7 @@ const MIB: u64 = 1 << 20;
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub site: SiteName,
-    /// None takes what the data folder has, or [`DEFAULT_SHARDS`] for a new one.
+    /// None takes what the site has, or [`DEFAULT_SHARDS`] for a new one.
     pub shards: Option<u16>,
     /// Bytes for entries and caches, over all shards.
     pub memory: u64,
@@ -31,8 +31,8 @@ pub(crate) struct ShardLimits {
 impl Settings {
     /// Half the memory holds rows, and a running checkpoint can keep replaced rows of up to a quarter alive.
     /// An eighth caches pages and a sixteenth the log; the rest is for work in progress.
-    pub(crate) fn limits(&self, shards: u16) -> ShardLimits {
-        let (memory, backlog) = (self.memory / u64::from(shards), self.max_backlog / u64::from(shards));
+    pub(crate) fn limits(&self, shards: usize) -> ShardLimits {
+        let (memory, backlog) = (self.memory / shards as u64, self.max_backlog / shards as u64);
         ShardLimits {
             log: LogLimits {
                 segment_bytes: (backlog / 8).clamp(4 * KIB, 16 * MIB) as u32,

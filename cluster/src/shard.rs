@@ -1,86 +1,48 @@
-//! One shard: what the rest of a member can ask of it.
+//! This member's copy of one shard.
 
+mod decision;
 mod failure;
 mod files;
+mod group;
 mod leader;
 mod ledger;
 mod queue;
+mod receipts;
 mod replica;
-mod snapshot;
+mod surroundings;
+pub(crate) mod transfer;
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use openraft::ReadPolicy;
-use serde::{Deserialize, Serialize};
-use tidegate_event::{Bucket, Clock, Epoch, RegionName, SiteName, Time};
-use tidegate_queue::disk::Folder;
-use tidegate_queue::log::{Kind, ReadError};
+use parking_lot::Mutex;
+use tidegate_event::codec::Malformed;
+use tidegate_event::{Epoch, RegionName, Time};
+use tidegate_queue::log::{Kind, ReadError, Vote};
 use tidegate_queue::retention::Holding;
-use tidegate_queue::{Commit, QueueName, Selection};
-use tidegate_region::{Request, Row, Verdict};
-use tokio::sync::Notify;
+use tidegate_queue::{Commit, QueueName, Report, Selection};
+use tidegate_region::{Verdict, View};
 
 pub(crate) use self::files::create;
+pub(crate) use self::group::{Change, Group, Leadership};
+pub(crate) use self::leader::Chore;
 use self::leader::Leader;
 pub(crate) use self::ledger::Ledger;
-pub use self::queue::Queue;
+pub use self::queue::{Queue, QueueStatus};
+pub(crate) use self::receipts::{Proposal, RequestId};
 pub(crate) use self::replica::Replica;
-pub use self::snapshot::Snapshot;
+pub(crate) use self::surroundings::Surroundings;
+use crate::id::CopyId;
+use crate::network::{Peers, RaftCall, RaftReply};
 use crate::raft::{self, Raft};
-use crate::room::Room;
-use crate::settings::ShardLimits;
-use crate::{OpenError, ShardError};
-
-/// How long a write may wait for the disk before its writer is told that the outcome is unknown.
-const WRITE_TIMEOUT: Duration = Duration::from_secs(20);
+use crate::{ShardError, ShardId};
 
 /// How much log a reader gets at once, give or take a record.
 const READ_BYTES: usize = 256 << 10;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct ShardId(u16);
-
-impl ShardId {
-    #[inline]
-    pub(crate) fn of(key: &str, shards: u16) -> Self {
-        Self(Bucket::of(key).number() % shards)
-    }
-
-    pub(crate) fn all(shards: u16) -> impl Iterator<Item = Self> {
-        (0..shards).map(Self)
-    }
-
-    pub fn number(self) -> u16 {
-        self.0
-    }
-
-    pub(crate) fn place(self) -> usize {
-        self.0.into()
-    }
-
-    pub(crate) fn folder(self, data: &Folder) -> Folder {
-        data.child(&format!("shard-{self}"))
-    }
-}
-
-impl fmt::Display for ShardId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
-
-/// What all of a member's shards share.
-#[derive(Debug)]
-pub(crate) struct Surroundings {
-    pub(crate) site: SiteName,
-    pub(crate) clock: Clock,
-    pub(crate) room: Room,
-    pub(crate) limits: ShardLimits,
-    /// Wakes the keeper.
-    pub(crate) logs_changed: Notify,
-}
 
 /// Runs work that may wait for the disk, off the runtime's threads.
 pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
@@ -92,12 +54,20 @@ pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send 
     }
 }
 
-/// A running shard. Clones share it.
+pub(crate) fn commits(records: Vec<(u64, Bytes)>) -> Result<Vec<Commit>, Malformed> {
+    records.iter().map(|(index, payload)| Commit::decode(*index, payload)).collect()
+}
+
+/// Each queue's latest report, and the selection that its counts are of.
+type Reports = BTreeMap<Arc<QueueName>, (Arc<Selection>, Report)>;
+
+/// A running copy. Clones share it.
 #[derive(Clone)]
-pub struct Shard {
+pub(crate) struct Shard {
     replica: Arc<Replica>,
     raft: Raft,
     leader: Arc<Leader>,
+    reports: Arc<Mutex<Reports>>,
 }
 
 impl fmt::Debug for Shard {
@@ -107,64 +77,92 @@ impl fmt::Debug for Shard {
 }
 
 impl Shard {
-    pub(crate) async fn open(id: ShardId, folder: Folder, surroundings: Arc<Surroundings>) -> Result<Self, OpenError> {
-        let replica = Arc::new(blocking(move || Replica::open(id, &folder, surroundings)).await?);
-        let started = async {
-            let raft = raft::start(&replica).await?;
-            let leader = Leader::start(replica.clone(), raft.clone()).await?.into();
-            Ok(Self { replica: replica.clone(), raft, leader })
-        };
-        let started = started.await;
-        if started.is_err() {
-            replica.close().await;
+    pub(crate) async fn start(replica: Replica, peers: Option<Arc<Peers>>) -> Result<Self, ShardError> {
+        let replica = Arc::new(replica);
+        match raft::start(&replica, peers).await {
+            Ok(raft) => Ok(Self {
+                leader: Leader::start(replica.clone(), raft.clone()).into(),
+                replica,
+                raft,
+                reports: Arc::default(),
+            }),
+            Err(error) => {
+                replica.close().await;
+                Err(error)
+            }
         }
-        started
     }
 
-    pub fn id(&self) -> ShardId {
+    pub(crate) fn id(&self) -> ShardId {
         self.replica.id
     }
 
-    /// An error once the shard has stopped.
-    pub fn health(&self) -> Result<(), ShardError> {
+    pub(crate) fn copy(&self) -> CopyId {
+        self.replica.copy
+    }
+
+    /// An error once the copy has stopped.
+    pub(crate) fn health(&self) -> Result<(), ShardError> {
         self.replica.failure.check()
     }
 
-    /// The bytes of log on disk.
-    pub fn log_bytes(&self) -> u64 {
+    /// The epoch that this copy has opened, while it leads.
+    pub(crate) fn epoch(&self) -> Option<Epoch> {
+        *self.leader.epoch.borrow()
+    }
+
+    pub(crate) fn log_bytes(&self) -> u64 {
         self.replica.log.extents().iter().map(|extent| extent.bytes).sum()
     }
 
-    pub(crate) async fn write(&self, request: Request) -> Result<Verdict, ShardError> {
-        self.health()?;
-        self.replica.surroundings.room.admit(request.bytes())?;
-        let written = tokio::time::timeout(WRITE_TIMEOUT, self.leader.write(request)).await;
-        written.map_err(|_| ShardError::TimedOut(self.id()))?
+    pub(crate) fn vote(&self) -> Option<Vote> {
+        self.replica.log.vote()
     }
 
-    pub(crate) async fn get(&self, region: &RegionName, key: &str) -> Result<Option<Row>, ShardError> {
-        self.catch_up().await?;
-        if let Some(row) = self.replica.store.get_cached(region, key) {
-            return Ok(Some(row));
+    pub(crate) async fn answer_raft(&self, call: RaftCall) -> Result<RaftReply, ShardError> {
+        raft::answer(&self.raft, call).await
+    }
+
+    pub(crate) async fn write(&self, proposal: Proposal) -> Result<Verdict, ShardError> {
+        // A repeated request may have been applied already, and then the disk is no reason to refuse it.
+        if !proposal.is_repeated {
+            self.replica.surroundings.room.admit(proposal.runs.len())?;
         }
-        let (replica, region, key) = (self.replica.clone(), region.clone(), key.to_owned());
-        Ok(blocking(move || replica.store.get(&region, &key)).await?)
+        self.leader.write(proposal).await
     }
 
-    /// The region as of some moment during the call.
-    pub async fn snapshot(&self, region: &RegionName) -> Result<Snapshot, ShardError> {
-        self.catch_up().await?;
-        let (replica, region) = (self.replica.clone(), region.clone());
-        Ok(Snapshot::new(blocking(move || replica.store.view(&region)).await))
+    pub(crate) async fn record(&self, chore: Chore) -> Result<(), ShardError> {
+        self.leader.record(chore).await
+    }
+
+    /// Confirms that this copy leads, and waits until it has applied every write acknowledged before the call.
+    pub(crate) async fn catch_up(&self) -> Result<(), ShardError> {
+        self.epoch().ok_or(ShardError::NotLeader)?;
+        self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await.map(drop).map_err(|_| ShardError::NotLeader)
+    }
+
+    /// The key's encoded entry, as this copy has it.
+    pub(crate) async fn get(&self, region: &RegionName, key: &str) -> Result<Option<Bytes>, ShardError> {
+        let mut row = self.replica.store.get_cached(region, key);
+        if row.is_none() {
+            let (replica, region, key) = (self.replica.clone(), region.clone(), key.to_owned());
+            row = blocking(move || replica.store.get(&region, &key)).await?;
+        }
+        Ok(row.map(|row| Bytes::copy_from_slice(row.encoded_entry())))
+    }
+
+    pub(crate) async fn view(&self, region: RegionName) -> View {
+        let replica = self.replica.clone();
+        blocking(move || replica.store.view(&region)).await
     }
 
     /// The index and time of the last data record applied.
-    pub fn head(&self) -> (u64, Time) {
+    pub(crate) fn head(&self) -> (u64, Time) {
         *self.replica.head.borrow()
     }
 
     /// Waits until a data record at or after `index` is applied.
-    pub async fn reaches(&self, index: u64) -> Result<(), ShardError> {
+    pub(crate) async fn reaches(&self, index: u64) -> Result<(), ShardError> {
         let mut head = self.replica.head.subscribe();
         tokio::select! {
             _ = head.wait_for(|(head, _)| *head >= index) => Ok(()),
@@ -173,34 +171,32 @@ impl Shard {
     }
 
     /// The epoch of the data record at `index`, if there was one and it is not too long ago.
-    pub fn epoch_at(&self, index: u64) -> Option<Epoch> {
+    pub(crate) fn epoch_at(&self, index: u64) -> Option<Epoch> {
         self.replica.ledger().epoch_at(index)
     }
 
     /// The first committed data records from `from` on; at least one, if the head has got there.
     /// None if they are reclaimed or damaged, which leaves the reader to catch up from the state.
-    pub async fn commits(&self, mut from: u64) -> Result<Option<Vec<Commit>>, ShardError> {
-        let (end, mut commits) = (self.head().0 + 1, Vec::new());
-        while commits.is_empty() && from < end {
+    pub(crate) async fn records(&self, mut from: u64) -> Option<Vec<(u64, Bytes)>> {
+        let (end, mut found) = (self.head().0 + 1, Vec::new());
+        while found.is_empty() && from < end {
             let records = match self.replica.read_log(from..end, READ_BYTES).await {
                 Ok(records) if !records.is_empty() => records,
-                Ok(_) | Err(ReadError::Reclaimed) => return Ok(None),
+                Ok(_) | Err(ReadError::Reclaimed) => return None,
                 Err(ReadError::Storage(fault)) => {
                     tracing::error!(shard = %self.id(), "{fault}; its reader catches up from the state instead");
-                    return Ok(None);
+                    return None;
                 }
             };
             from += records.len() as u64;
-            for record in records.iter().filter(|record| record.kind == Kind::Data) {
-                commits.push(Commit::decode(record.id.index, &record.payload)?);
-            }
+            found.extend(
+                records
+                    .into_iter()
+                    .filter(|record| record.kind == Kind::Data)
+                    .map(|data| (data.id.index, data.payload)),
+            );
         }
-        Ok(Some(commits))
-    }
-
-    /// One queue's handle on this shard.
-    pub fn queue(&self, name: QueueName, selection: Selection) -> Queue {
-        Queue::new(self.clone(), name, selection)
+        Some(found)
     }
 
     pub(crate) fn holding(&self, queues: &[QueueName]) -> Holding {
@@ -220,18 +216,21 @@ impl Shard {
         let _ = self.raft.trigger().purge_log(index).await;
     }
 
-    pub(crate) async fn close(&self) {
-        self.leader.stop().await;
-        // A failure has been logged where it happened, and the log still holds all that a checkpoint would.
+    /// Cursors that cannot be stored in a second are only repeated.
+    pub(crate) async fn flush_cursors(&self) {
+        let _ = tokio::time::timeout(Duration::from_secs(1), self.record(Chore::Flush)).await;
+    }
+
+    /// Shortens the next recovery. A failure is logged where it happens, and the log still holds everything.
+    pub(crate) async fn checkpoint(&self) {
         let _ = self.replica.checkpoint().await;
+    }
+
+    /// After this, nothing writes to the copy's files.
+    pub(crate) async fn close(&self) {
+        self.leader.stop();
         self.replica.failure.close();
         let _ = self.raft.shutdown().await;
         self.replica.close().await;
-    }
-
-    /// Waits until this copy has applied every write that was acknowledged before the call.
-    async fn catch_up(&self) -> Result<(), ShardError> {
-        self.health()?;
-        self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await.map(drop).map_err(|error| self.replica.fail(error))
     }
 }

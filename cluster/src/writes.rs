@@ -1,45 +1,43 @@
 //! Sorting writes by shard as they are gathered.
 
-use tidegate_event::codec::Malformed;
-use tidegate_event::{Context, Run, RunsBuilder};
-use tidegate_region::{Request, Write};
+use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use crate::ShardId;
+use bytes::Bytes;
+use tidegate_event::{Context, RunsBuilder};
+use tidegate_region::Write;
+
+use crate::{Catalog, RegionKind, ShardError, ShardId};
 
 /// Writes for [`Cluster::write`](crate::Cluster::write). Those to one key keep their order.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Writes {
-    context: Option<Context>,
+    /// Where the writes pushed next go, and by which catalog.
+    destination: Option<(Context, RegionKind, Arc<Catalog>)>,
     /// For each shard, its writes, and whether they are in the current context.
-    shards: Vec<(RunsBuilder, bool)>,
+    shards: BTreeMap<ShardId, (RunsBuilder, bool)>,
+    /// The earliest catalog by which any of the writes was routed.
+    pub(crate) catalog_version: Option<u64>,
     count: usize,
     bytes: usize,
 }
 
 impl Writes {
-    pub fn new(shards: usize) -> Self {
-        Self {
-            context: None,
-            shards: std::iter::repeat_with(Default::default).take(shards).collect(),
-            count: 0,
-            bytes: 0,
-        }
-    }
-
-    /// Sets the context of the writes pushed from now on.
-    pub fn enter(&mut self, context: Context) {
-        self.context = Some(context);
-        self.shards.iter_mut().for_each(|(_, entered)| *entered = false);
+    /// Sets the context of the writes pushed from now on, and the catalog that routes them.
+    pub fn enter(&mut self, catalog: &Arc<Catalog>, context: Context) -> Result<(), ShardError> {
+        let kind = catalog.kind_of(context.source.region.as_str())?;
+        self.destination = Some((context, kind, catalog.clone()));
+        self.shards.values_mut().for_each(|(_, entered)| *entered = false);
+        Ok(())
     }
 
     #[inline]
     pub fn push(&mut self, write: &Write<'_>) {
-        let shard = ShardId::of(write.key, self.shards.len() as u16);
-        let (runs, entered) = &mut self.shards[shard.place()];
-        if !std::mem::replace(entered, true)
-            && let Some(context) = &self.context
-        {
+        let (context, kind, catalog) = self.destination.as_ref().expect("a region is entered before any write");
+        let (runs, entered) = self.shards.entry(catalog.shard_of(*kind, write.key)).or_default();
+        if !std::mem::replace(entered, true) {
             runs.enter(context);
+            self.catalog_version.get_or_insert(catalog.version);
         }
         let before = runs.bytes().len();
         runs.push(write);
@@ -58,12 +56,11 @@ impl Writes {
     /// Takes the writes gathered so far. The context stays.
     #[must_use]
     pub fn take(&mut self) -> Self {
-        let next = Self { context: self.context.clone(), ..Self::new(self.shards.len()) };
+        let next = Self { destination: self.destination.clone(), ..Self::default() };
         std::mem::replace(self, next)
     }
 
-    pub(crate) fn into_requests(self) -> Result<Vec<(ShardId, Request)>, Malformed> {
-        let shards = ShardId::all(self.shards.len() as u16).zip(self.shards).filter(|(_, (runs, _))| runs.items() > 0);
-        shards.map(|(shard, (runs, _))| Ok((shard, Request::new(Run::split(&runs.finish())?)))).collect()
+    pub(crate) fn by_shard(self) -> impl Iterator<Item = (ShardId, Bytes)> {
+        self.shards.into_iter().map(|(shard, (runs, _))| (shard, runs.finish()))
     }
 }

@@ -25,17 +25,22 @@ pub fn check_key(key: &str) -> Result<(), KeyError> {
     }
 }
 
+/// What stands between the key's first `{` and the next `}`, unless that is nothing.
+#[inline]
+pub fn key_tag(key: &str) -> Option<&str> {
+    let (tag, _) = key.split_once('{')?.1.split_once('}')?;
+    Some(tag).filter(|tag| !tag.is_empty())
+}
+
 /// The unit in which keys are spread over shards.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Bucket(u16);
 
 impl Bucket {
-    /// The bucket of the key's first `{tag}`, if that is not empty, and otherwise of the whole key.
+    /// The bucket of the key's tag, or of the whole key if it has none.
     #[inline]
     pub fn of(key: &str) -> Self {
-        let tag = key.split_once('{').and_then(|(_, rest)| rest.split_once('}')).map(|(tag, _)| tag);
-        let hashed = tag.filter(|tag| !tag.is_empty()).unwrap_or(key);
-        Self((xxh3_64(hashed.as_bytes()) % u64::from(BUCKETS)) as u16)
+        Self((xxh3_64(key_tag(key).unwrap_or(key).as_bytes()) % u64::from(BUCKETS)) as u16)
     }
 
     #[inline]

@@ -15,8 +15,8 @@ mod time;
 
 pub use change::{Change, Group, Op, Version};
 pub use entry::{Body, Entry, EntryError, Epoch, Outcome, Sibling, Tag, Vector};
-pub use key::{BUCKETS, Bucket, KeyError, MAX_KEY_BYTES, check_key};
-pub use name::{NameError, RegionName, SiteName};
+pub use key::{BUCKETS, Bucket, KeyError, MAX_KEY_BYTES, check_key, key_tag};
+pub use name::{MemberName, NameError, RegionName, SiteName};
 pub use run::{Context, ContextError, MAX_CLIENT_BYTES, MAX_META_BYTES, Run, RunsBuilder, Source};
 pub use text::{TextDecoder, TextError, decode_text};
 pub use time::{Clock, Time};

@@ -1,4 +1,4 @@
-//! Names of sites and regions. They are checked once, so they are safe in paths, logs and labels.
+//! Names of sites, members and regions. They are checked once, so they are safe in paths, logs and labels.
 
 use std::borrow::Borrow;
 use std::fmt;
@@ -78,6 +78,10 @@ macro_rules! name {
 name!(
     /// The name of a site. It identifies the site's writes everywhere, so it never changes.
     SiteName, "site", 64, "-_."
+);
+name!(
+    /// The name of a member, unique within its site.
+    MemberName, "member", 64, "-_."
 );
 name!(
     /// The name of a region. Linked sites match regions by it.

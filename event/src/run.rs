@@ -112,11 +112,6 @@ pub struct RunsBuilder {
 }
 
 impl RunsBuilder {
-    /// Appends runs to the bytes that `prefix` already holds.
-    pub fn after(prefix: Vec<u8>) -> Self {
-        Self { out: prefix, ..Self::default() }
-    }
-
     pub fn reserve(&mut self, bytes: usize) {
         self.out.reserve(bytes);
     }
@@ -155,8 +150,15 @@ impl RunsBuilder {
         self.items
     }
 
-    pub fn finish(mut self) -> Bytes {
+    pub fn finish(self) -> Bytes {
+        self.finish_with(&[])
+    }
+
+    /// The runs, and then `trailer`.
+    pub fn finish_with(mut self, trailer: &[u8]) -> Bytes {
         self.close();
+        self.out.reserve_exact(trailer.len());
+        self.out.extend_from_slice(trailer);
         // Whoever holds the result is charged for its length, so it must not hide a much larger buffer.
         if self.out.capacity() > 2 * self.out.len() {
             self.out.shrink_to_fit();

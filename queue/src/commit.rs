@@ -3,33 +3,48 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tidegate_event::codec::{self, Malformed};
-use tidegate_event::{Change, Epoch, Run, Time};
+use tidegate_event::{Change, Epoch, RegionName, Run, Time};
 
 use crate::{Bookmark, QueueName};
 
-/// What precedes the runs of a data record.
+/// What follows the runs of a data record. It comes last because deciding the runs adds to it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct CommitHeader {
+pub struct CommitInfo {
     pub epoch: Epoch,
-    /// This site's time when the record was begun.
+    /// The leader's time when the record was begun.
     pub time: Time,
     /// Cursor moves that ride along.
     pub bookmarks: Vec<(QueueName, Bookmark)>,
+    /// A region whose entries are all removed, and the version of the catalog that destroyed it.
+    pub destroyed: Option<(RegionName, u64)>,
+    /// The shard's own bookkeeping, which no queue reads.
+    pub annex: Vec<u8>,
+}
+
+impl CommitInfo {
+    /// The bytes that end the record: this, and then its length.
+    pub fn trailer(&self) -> Vec<u8> {
+        let mut trailer = codec::encode(self);
+        trailer.extend_from_slice(&(trailer.len() as u32).to_le_bytes());
+        trailer
+    }
 }
 
 /// A data record, decoded as far as its runs of [`Change`]s.
 #[derive(Clone, Debug)]
 pub struct Commit {
     pub index: u64,
-    pub header: CommitHeader,
+    pub info: CommitInfo,
     pub runs: Vec<Run>,
 }
 
 impl Commit {
     pub fn decode(index: u64, payload: &Bytes) -> Result<Self, Malformed> {
-        let mut rest = &payload[..];
-        let header = codec::take(&mut rest)?;
-        Ok(Self { index, header, runs: Run::split(&payload.slice_ref(rest))? })
+        let parts = (payload.split_last_chunk()).and_then(|(rest, length)| {
+            rest.split_at_checked(rest.len().checked_sub(u32::from_le_bytes(*length) as usize)?)
+        });
+        let (runs, info) = parts.ok_or_else(|| Malformed("a record is shorter than its trailer".into()))?;
+        Ok(Self { index, info: codec::decode(info)?, runs: Run::split(&payload.slice_ref(runs))? })
     }
 
     /// Drops the first `count` changes, or all if there are no more.

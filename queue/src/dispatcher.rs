@@ -156,9 +156,9 @@ impl Dispatcher {
                     first.skip(read)?;
                 }
                 self.waiting_since = None;
-                self.chunks.extend(commits.into_iter().map(|Commit { index, header, runs }| Chunk {
+                self.chunks.extend(commits.into_iter().map(|Commit { index, info, runs }| Chunk {
                     of: ChunkOf::Record { index },
-                    time: header.time,
+                    time: info.time,
                     runs: runs.into(),
                 }));
             }

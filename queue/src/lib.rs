@@ -9,11 +9,13 @@ pub mod disk;
 mod dispatcher;
 mod error;
 pub mod log;
+mod report;
 pub mod retention;
 mod tally;
 
-pub use commit::{Commit, CommitHeader};
+pub use commit::{Commit, CommitInfo};
 pub use cursor::{Bookmark, Cursor, Position, QueueName, Selection};
 pub use dispatcher::{BatchLimits, Dispatcher, Need, Place, Supply};
 pub use error::StorageError;
+pub use report::{QueueState, Report};
 pub use tally::Tally;

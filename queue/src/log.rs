@@ -31,7 +31,7 @@ pub struct RecordId {
     pub index: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Kind {
     /// Raft's first record of a term.
     Blank,
@@ -41,7 +41,7 @@ pub enum Kind {
     Membership,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
     pub id: RecordId,
     pub kind: Kind,
@@ -132,6 +132,13 @@ impl Log {
         self.submit(Job::Append(records, done));
     }
 
+    /// Waits until all that has been asked for is durable.
+    pub fn sync(&self) -> Result<(), StorageError> {
+        let (done, result) = mpsc::channel();
+        self.append(Vec::new(), Box::new(move |outcome| drop(done.send(outcome))));
+        result.recv().unwrap_or_else(|_| Err(self.closed()))
+    }
+
     pub fn save_vote(&self, vote: Vote, done: Done) {
         self.submit(Job::SaveVote(vote, done));
     }
@@ -172,9 +179,13 @@ impl Log {
 
     fn submit(&self, job: Job) {
         if let Err(mpsc::SendError(job)) = self.jobs.send(job) {
-            let cause = Arc::new(std::io::Error::other("the log is closed"));
-            job.fail(StorageError::Io { action: "write to", file: self.folder.path().into(), cause });
+            job.fail(self.closed());
         }
+    }
+
+    fn closed(&self) -> StorageError {
+        let cause = Arc::new(std::io::Error::other("the log is closed"));
+        StorageError::Io { action: "write to", file: self.folder.path().into(), cause }
     }
 }
 

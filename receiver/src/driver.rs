@@ -1,6 +1,6 @@
 //! Accepts connections, and gives each [`Session`] its socket, its clock and the shards.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::future::pending;
 use std::io;
 use std::net::SocketAddr;
@@ -10,7 +10,6 @@ use std::time::{Duration, Instant};
 use futures_util::future::{BoxFuture, FutureExt};
 use parking_lot::Mutex;
 use tidegate_cluster::{Cluster, ShardError};
-use tidegate_event::RegionName;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
@@ -25,13 +24,12 @@ const COMPLAINTS_PER_INTERVAL: usize = 32;
 
 struct Receiver {
     cluster: Cluster,
-    regions: Arc<BTreeSet<RegionName>>,
     complaints: Mutex<HashMap<String, Instant>>,
 }
 
 /// Serves senders until it is dropped, which ends their connections.
-pub async fn serve(listener: TcpListener, cluster: Cluster, regions: BTreeSet<RegionName>) {
-    let receiver = Arc::new(Receiver { cluster, regions: regions.into(), complaints: Mutex::default() });
+pub async fn serve(listener: TcpListener, cluster: Cluster) {
+    let receiver = Arc::new(Receiver { cluster, complaints: Mutex::default() });
     let mut connections = JoinSet::new();
     loop {
         tokio::select! {
@@ -58,7 +56,7 @@ impl Receiver {
         stream.set_nodelay(true)?;
         let (mut reader, mut writer) = stream.split();
         let cluster = &self.cluster;
-        let mut session = Session::new(cluster.site().clone(), self.regions.clone(), cluster.writes(), Instant::now());
+        let mut session = Session::new(cluster.site().clone(), cluster.serving(), Instant::now());
         let mut writing: Option<BoxFuture<'_, Result<(), ShardError>>> = None;
         let mut input = Vec::with_capacity(64 << 10);
         let mut timer = std::pin::pin!(tokio::time::sleep_until(session.poll_timeout().into()));
@@ -83,18 +81,21 @@ impl Receiver {
             };
             input.clear();
             tokio::select! {
-                biased;
-                outcome = written => {
-                    writing = None;
-                    session.handle_written(outcome, Instant::now());
-                }
-                wrote = writer.write(session.transmit()), if !session.transmit().is_empty() => session.handle_sent(wrote?),
-                read = reader.read_buf(&mut input), if session.wants_bytes() => match read? {
-                    0 => return Ok(()),
-                    _ => session.handle_bytes(&input, Instant::now()),
-                },
-                () = &mut timer => session.handle_timeout(Instant::now()),
+                           biased;
+                           outcome = written => {
+                               writing = None;
+                               session.handle_written(outcome, Instant::now());
+                           }
+                           wrote = writer.write(session.transmit()), if !session.transmit().is_empty() => session.handle_sent(wrote?),
+                           read = reader.read_buf(&mut input), if session.wants_bytes() => match read? {
+                               0 => return Ok(()),
+                               _ => {
+            session.handle_catalog(cluster.serving());
+            session.handle_bytes(&input, Instant::now());
             }
+                           },
+                           () = &mut timer => session.handle_timeout(Instant::now()),
+                       }
         }
     }
 

@@ -1,11 +1,10 @@
 //! One sender's connection, as a state machine: `handle_*` takes input, `poll_*` yields output.
 
-use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tidegate_cluster::Writes;
+use tidegate_cluster::{Catalog, ShardError, Writes};
 use tidegate_event::codec::Malformed;
 use tidegate_event::{Context, Entry, RegionName, Run, SiteName, Source, Version, check_key};
 use tidegate_region::{Action, Write};
@@ -30,6 +29,8 @@ enum Refusal {
     SameName(SiteName),
     #[error("site {site} has no region {region}; add it there, or leave it out of the sender's `regions`")]
     NoRegion { site: SiteName, region: RegionName },
+    #[error(transparent)]
+    NotServing(#[from] ShardError),
     #[error("a change in region {region} cannot be applied: {cause}")]
     Unfit { region: RegionName, cause: String },
 }
@@ -53,7 +54,8 @@ enum Phase {
 #[derive(Debug)]
 pub(crate) struct Session {
     site: SiteName,
-    regions: Arc<BTreeSet<RegionName>>,
+    /// An error while this member does not serve.
+    catalog: Result<Arc<Catalog>, ShardError>,
     channel: Channel,
     phase: Phase,
     /// The batches that arrived during the running write. They go together as the next, so that a failed
@@ -67,9 +69,14 @@ pub(crate) struct Session {
 }
 
 impl Session {
-    pub(crate) fn new(site: SiteName, regions: Arc<BTreeSet<RegionName>>, gathered: Writes, now: Instant) -> Self {
-        let (channel, phase, (received, submitted)) = (Channel::new(now), Phase::Greeting, Default::default());
-        Self { site, regions, channel, phase, gathered, received, submitted, is_writing: false, complaint: None }
+    pub(crate) fn new(site: SiteName, catalog: Result<Arc<Catalog>, ShardError>, now: Instant) -> Self {
+        let (channel, phase, (gathered, received, submitted)) =
+            (Channel::new(now), Phase::Greeting, Default::default());
+        Self { site, catalog, channel, phase, gathered, received, submitted, is_writing: false, complaint: None }
+    }
+
+    pub(crate) fn handle_catalog(&mut self, catalog: Result<Arc<Catalog>, ShardError>) {
+        self.catalog = catalog;
     }
 
     pub(crate) fn wants_bytes(&self) -> bool {
@@ -171,17 +178,18 @@ impl Session {
                 } else if to != self.site {
                     return Err(Refusal::OtherSite { ours: self.site.clone(), wanted: to });
                 }
+                self.catalog.clone()?;
                 tracing::debug!(site = %from, shard, "a sender has connected");
                 self.channel.send(&Message::Welcome, now);
                 self.phase = Phase::Open { peer: from };
             }
             (Message::Heartbeat, Phase::Open { .. }) => {}
             (Message::Batch(sequence, runs), Phase::Open { peer }) if sequence == self.received.next() => {
-                let runs = Run::split(&runs)?;
+                let (runs, catalog) = (Run::split(&runs)?, self.catalog.clone()?);
                 // All of a batch is checked before any of it is taken, so no atomic group is taken in part.
-                let contexts = runs.iter().map(|run| self.check(run, peer)).collect::<Result<Vec<_>, _>>()?;
+                let contexts = runs.iter().map(|run| self.check(run, peer, &catalog)).collect::<Result<Vec<_>, _>>()?;
                 for (run, context) in runs.iter().zip(contexts) {
-                    self.gathered.enter(context);
+                    self.gathered.enter(&catalog, context)?;
                     for version in run.items() {
                         let Version { key, entry, group } = version?;
                         self.gathered.push(&Write { group, ..Write::new(key, Action::Merge(entry)) });
@@ -195,9 +203,9 @@ impl Session {
     }
 
     /// Holds a run to the limits of a local write, and gives its context at this site.
-    fn check(&self, run: &Run, peer: &SiteName) -> Result<Context, Refusal> {
+    fn check(&self, run: &Run, peer: &SiteName, catalog: &Catalog) -> Result<Context, Refusal> {
         let Context { source, client, meta } = &run.context;
-        if !self.regions.contains(&source.region) {
+        if !catalog.definitions().regions.contains_key(&source.region) {
             return Err(Refusal::NoRegion { site: self.site.clone(), region: source.region.clone() });
         }
         let unfit = |cause: &dyn Display| Refusal::Unfit { region: source.region.clone(), cause: cause.to_string() };

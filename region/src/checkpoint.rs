@@ -8,13 +8,16 @@ use std::ops::{Bound, ControlFlow};
 use std::path::Path;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use redb::{Database, ReadOnlyTable, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, TableHandle};
-use tidegate_event::{RegionName, codec};
+use serde::{Deserialize, Serialize};
+use tidegate_event::codec::{self, Malformed};
+use tidegate_event::{Group, RegionName, Version};
 
 pub(crate) use self::save::Saving;
 use crate::digest::LEAVES_PER_BUCKET;
 use crate::error::Fault;
-use crate::{Leaf, StoreError};
+use crate::{Leaf, Row, StoreError};
 
 const FORMAT: u32 = 1;
 
@@ -75,6 +78,28 @@ fn text(key: &[u8]) -> Result<&str, Fault> {
     str::from_utf8(key).map_err(|_| Fault::Damaged("a key is not UTF-8".into()))
 }
 
+/// Some rows of a checkpoint, on their way to another copy.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Exported {
+    pub(crate) region: RegionName,
+    rows: Bytes,
+}
+
+impl Exported {
+    pub fn bytes(&self) -> usize {
+        self.rows.len()
+    }
+
+    pub(crate) fn rows(&self) -> Result<Vec<Row>, Malformed> {
+        let (mut rest, mut rows) = (&self.rows[..], Vec::new());
+        while !rest.is_empty() {
+            let (index, Version { key, entry, .. }) = codec::take(&mut rest)?;
+            rows.push(Row::new(key.as_bytes(), entry, index));
+        }
+        Ok(rows)
+    }
+}
+
 /// All of a shard's entries as of one record. While it is held, redb reuses none of the pages it needs.
 pub struct Checkpoint {
     file: Arc<Path>,
@@ -120,7 +145,7 @@ impl Checkpoint {
         &self.note
     }
 
-    pub(crate) fn regions(&self) -> impl Iterator<Item = &RegionName> {
+    pub fn regions(&self) -> impl Iterator<Item = &RegionName> {
         self.entries.keys()
     }
 
@@ -158,6 +183,22 @@ impl Checkpoint {
             }
             Ok(ControlFlow::Continue(()))
         })
+    }
+
+    /// About `max_bytes` of the region's rows, for another copy, and the key to go on after if there may be more.
+    pub fn export(
+        &self,
+        region: &RegionName,
+        after: Option<&str>,
+        max_bytes: usize,
+    ) -> Result<(Exported, Option<String>), StoreError> {
+        let (mut rows, mut last) = (Vec::new(), None);
+        let _ = self.scan(region, after.map_or(Bound::Unbounded, Bound::Excluded), |key, index, entry| {
+            codec::append(&mut rows, &(index, Version { key, entry, group: Group::Alone }));
+            last = (rows.len() >= max_bytes).then(|| key.to_owned());
+            Ok(if last.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+        })?;
+        Ok((Exported { region: region.clone(), rows: rows.into() }, last))
     }
 
     /// The digest of the leaf's keys and their versions. Zero for an empty leaf.

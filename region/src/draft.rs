@@ -25,7 +25,7 @@ pub struct Author<'a> {
 }
 
 /// The changes of the next record. The record before it must have been applied to the store.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Draft {
     changes: RunsBuilder,
     /// For each key changed so far, its hash and where its last change starts.
@@ -33,17 +33,16 @@ pub struct Draft {
 }
 
 impl Draft {
-    /// Begins a record with the bytes of its header.
-    pub fn new(header: Vec<u8>) -> Self {
-        Self { changes: RunsBuilder::after(header), changed: HashMap::new() }
+    pub fn bytes(&self) -> usize {
+        self.changes.bytes().len()
     }
 
     pub fn has_changes(&self) -> bool {
         self.changes.items() > 0
     }
 
-    pub fn finish(self) -> Bytes {
-        self.changes.finish()
+    pub fn finish(self, trailer: &[u8]) -> Bytes {
+        self.changes.finish_with(trailer)
     }
 
     /// Decides the request's writes, and gives the last one's verdict; none if the draft filled up first,

@@ -12,7 +12,7 @@ mod store;
 mod view;
 mod write;
 
-pub use checkpoint::Checkpoint;
+pub use checkpoint::{Checkpoint, Exported};
 pub use digest::Leaf;
 pub use draft::{Author, Draft};
 pub use error::StoreError;

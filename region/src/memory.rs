@@ -38,7 +38,7 @@ impl Row {
     }
 
     #[inline]
-    pub(crate) fn encoded_entry(&self) -> &[u8] {
+    pub fn encoded_entry(&self) -> &[u8] {
         &self.bytes[self.key_length.into()..]
     }
 
@@ -65,6 +65,7 @@ impl Row {
 pub struct Unsaved {
     pub(crate) index: u64,
     pub(crate) regions: Vec<(RegionName, Vec<Row>)>,
+    pub(crate) destroyed: Vec<RegionName>,
 }
 
 /// A number of rows and their weight.
@@ -93,6 +94,8 @@ pub(crate) struct Memory {
     pub(crate) saving: Load,
     /// No row in memory was last changed by this record or an earlier one.
     evicted: u64,
+    /// Regions that the next checkpoint must remove.
+    destroyed: Vec<RegionName>,
 }
 
 /// One region's entries, in memory and on disk.
@@ -124,8 +127,8 @@ impl<'a> Stored<'a> {
 
 impl Memory {
     pub(crate) fn new(saved: Arc<Checkpoint>) -> Self {
-        let (index, (hasher, regions, fresh, saving)) = (saved.index(), Default::default());
-        Self { hasher, regions, bytes: 0, index, saved, claimed: index, fresh, saving, evicted: index }
+        let (index, (hasher, regions, fresh, saving, destroyed)) = (saved.index(), Default::default());
+        Self { hasher, regions, bytes: 0, index, saved, claimed: index, fresh, saving, evicted: index, destroyed }
     }
 
     #[inline]
@@ -163,6 +166,12 @@ impl Memory {
         Ok(())
     }
 
+    /// The counts of unsaved rows stay too high until the checkpoint that must follow.
+    pub(crate) fn destroy(&mut self, region: &RegionName) {
+        self.bytes -= self.regions.remove(region).iter().flatten().map(|(_, row)| row.weight()).sum::<usize>();
+        self.destroyed.push(region.clone());
+    }
+
     /// The region's rows that the checkpoint lacks, in no order.
     pub(crate) fn unsaved_rows(&self, region: &RegionName) -> Vec<Row> {
         let rows = self.regions.get(region).into_iter().flatten().map(|(_, row)| row);
@@ -172,7 +181,8 @@ impl Memory {
     pub(crate) fn claim_unsaved(&mut self) -> Unsaved {
         (self.claimed, self.saving) = (self.index, std::mem::take(&mut self.fresh));
         let regions = self.regions.keys().map(|region| (region.clone(), self.unsaved_rows(region)));
-        Unsaved { index: self.index, regions: regions.filter(|(_, rows)| !rows.is_empty()).collect() }
+        let regions = regions.filter(|(_, rows)| !rows.is_empty()).collect();
+        Unsaved { index: self.index, regions, destroyed: std::mem::take(&mut self.destroyed) }
     }
 
     /// Drops saved rows, the longest unchanged first, while there are more than `limit` bytes of rows.

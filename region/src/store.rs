@@ -1,6 +1,5 @@
 //! A shard's entries: memory in front of the latest checkpoint.
 
-use std::ops::{Bound, ControlFlow};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -11,7 +10,7 @@ use tidegate_event::{RegionName, Run};
 use crate::checkpoint::Saving;
 use crate::error::Fault;
 use crate::memory::Memory;
-use crate::{Checkpoint, Row, StoreError, Unsaved, View};
+use crate::{Checkpoint, Exported, Row, StoreError, Unsaved, View};
 
 const PAGE_BYTES: u64 = 4096;
 
@@ -70,6 +69,11 @@ impl Store {
         Ok(())
     }
 
+    /// Removes a region's entries. Those on disk show until a checkpoint is saved, so save one before the next record.
+    pub fn destroy(&self, region: &RegionName) {
+        self.memory.write().destroy(region);
+    }
+
     /// The key's row, if it is in memory. This never touches the disk.
     pub fn get_cached(&self, region: &RegionName, key: &str) -> Option<Row> {
         let memory = self.memory();
@@ -116,6 +120,7 @@ impl Store {
     /// Makes a checkpoint durable. Changes can be decided and applied meanwhile.
     pub fn save(&self, unsaved: Unsaved, note: &[u8]) -> Result<(), StoreError> {
         let saved = self.commit(unsaved.index, note, |saving| {
+            unsaved.destroyed.iter().try_for_each(|region| saving.delete(region))?;
             unsaved.regions.into_iter().try_for_each(|(region, rows)| saving.write(&region, rows))
         })?;
         let mut memory = self.memory.write();
@@ -129,22 +134,29 @@ impl Store {
         let saved = self.commit(source.index(), source.note(), |saving| {
             saving.delete_all()?;
             for region in source.regions() {
-                let (mut rows, mut bytes) = (Vec::new(), 0);
-                let _ = source.scan(region, Bound::Unbounded, |key, index, entry| {
-                    rows.push(Row::new(key.as_bytes(), entry, index));
-                    bytes += key.len() + entry.len();
-                    if bytes >= COPY_BYTES {
-                        bytes = 0;
-                        saving.write(region, std::mem::take(&mut rows)).map_err(|fault| fault.in_file(&*self.file))?;
-                    }
-                    Ok(ControlFlow::Continue(()))
-                })?;
-                saving.write(region, rows)?;
+                let mut next = Some(None);
+                while let Some(after) = next {
+                    let (exported, last) = source.export(region, Option::as_deref(&after), COPY_BYTES)?;
+                    saving.write(region, exported.rows()?)?;
+                    next = last.map(Some);
+                }
             }
             Ok(())
         })?;
         *self.memory.write() = Memory::new(saved);
         Ok(())
+    }
+
+    /// Durably adds rows to a store that is being filled from another copy, and that nothing reads yet.
+    pub fn import(&self, exported: &Exported) -> Result<(), StoreError> {
+        let saved = self.commit(0, &[], |saving| saving.write(&exported.region, exported.rows()?))?;
+        self.memory.write().saved = saved;
+        Ok(())
+    }
+
+    /// Ends an import with the index and the note of the checkpoint that it came from.
+    pub fn finish_import(&self, index: u64, note: &[u8]) -> Result<(), StoreError> {
+        self.commit(index, note, |_| Ok(())).map(drop)
     }
 
     /// After this, nothing writes to the file.

@@ -80,9 +80,9 @@ impl Site {
         loop {
             let author =
                 Author { site: &self.name, epoch: Epoch(1), clock: &self.clock, wall: Time::from_millis(millis) };
-            let mut draft = Draft::new(Vec::new());
+            let mut draft = Draft::default();
             let verdict = draft.decide(&self.store, author, &mut request).unwrap();
-            self.records.push(Run::split(&draft.finish()).unwrap());
+            self.records.push(Run::split(&draft.finish(&[])).unwrap());
             self.store.apply(self.records.len() as u64, self.records.last().unwrap()).unwrap();
             if let Some(verdict) = verdict {
                 return verdict;
@@ -238,6 +238,19 @@ fn a_store_can_be_replaced_by_another_copys_checkpoint() {
     copy.store.replace(&source.store.checkpoint()).unwrap();
     assert_eq!(read(copy.store.view(&region())), [("new".into(), "1".into())]);
     assert_eq!(copy.store.checkpoint().note(), b"note");
+}
+
+#[test]
+fn a_destroyed_region_is_gone_from_memory_and_from_the_next_checkpoint() {
+    let mut site = Site::new("a");
+    site.put(1, "saved", "1");
+    site.checkpoint();
+    site.put(1, "unsaved", "1");
+    site.store.destroy(&region());
+    site.checkpoint();
+    assert_eq!(site.store.checkpoint().digest(&region(), Leaf::of("saved")).unwrap(), 0);
+    site.put(2, "new", "2");
+    assert_eq!(read(site.store.view(&region())), [("new".into(), "2".into())]);
 }
 
 #[test]

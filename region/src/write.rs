@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
-use tidegate_event::{Group, Run, Tag, codec};
+use tidegate_event::codec::{self, Malformed};
+use tidegate_event::{Group, RegionName, Run, Tag};
 
 /// What to do to an entry. Whoever builds it has checked the key and the bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -91,6 +92,24 @@ impl Request {
     /// How many writes are still to be decided.
     pub fn writes(&self) -> usize {
         self.runs.iter().map(|run| run.count as usize).sum()
+    }
+
+    /// Passes over writes, decided earlier, until only `left` remain.
+    pub fn skip_to(&mut self, left: usize) -> Result<(), Malformed> {
+        let mut excess = self.writes().saturating_sub(left);
+        for run in self.runs.iter_mut() {
+            let (skipped, mut rest) = (excess.min(run.count as usize), &run.body[..]);
+            for _ in 0..skipped {
+                codec::take::<Write<'_>>(&mut rest)?;
+            }
+            run.advance(skipped as u32, run.body.len() - rest.len());
+            excess -= skipped;
+        }
+        Ok(())
+    }
+
+    pub fn regions(&self) -> impl Iterator<Item = &RegionName> {
+        self.runs.iter().map(|run| &run.context.source.region)
     }
 
     pub fn bytes(&self) -> usize {

@@ -6,13 +6,11 @@ use std::time::Instant;
 
 use futures_util::future::{BoxFuture, FutureExt};
 use tidegate_cluster::{Queue, ShardError};
-use tidegate_queue::{Need, Supply};
+use tidegate_queue::{Need, QueueState, Report, Supply};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use crate::LinkState;
 use crate::link::Link;
-use crate::status::Report;
 
 enum Socket {
     None,
@@ -50,9 +48,9 @@ async fn dial(address: String) -> io::Result<TcpStream> {
 }
 
 /// Runs until it is dropped, or the shard stops.
-pub(crate) async fn run(mut link: Link, queue: Queue, report: impl Fn(Report)) {
-    let Err(fault) = drive(&mut link, &queue, &report).await;
-    report(Report { state: LinkState::Stopped, problem: Some(fault.to_string()), ..link.report() });
+pub(crate) async fn run(mut link: Link, queue: &Queue, report: impl Fn(Report)) {
+    let Err(fault) = drive(&mut link, queue, &report).await;
+    report(Report { state: QueueState::Stopped, problem: Some(fault.to_string()), ..link.report() });
 }
 
 async fn drive(

@@ -7,7 +7,5 @@ mod backoff;
 mod driver;
 mod link;
 mod sender;
-mod status;
 
-pub use sender::{Sender, SenderSettings};
-pub use status::{LinkState, SenderStatus};
+pub use sender::run;

@@ -5,12 +5,10 @@ use std::time::Instant;
 
 use tidegate_event::RunsBuilder;
 use tidegate_event::codec::Malformed;
-use tidegate_queue::{Cursor, Dispatcher, Need, Supply, Tally};
+use tidegate_queue::{Cursor, Dispatcher, Need, QueueState, Report, Supply, Tally};
 use tidegate_wire::{Channel, Hello, Message, SILENCE_LIMIT, Sequence, WireError};
 
-use crate::LinkState;
 use crate::backoff::Backoff;
-use crate::status::Report;
 
 /// No batch is made while this much waits for the socket, so a slow link holds positions rather than events.
 const UNSENT_BYTES: usize = 64 << 10;
@@ -35,7 +33,7 @@ pub(crate) struct Link {
     /// The tally of the cursor last given out to be stored.
     stored: Tally,
     /// What ended the last connection, until one proves to work.
-    trouble: Option<(LinkState, String)>,
+    trouble: Option<(QueueState, String)>,
 }
 
 impl Link {
@@ -65,7 +63,7 @@ impl Link {
     }
 
     pub(crate) fn handle_lost(&mut self, cause: impl Display, now: Instant) {
-        self.hang_up(LinkState::Disconnected, cause, now);
+        self.hang_up(QueueState::Disconnected, cause, now);
     }
 
     pub(crate) fn handle_bytes(&mut self, bytes: &[u8], now: Instant) {
@@ -147,9 +145,9 @@ impl Link {
     pub(crate) fn report(&self) -> Report {
         let (state, problem) = match (&self.trouble, &self.phase) {
             (Some((state, problem)), _) => (*state, Some(problem.clone())),
-            (None, Phase::Open(_)) if self.dispatcher.is_catching_up() => (LinkState::CatchingUp, None),
-            (None, Phase::Open(_)) => (LinkState::Connected, None),
-            (None, _) => (LinkState::Connecting, None),
+            (None, Phase::Open(_)) if self.dispatcher.is_catching_up() => (QueueState::CatchingUp, None),
+            (None, Phase::Open(_)) => (QueueState::Connected, None),
+            (None, _) => (QueueState::Connecting, None),
         };
         let delivered = self.dispatcher.cursor().tally.selected(self.dispatcher.selection());
         Report { state, problem, delivered, oldest: self.dispatcher.oldest() }
@@ -157,13 +155,13 @@ impl Link {
 
     fn handle_message(&mut self, message: Message, now: Instant) -> Result<(), WireError> {
         match (message, &self.phase) {
-            (Message::Refusal(reason), _) => self.hang_up(LinkState::Refused, reason, now),
+            (Message::Refusal(reason), _) => self.hang_up(QueueState::Refused, reason, now),
             (Message::Welcome, Phase::Greeting(_)) => {
                 if let Phase::Greeting(channel) = std::mem::replace(&mut self.phase, Phase::Waiting { until: now }) {
                     self.phase = Phase::Open(channel);
                 }
                 // A receiver that refused a batch welcomes each new attempt; only an acknowledgement shows a change.
-                self.trouble.take_if(|(state, _)| *state != LinkState::Refused || self.dispatcher.oldest().is_none());
+                self.trouble.take_if(|(state, _)| *state != QueueState::Refused || self.dispatcher.oldest().is_none());
             }
             (Message::Heartbeat, Phase::Open(_)) => self.prove_working(),
             (Message::Ack(through), Phase::Open(_)) => {
@@ -184,7 +182,7 @@ impl Link {
         self.backoff.reset();
     }
 
-    fn hang_up(&mut self, state: LinkState, cause: impl Display, now: Instant) {
+    fn hang_up(&mut self, state: QueueState, cause: impl Display, now: Instant) {
         self.trouble = Some((state, format!("{}: {cause}", self.addresses[0])));
         self.addresses.rotate_left(1);
         self.phase = Phase::Waiting { until: now + self.backoff.next_wait() };

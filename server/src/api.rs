@@ -1,6 +1,7 @@
 //! The HTTP API: its routes, and the connections that carry them.
 
 mod bulk;
+mod cluster;
 mod connections;
 mod dump;
 mod entry;
@@ -9,6 +10,7 @@ mod extract;
 mod line;
 mod operations;
 mod problem;
+mod regions;
 mod upload;
 
 use std::sync::{Arc, OnceLock};
@@ -49,6 +51,16 @@ fn routes() -> Vec<Route> {
         route(Method::GET, "/v1/regions/{region}/entries", dump::dump),
         route(Method::POST, "/v1/regions/{region}/entries", bulk::write),
         route(Method::GET, "/v1/regions/{region}/events", events::events),
+        route(Method::GET, "/v1/regions", regions::list),
+        route(Method::PUT, "/v1/regions/{region}", regions::create),
+        route(Method::DELETE, "/v1/regions/{region}", regions::destroy),
+        route(Method::GET, "/v1/cluster/map", cluster::map),
+        route(Method::GET, "/v1/cluster/members", cluster::members),
+        route(Method::POST, "/v1/cluster/members/{member}/drain", cluster::drain),
+        route(Method::POST, "/v1/cluster/members/{member}/activate", cluster::activate),
+        route(Method::DELETE, "/v1/cluster/members/{member}", cluster::remove),
+        route(Method::POST, "/v1/cluster/rebalance", cluster::rebalance),
+        route(Method::POST, "/v1/cluster/move", cluster::move_copy),
         route(Method::GET, "/v1/status", operations::status),
         route(Method::GET, "/healthz", operations::alive),
         route(Method::GET, "/readyz", operations::ready),

@@ -1,24 +1,26 @@
 //! A member's configuration, checked as a whole.
 
+mod address;
+mod cluster;
 mod environment;
 mod error;
 mod file;
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::fmt;
-use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
-use tidegate_cluster::Settings;
+use tidegate_cluster::{Definitions, Profile, RegionKind, SenderDefinition, Settings};
 use tidegate_event::{RegionName, SiteName, decode_text};
-use tidegate_sender::SenderSettings;
 use toml::Spanned;
 use toml::de::{DeTable, Deserializer};
 
+use self::address::{check_addresses, check_port};
+pub(crate) use self::cluster::ClusterPort;
 pub use self::error::ConfigError;
 use self::error::Fault;
-use self::file::{File, Port, SenderTable, Size};
+use self::file::{File, SenderTable, Size};
 
 const DEFAULT_API: &str = "127.0.0.1:7070";
 const DEFAULT_RECEIVER: &str = "127.0.0.1:7071";
@@ -33,8 +35,9 @@ pub struct Config {
     pub(crate) data_dir: PathBuf,
     pub(crate) api: String,
     pub(crate) receiver: Option<String>,
-    pub(crate) regions: BTreeSet<RegionName>,
-    pub(crate) senders: Vec<SenderSettings>,
+    pub(crate) cluster: Option<ClusterPort>,
+    /// Its URL, and its address unless the file gives one, are filled in once the ports are open.
+    pub(crate) profile: Profile,
 }
 
 impl Default for Config {
@@ -71,7 +74,7 @@ impl Config {
     }
 
     fn check(file: File, folder: &Path) -> Result<Self, Fault> {
-        let File { site, api, receiver, region, sender } = file;
+        let File { site, api, receiver, cluster, partition, region, sender } = file;
         let storage = Settings {
             shards: site
                 .shards
@@ -82,15 +85,24 @@ impl Config {
             max_backlog: at_least_16_mib(site.max_backlog, "max-backlog")?.unwrap_or(16 << 30),
             site: site.name,
         };
-        let regions = region.into_keys().collect();
-        let senders = sender.into_iter().map(|(name, table)| check_sender(&name, table, &storage.site, &regions));
+        let regions = region.into_iter().map(|(name, table)| (name, table.kind)).collect();
+        let senders = (sender.into_iter())
+            .map(|(name, table)| Ok((name.get_ref().to_string(), check_sender(&name, table, &storage.site, &regions)?)))
+            .collect::<Result<_, Fault>>()?;
+        let definitions = Definitions {
+            senders,
+            regions,
+            partitions: cluster::check_partitions(partition)?,
+            ..Definitions::default()
+        };
+        let (profile, cluster) = cluster::check(cluster, &storage.site, definitions)?;
         Ok(Self {
-            senders: senders.collect::<Result<_, _>>()?,
             api: check_port(api, DEFAULT_API)?,
             receiver: receiver.map(|port| check_port(port, DEFAULT_RECEIVER)).transpose()?,
             data_dir: folder.join(site.data_dir.unwrap_or_else(|| "data".into())),
             storage,
-            regions,
+            cluster,
+            profile,
         })
     }
 }
@@ -98,14 +110,20 @@ impl Config {
 /// A summary for people, one part to a line.
 impl fmt::Display for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let list =
-            |regions: &BTreeSet<RegionName>| regions.iter().map(RegionName::as_str).collect::<Vec<_>>().join(", ");
+        fn list<'a>(regions: impl IntoIterator<Item = &'a RegionName>) -> String {
+            regions.into_iter().map(RegionName::as_str).collect::<Vec<_>>().join(", ")
+        }
+        let Definitions { regions, senders, .. } = &self.profile.definitions;
         writeln!(f, "site      {}", self.site())?;
+        if let Some(ClusterPort { listen, members }) = &self.cluster {
+            writeln!(f, "member    {} on {listen}, with the site at {}", self.profile.name, members.join(", "))?;
+        }
         writeln!(f, "api       {}", self.api)?;
         writeln!(f, "receiver  {}", self.receiver.as_deref().unwrap_or("none"))?;
-        write!(f, "regions   {}", if self.regions.is_empty() { "none".into() } else { list(&self.regions) })?;
-        self.senders.iter().try_for_each(|SenderSettings { name, site, addresses, regions, .. }| {
-            write!(f, "\nsender    {name}: sends {} to site {site} at {}", list(regions), addresses.join(", "))
+        write!(f, "regions   {}", if regions.is_empty() { "none".into() } else { list(regions.keys()) })?;
+        senders.iter().try_for_each(|(name, SenderDefinition { site, addresses, regions, .. })| {
+            let regions = regions.as_ref().map_or("all regions".into(), list);
+            write!(f, "\nsender    {name}: sends {regions} to site {site} at {}", addresses.join(", "))
         })
     }
 }
@@ -124,56 +142,29 @@ fn at_least_16_mib(size: Option<Spanned<Size>>, key: &str) -> Result<Option<u64>
     }
 }
 
-/// The host of a `host:port`.
-fn host(address: &Spanned<String>) -> Result<&str, Fault> {
-    let host = address.get_ref().rsplit_once(':').filter(|(_, port)| port.parse::<u16>().is_ok()).map(|(host, _)| host);
-    let is_name =
-        |host: &&str| !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
-    let bracketed = host.and_then(|host| host.strip_prefix('[')?.strip_suffix(']'));
-    bracketed.filter(|host| host.parse::<IpAddr>().is_ok()).or(host.filter(is_name)).ok_or_else(|| {
-        let message = format!("{:?} is not an address; write host:port, such as \"127.0.0.1:7071\"", address.get_ref());
-        Fault::new(address.span(), message)
-    })
-}
-
-fn check_port(port: Port, default: &str) -> Result<String, Fault> {
-    let Some(listen) = port.listen else { return Ok(default.into()) };
-    let host = host(&listen)?;
-    if !port.insecure && host != "localhost" && !host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback()) {
-        let message = "anyone who can reach this address could read and write all data, since nothing authenticates \
-            them; listen on loopback, or set `insecure = true` in this table if the network is trusted";
-        return Err(Fault::new(listen.span(), message));
-    }
-    Ok(listen.into_inner())
-}
-
 fn check_sender(
     name: &Spanned<SiteName>,
     table: SenderTable,
     here: &SiteName,
-    all_regions: &BTreeSet<RegionName>,
-) -> Result<SenderSettings, Fault> {
+    all_regions: &BTreeMap<RegionName, RegionKind>,
+) -> Result<SenderDefinition, Fault> {
     let site = table.site.as_ref().unwrap_or(name);
     if site.get_ref() == here {
         return Err(Fault::new(site.span(), format!("this is site {here}, and a site cannot send to itself")));
-    } else if table.addresses.get_ref().is_empty() {
-        return Err(Fault::new(table.addresses.span(), "`addresses` needs at least one receiver of the remote site"));
+    } else if let Some(regions) = table.regions.as_ref().filter(|regions| regions.get_ref().is_empty()) {
+        return Err(Fault::new(regions.span(), "`regions` is empty; leave it out to send every region"));
     }
-    let known = |region: Spanned<RegionName>| match all_regions.contains(region.get_ref()) {
+    let known = |region: Spanned<RegionName>| match all_regions.contains_key(region.get_ref()) {
         true => Ok(region.into_inner()),
         false => {
-            let hint = error::nearest(region.get_ref().as_str(), all_regions.iter().map(RegionName::as_str));
+            let hint = error::nearest(region.get_ref().as_str(), all_regions.keys().map(RegionName::as_str));
             Err(Fault::new(region.span(), format!("there is no [region.{}]{hint}", region.get_ref())))
         }
     };
-    let address = |address: &Spanned<String>| host(address).map(|_| address.get_ref().clone());
-    Ok(SenderSettings {
-        name: name.get_ref().to_string(),
+    Ok(SenderDefinition {
         site: site.get_ref().clone(),
-        addresses: table.addresses.get_ref().iter().map(address).collect::<Result<_, _>>()?,
-        regions: table
-            .regions
-            .map_or_else(|| Ok(all_regions.clone()), |named| named.into_iter().map(known).collect())?,
+        addresses: check_addresses(&table.addresses, "addresses")?,
+        regions: table.regions.map(|named| named.into_inner().into_iter().map(known).collect()).transpose()?,
         batch_size: table.batch_size.map_or(Ok(1000), |size| within(&size, "batch-size", 1, 1_000_000))? as usize,
     })
 }

@@ -4,12 +4,13 @@ use std::error::Error;
 use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 
-use tidegate_cluster::{Cluster, DataFolder, OpenError};
+use futures_util::future::OptionFuture;
+use tidegate_cluster::{Cluster, DataFolder, OpenError, Seat, ShardError};
 use tidegate_queue::disk::{Folder, SystemDisk};
-use tidegate_sender::{Sender, SenderSettings};
 use tokio::net::TcpListener;
 use tokio_util::sync::DropGuard;
 
+use crate::config::ClusterPort;
 use crate::site::{Site, Tasks};
 use crate::{Config, api};
 
@@ -30,33 +31,75 @@ pub struct Member {
     site: Arc<Site>,
     api_address: SocketAddr,
     receiver_address: Option<SocketAddr>,
+    cluster_address: Option<SocketAddr>,
     _stop_on_drop: DropGuard,
 }
 
+impl From<ShardError> for StartError {
+    fn from(error: ShardError) -> Self {
+        Self(error.into())
+    }
+}
+
 impl Member {
-    /// Opens the data folder and the ports, and returns once the member is ready. It needs a tokio runtime.
+    /// Opens the data folder and the ports. It needs a tokio runtime.
+    ///
+    /// A lone member is ready when this returns. One of a cluster depends on the others, so start them all
+    /// and then wait for [`ready`](Self::ready).
     pub async fn start(config: Config) -> Result<Self, StartError> {
+        let Config { storage, data_dir, mut profile, .. } = config;
         // The folder comes first: a second process is told that it is in use, and not merely that a port is.
-        let data = DataFolder::claim(Folder::new(Arc::new(SystemDisk), config.data_dir), config.storage)?;
+        let data = DataFolder::claim(Folder::new(Arc::new(SystemDisk), data_dir), storage)?;
         let (api, api_address) = listen("[api]", &config.api).await?;
-        let receiver = match &config.receiver {
-            Some(address) => Some(listen("[receiver]", address).await?),
-            None => None,
+        let receiver = OptionFuture::from(config.receiver.as_ref().map(|address| listen("[receiver]", address)))
+            .await
+            .transpose()?;
+        let (mut seat, mut cluster_address) = (None, None);
+        if let Some(ClusterPort { listen: address, members }) = config.cluster {
+            let (listener, address) = listen("[cluster]", &address).await?;
+            if profile.address.is_empty() {
+                profile.address = address.to_string();
+            }
+            (seat, cluster_address) = (Some(Seat { listener, members }), Some(address));
+        }
+        profile.api = match profile.address.rsplit_once(':') {
+            Some((host, _)) if api_address.ip().is_unspecified() => format!("http://{host}:{}", api_address.port()),
+            _ => format!("http://{api_address}"),
         };
         let (tasks, ready) = (Tasks::default(), Arc::new(OnceLock::new()));
         let stop_on_drop = tasks.stop.clone().drop_guard();
         // The API answers during recovery, so that a supervisor can tell a long one from a hang.
         tasks.tracker.spawn(api::serve(api, ready.clone(), tasks.stop.clone()));
 
-        let cluster = Cluster::open(data, config.senders.iter().map(SenderSettings::queue_name).collect()).await?;
+        let cluster = Cluster::open(data, profile, seat).await?;
+        if cluster_address.is_none()
+            && let Err(cause) = cluster.ready().await
+        {
+            cluster.close().await;
+            return Err(cause.into());
+        }
         let receiver_address = receiver.map(|(listener, address)| {
-            tasks.spawn(tidegate_receiver::serve(listener, cluster.clone(), config.regions.clone()));
+            tasks.spawn(tidegate_receiver::serve(listener, cluster.clone()));
             address
         });
-        let start = |settings| Sender::start(settings, &cluster, &tasks.tracker, &tasks.stop);
-        let senders = config.senders.into_iter().map(start).collect();
-        let site = ready.get_or_init(|| Arc::new(Site { cluster, regions: config.regions, senders, tasks })).clone();
-        Ok(Self { site, api_address, receiver_address, _stop_on_drop: stop_on_drop })
+        tasks.spawn(tidegate_sender::run(cluster.clone()));
+        let site = ready.get_or_init(|| Arc::new(Site { cluster, tasks })).clone();
+        Ok(Self { site, api_address, receiver_address, cluster_address, _stop_on_drop: stop_on_drop })
+    }
+
+    /// Waits until the member has joined its site and every shard has a leader. An error means that it never will.
+    pub async fn ready(&self) -> Result<(), StartError> {
+        Ok(self.site.cluster.ready().await?)
+    }
+
+    /// Ends if the member's site will not have it, as when another member has its name. Stop the member then.
+    pub async fn refusal(&self) -> StartError {
+        self.site.cluster.refusal().await.into()
+    }
+
+    /// Where the site's other members connect, if the member has a `[cluster]`.
+    pub fn cluster_address(&self) -> Option<SocketAddr> {
+        self.cluster_address
     }
 
     /// Where the HTTP API listens. It tells the port when the configuration left that to the system.
@@ -69,7 +112,8 @@ impl Member {
         self.receiver_address
     }
 
-    /// Finishes the requests under way, ends streams and links, takes a checkpoint, and frees the data folder.
+    /// Finishes the requests under way, ends streams and links, hands leadership over, takes a checkpoint, and frees
+    /// the data folder.
     pub async fn stop(self) {
         self.site.tasks.stop().await;
         self.site.cluster.close().await;

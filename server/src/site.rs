@@ -1,19 +1,12 @@
 //! The running parts of a member, as the API sees them.
 
-use std::collections::BTreeSet;
-use std::sync::Arc;
-
 use tidegate_cluster::Cluster;
-use tidegate_event::RegionName;
-use tidegate_sender::Sender;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 #[derive(Debug)]
 pub(crate) struct Site {
     pub(crate) cluster: Cluster,
-    pub(crate) regions: BTreeSet<RegionName>,
-    pub(crate) senders: Vec<Arc<Sender>>,
     pub(crate) tasks: Tasks,
 }
 

@@ -8,18 +8,7 @@ use std::process::{Child, Command, Stdio};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 
-use crate::harness::{Link, Member, bulk, linked_pair, ops, tidegate};
-
-/// The output of a command that succeeds, or the errors of one that fails.
-fn outcome(command: &mut Command) -> Result<String, String> {
-    let output = command.output().unwrap();
-    let text = |bytes| String::from_utf8(bytes).unwrap();
-    if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
-}
-
-fn run(member: &Member, arguments: &[&str]) -> Result<String, String> {
-    outcome(tidegate().env("TIDEGATE_URL", &member.url).current_dir(member.path("")).args(arguments))
-}
+use crate::harness::{Link, Member, bulk, linked_pair, ops, outcome, tidegate};
 
 /// A command that runs on, and is killed with the test.
 struct Running(Child);
@@ -42,13 +31,13 @@ impl Drop for Running {
 fn put_get_delete_and_dump_keep_keys_and_values_exact() {
     let a = Member::new("a", "").started();
     for (key, value) in [("a/b ü?%", r#"{"z":0.10,"a":12345678901234567890123}"#), ("..", "-1")] {
-        run(&a, &["put", "r", key, value]).unwrap();
-        assert_eq!(run(&a, &["get", "r", key]).unwrap(), format!("{value}\n"));
-        assert_eq!(run(&a, &["dump", "r", "--json"]).unwrap(), format!("{{\"key\":\"{key}\",\"value\":{value}}}\n"));
-        run(&a, &["delete", "r", key]).unwrap();
-        assert!(run(&a, &["get", "r", key]).unwrap_err().contains("has no key"));
+        a.run(&["put", "r", key, value]).unwrap();
+        assert_eq!(a.run(&["get", "r", key]).unwrap(), format!("{value}\n"));
+        assert_eq!(a.run(&["dump", "r", "--json"]).unwrap(), format!("{{\"key\":\"{key}\",\"value\":{value}}}\n"));
+        a.run(&["delete", "r", key]).unwrap();
+        assert!(a.run(&["get", "r", key]).unwrap_err().contains("has no key"));
     }
-    assert_eq!(serde_json::from_str::<Value>(&run(&a, &["status", "--json"]).unwrap()).unwrap(), a.status());
+    assert_eq!(serde_json::from_str::<Value>(&a.run(&["status", "--json"]).unwrap()).unwrap(), a.status());
 }
 
 #[test]
@@ -61,12 +50,12 @@ fn a_failing_command_names_the_cause() {
         (&["status", "--url", "127.0.0.1:1"], "is not a URL"),
         (&["watch", "missing"], "no region"),
     ] {
-        let errors = run(&a, arguments).unwrap_err();
+        let errors = a.run(arguments).unwrap_err();
         assert!(errors.starts_with("error: ") && errors.contains(cause), "{errors}");
     }
     a.kill();
     let nowhere = Link::new();
-    let errors = run(&a, &["status", "--url", &format!("http://{}", nowhere.address)]).unwrap_err();
+    let errors = a.run(&["status", "--url", &format!("http://{}", nowhere.address)]).unwrap_err();
     assert!(errors.contains(&format!("the connection to http://{} failed", nowhere.address)), "{errors}");
 }
 
@@ -76,7 +65,7 @@ fn the_examples_check_and_load() {
     for site in ["london", "tokyo"] {
         assert!(outcome(tidegate().arg("check").arg(examples.join(format!("{site}.toml")))).unwrap().contains(site));
     }
-    let loaded = run(&a, &["load", "r", examples.join("orders.csv").to_str().unwrap(), "--key", "id"]).unwrap();
+    let loaded = a.run(&["load", "r", examples.join("orders.csv").to_str().unwrap(), "--key", "id"]).unwrap();
     assert_eq!(loaded, "{\"written\":4}\n");
     assert_eq!(a.get("o-101").unwrap(), r#"{"id":"o-101","item":"green tea","quantity":2,"price":4.50,"paid":true}"#);
 }
@@ -86,7 +75,7 @@ fn a_wrong_configuration_key_is_refused_by_check_and_by_serve() {
     let mut a = Member::new("a", "memroy = '1GiB'");
     let refusal = "tidegate.toml, line 3: unknown key `memroy`; did you mean `memory`?";
     assert!(a.try_start().unwrap_err().contains(refusal));
-    assert!(run(&a, &["check", "tidegate.toml"]).unwrap_err().contains(refusal));
+    assert!(a.run(&["check", "tidegate.toml"]).unwrap_err().contains(refusal));
     assert!(!a.path("data").exists());
 }
 
@@ -94,25 +83,24 @@ fn a_wrong_configuration_key_is_refused_by_check_and_by_serve() {
 fn load_takes_a_dump_and_stops_at_a_bad_line_with_the_rest_loaded() {
     let a = Member::new("a", "").started();
     fs::write(a.path("dump"), bulk(0..9_000, 300) + "{oops\n" + &bulk(9_000..9_010, 1)).unwrap();
-    let errors = run(&a, &["load", "r", "dump"]).unwrap_err();
+    let errors = a.run(&["load", "r", "dump"]).unwrap_err();
     assert!(errors.contains("dump, line 9001: malformed JSON") && errors.contains("before that: 9,000"), "{errors}");
     assert_eq!(a.dump().len(), 9_000);
 }
 
 #[test]
 fn watch_prints_events_and_misses_none_when_its_member_restarts() {
-    let (mut a, front) = (Member::new("a", "").started(), Link::new());
+    let mut a = Member::new("a", "").started();
     a.put("early", 1);
-    front.lead_to(a.url.trim_start_matches("http://").parse().ok());
-    let url = format!("http://{}", front.address);
+    let url = format!("http://{}", a.door.address);
     let (_watch, lines) = Running::spawn(tidegate().args(["watch", "r", "--initial", "--url", &url]));
     let mut lines = lines.map(|line| serde_json::from_str::<Value>(&line).unwrap());
     assert_eq!(ops(&lines.by_ref().take(2).collect::<Vec<_>>()), ["snapshot early", "live"]);
-    front.lead_to(None);
+    a.door.cut();
     a.kill();
     a.start();
     a.put("meanwhile", "null");
-    front.lead_to(a.url.trim_start_matches("http://").parse().ok());
+    a.door.heal();
     let event = lines.next().unwrap();
     assert_eq!((&event["key"], event.get("value")), (&json!("meanwhile"), Some(&json!(null))));
 }
@@ -143,7 +131,7 @@ fn the_demo_can_keep_its_sites_up() {
 fn bench_reports_its_figures_on_temporary_sites_and_on_running_ones() {
     let (a, b) = linked_pair("");
     for sites in [&[][..], &["--to", &b.url, "--region", "r"]] {
-        let report = run(&a, &[&["bench", "--writes=2500", "--keys=700", "--samples=20"], sites].concat()).unwrap();
+        let report = a.run(&[&["bench", "--writes=2500", "--keys=700", "--samples=20"], sites].concat()).unwrap();
         let report: Value = serde_json::from_str(&report).unwrap();
         let [rate, p50, p99] = ["events_per_second", "p50_ms", "p99_ms"].map(|name| report[name].as_f64().unwrap());
         assert!(rate > 0.0 && 0.0 < p50 && p50 <= p99, "{report}");

@@ -79,7 +79,8 @@ fn bad_requests_are_refused_with_their_cause_and_change_nothing() {
     let a = site();
     let string = |length: usize| format!("\"{}\"", "x".repeat(length - 2));
     a.put("largest", string(8 << 20));
-    let cases: [(Answer, u16, &str); 14] = [
+    let cases: [(Answer, u16, &str); 15] = [
+        (a.call("POST", "/v1/regions/r/entries", &[("if-none-match", "*")], bulk(0..1, 1)), 400, "takes no If-Match"),
         (a.entry("PUT", "k", &[], "{broken"), 400, "malformed JSON at byte 2"),
         (a.entry("PUT", "k", &[], ""), 400, "ends too soon"),
         (a.entry("PUT", "k", &[], b"\"\xff\""), 400, "not UTF-8"),

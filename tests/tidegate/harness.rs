@@ -2,12 +2,14 @@
 
 mod link;
 mod member;
+mod site;
 mod stream;
 
 use std::time::{Duration, Instant};
 
 pub(crate) use link::Link;
-pub(crate) use member::{Answer, Member, linked_pair, tidegate};
+pub(crate) use member::{Answer, Member, agent, linked_pair, outcome, tidegate};
+pub(crate) use site::Site;
 pub(crate) use stream::{Stream, fold, ops};
 
 #[track_caller]

@@ -87,7 +87,7 @@ fn a_flipped_bit_in_a_record_that_recovery_needs_stops_the_start_and_names_the_p
         let mut a = Member::new("a", "shards = 1").started();
         let mut starts = BTreeMap::new();
         for key in ["first", "last"] {
-            starts.insert(key, a.log_bytes());
+            starts.insert(key, a.status()["shards"][0]["log_bytes"].take());
             a.put(key, format!("\"value of {key}\""));
         }
         a.kill();
@@ -126,6 +126,17 @@ fn a_flipped_bit_in_the_checkpoint_stops_the_start_and_names_the_file() {
     damage(&checkpoint, "precious");
     let refusal = a.try_start().unwrap_err();
     assert!(refusal.contains(&format!("{} is damaged", checkpoint.display())), "{refusal}");
+}
+
+#[test]
+fn a_log_that_ends_before_its_checkpoint_is_not_taken_for_a_torn_one() {
+    let mut a = Member::new("a", "shards = 1").started();
+    a.put("k", "\"precious\"");
+    a.stop();
+    let bytes = fs::read(a.path(SEGMENT)).unwrap();
+    fs::write(a.path(SEGMENT), &bytes[..find(&bytes, "precious")]).unwrap();
+    let refusal = a.try_start().unwrap_err();
+    assert!(refusal.contains("shard-0 is damaged: its checkpoint needs the log"), "{refusal}");
 }
 
 #[test]

@@ -72,6 +72,7 @@ impl RaftStateMachine<Types> for Machine {
         Builder { replica: self.0.clone(), afresh: true }
     }
 
+    /// Between members a snapshot goes by a transfer, which brings the backlog too and does not come through here.
     async fn install_snapshot(&mut self, _: &SnapshotMetaOf<Types>, source: Arc<Checkpoint>) -> io::Result<()> {
         self.0.replace(source).await.map_err(|cause| self.0.fail_io(cause))
     }

@@ -27,8 +27,8 @@ impl Failure {
         })
     }
 
-    pub(super) fn close(&self) {
-        self.stop(|| "the member is shutting down".into());
+    pub(crate) fn close(&self) {
+        self.stop(|| "the member has closed its copy".into());
     }
 
     pub(super) fn check(&self) -> Result<(), ShardError> {

@@ -13,31 +13,20 @@ use crate::settings::ShardLimits;
 
 const CHECKPOINT: &str = "checkpoint.redb";
 
-/// Makes an empty shard. False if the folder holds one that has been opened.
-pub(crate) fn create(folder: &Folder) -> Result<bool, OpenError> {
+/// Makes an empty copy in a folder that is absent or empty.
+pub(crate) fn create(folder: &Folder) -> Result<(), OpenError> {
     folder.create()?;
-    let unused = folder.list()?.iter().all(|name| name.starts_with(CHECKPOINT));
-    if unused {
-        folder.replace_with(CHECKPOINT, |file| {
-            Store::format(Backend(file.clone()), file.path()).map_err(OpenError::from)
-        })?;
-    }
-    Ok(unused)
+    folder.replace_with(CHECKPOINT, |file| Store::format(Backend(file.clone()), file.path()).map_err(OpenError::from))
 }
 
-pub(super) fn open(folder: &Folder, limits: &ShardLimits) -> Result<(Log, Store), OpenError> {
+pub(crate) fn open(folder: &Folder, limits: &ShardLimits) -> Result<(Log, Store), OpenError> {
     let file = folder.open(CHECKPOINT)?;
     // redb would take an empty file for a new database.
     if file.length()? == 0 {
         return Err(file.damaged(0, "it is empty").into());
     }
     let store = Store::open(Backend(file.clone()), file.path(), limits.store)?;
-    let log = Log::open(folder.clone(), limits.log)?;
-    // A vote precedes every record, so a checkpoint without one has lost its log.
-    if store.checkpoint().index() > 0 && log.vote().is_none() {
-        return Err(OpenError::Missing(folder.path().join("raft-state")));
-    }
-    Ok((log, store))
+    Ok((Log::open(folder.clone(), limits.log)?, store))
 }
 
 /// Has redb use a file of the data folder, so that it too waits out a full disk and can be simulated.

@@ -1,6 +1,6 @@
-//! A shard's leader: it decides requests, and proposes their outcomes one record at a time.
+//! A copy's task as leader: whenever Raft elects it, it decides requests and proposes one record at a time.
 //!
-//! Whatever arrives while a record is on its way to the disk goes out as the next. That is all there is to
+//! Whatever arrives while a record is on its way to the disks goes out as the next. That is all there is to
 //! group commit, and it means that a decision rests only on applied state and on its own record.
 
 use std::collections::{BTreeMap, VecDeque};
@@ -8,23 +8,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use openraft::ReadPolicy;
 use openraft::async_runtime::WatchReceiver;
 use openraft::impls::ProgressResponder;
 use openraft::type_config::alias::CommittedLeaderIdOf;
 use parking_lot::Mutex;
-use tidegate_event::{Epoch, Time, codec};
-use tidegate_queue::{Bookmark, CommitHeader, QueueName};
-use tidegate_region::{Author, Draft, Request, StoreError, Verdict};
-use tokio::sync::{Notify, mpsc, oneshot};
+use tidegate_event::{Epoch, RegionName, Time, codec};
+use tidegate_queue::{Bookmark, CommitInfo, QueueName};
+use tidegate_region::Verdict;
+use tokio::sync::{Notify, mpsc, oneshot, watch};
 use tokio::time::Instant;
-use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
+use tokio_util::task::AbortOnDropHandle;
 
-use super::{Replica, blocking};
-use crate::ShardError;
+use super::decision::{Answer, Decision, Waiting};
+use super::ledger::Annex;
+use super::{Proposal, Replica, blocking};
 use crate::raft::{Payload, Raft, Types};
+use crate::{Catalog, ShardError, id};
 
-const WAITING_REQUESTS: usize = 1024;
+const WAITING_JOBS: usize = 1024;
 
 /// Requests are gathered for one record up to this many bytes.
 const GATHER_BYTES: usize = 1 << 20;
@@ -38,7 +40,21 @@ const RIDE_INTERVAL: Duration = Duration::from_millis(100);
 /// A cursor move that has found no ride for this long gets a record of its own.
 const FLUSH_DELAY: Duration = Duration::from_millis(500);
 
-type Reply = oneshot::Sender<Result<Verdict, ShardError>>;
+/// A record that holds no writes.
+#[derive(Debug)]
+pub(crate) enum Chore {
+    /// Stores the cursor moves that are waiting.
+    Flush,
+    /// The next version of the catalog. It is refused if another has come first.
+    Catalog(Box<Catalog>),
+    Destroy(RegionName, u64),
+}
+
+#[derive(Debug)]
+enum Job {
+    Write(Waiting),
+    Chore(Chore, Answer),
+}
 
 /// Cursor moves that are not in the log yet.
 #[derive(Debug, Default)]
@@ -47,48 +63,32 @@ struct Moves {
     made: Notify,
 }
 
-/// The handle on a shard's leading task.
+/// The handle on the task.
 #[derive(Debug)]
 pub(super) struct Leader {
-    replica: Arc<Replica>,
-    requests: mpsc::Sender<(Request, Reply)>,
+    jobs: mpsc::Sender<Job>,
     moves: Arc<Moves>,
-    stopping: CancellationToken,
-    task: TaskTracker,
+    /// Some while this copy leads and has applied all that came before its term.
+    pub(super) epoch: watch::Receiver<Option<Epoch>>,
+    task: AbortOnDropHandle<()>,
 }
 
 impl Leader {
-    /// Waits for the election, and opens an epoch with an empty record. Once that is applied, so is all before it.
-    pub(super) async fn start(replica: Arc<Replica>, raft: Raft) -> Result<Self, ShardError> {
-        let mut elections = raft.server_metrics();
-        let fence = loop {
-            // The vote alone would not do: after a restart it still names this member, from the last term.
-            let (state, vote) = (elections.borrow_watched().state, elections.borrow_watched().vote);
-            if state.is_leader() {
-                break vote.leader_id;
-            }
-            elections.changed().await.map_err(|_| replica.fail("its Raft group has ended"))?;
-        };
-        let epoch = Epoch(getrandom::u64().map_err(|cause| replica.fail(cause))?);
-        let (requests, inbox) = mpsc::channel(WAITING_REQUESTS);
-        let (moves, stopping, task) = <(Arc<Moves>, CancellationToken, TaskTracker)>::default();
-        let (waiting, last_ride) = (VecDeque::new(), Instant::now());
-        let term =
-            Term { replica: replica.clone(), raft, fence, epoch, inbox, waiting, moves: moves.clone(), last_ride };
-        term.propose(codec::encode(&term.header(Vec::new())).into()).await?;
-        task.spawn(term.run(stopping.clone()));
-        task.close();
-        Ok(Self { replica, requests, moves, stopping, task })
+    pub(super) fn start(replica: Arc<Replica>, raft: Raft) -> Self {
+        let ((jobs, inbox), (epochs, epoch), moves) =
+            (mpsc::channel(WAITING_JOBS), watch::channel(None), Arc::<Moves>::default());
+        let task = tokio::spawn(Office { replica, raft, inbox, moves: moves.clone(), epochs }.run());
+        Self { jobs, moves, epoch, task: AbortOnDropHandle::new(task) }
     }
 
-    pub(super) async fn write(&self, request: Request) -> Result<Verdict, ShardError> {
-        let (reply, verdict) = oneshot::channel();
-        let _ = self.requests.send((request, reply)).await;
-        match verdict.await {
-            Ok(verdict) => verdict,
-            Err(_) if self.stopping.is_cancelled() => Err(self.replica.failure.wait().await),
-            Err(_) => Err(self.replica.fail("its leader's task has ended")),
-        }
+    pub(super) async fn write(&self, proposal: Proposal) -> Result<Verdict, ShardError> {
+        let (answer, verdict) = oneshot::channel();
+        self.submit(Job::Write(Waiting::new(proposal, answer)?), verdict).await
+    }
+
+    pub(super) async fn record(&self, chore: Chore) -> Result<(), ShardError> {
+        let (answer, verdict) = oneshot::channel();
+        self.submit(Job::Chore(chore, answer), verdict).await.map(drop)
     }
 
     pub(super) fn move_cursor(&self, queue: QueueName, bookmark: Bookmark) {
@@ -99,152 +99,221 @@ impl Leader {
         bookmarks.insert(queue, bookmark);
     }
 
-    /// Finishes the requests already made, and stores the cursors.
-    pub(super) async fn stop(&self) {
-        self.stopping.cancel();
-        self.task.wait().await;
+    pub(super) fn stop(&self) {
+        self.task.abort();
+    }
+
+    /// A job that is dropped unanswered met the end of a term. Its receipt, if any, makes it safe to repeat.
+    async fn submit(
+        &self,
+        job: Job,
+        verdict: oneshot::Receiver<Result<Verdict, ShardError>>,
+    ) -> Result<Verdict, ShardError> {
+        let _ = self.jobs.send(job).await;
+        verdict.await.unwrap_or(Err(ShardError::NotLeader))
     }
 }
 
-/// One term of leadership.
-struct Term {
+/// What lasts from one term to the next.
+struct Office {
     replica: Arc<Replica>,
     raft: Raft,
+    inbox: mpsc::Receiver<Job>,
+    moves: Arc<Moves>,
+    epochs: watch::Sender<Option<Epoch>>,
+}
+
+impl Office {
+    async fn run(mut self) {
+        let (replica, raft) = (self.replica.clone(), self.raft.clone());
+        tokio::select! {
+            () = self.hold_terms() => drop(replica.fail("its Raft group has ended")),
+            _ = replica.failure.wait() => {}
+        }
+        self.announce(None);
+        drop(self);
+        // A copy that has stopped must not go on being elected.
+        let _ = raft.shutdown().await;
+    }
+
+    async fn hold_terms(&mut self) {
+        let mut elections = self.raft.server_metrics();
+        loop {
+            // The vote alone would not do: after a restart it still names this copy, from the last term.
+            let standing = |metrics: &openraft::metrics::RaftServerMetrics<Types>| {
+                metrics.state.is_leader().then_some(metrics.vote.leader_id)
+            };
+            let Some(fence) = standing(&elections.borrow_watched()) else {
+                tokio::select! {
+                    biased;
+                    changed = elections.changed() => if changed.is_err() { return },
+                    Some(_refused) = self.inbox.recv() => {}
+                }
+                continue;
+            };
+            let deposed = async {
+                while elections.changed().await.is_ok() && standing(&elections.borrow_watched()) == Some(fence) {}
+            };
+            let term = Term {
+                office: self,
+                fence,
+                epoch: Epoch(id::random()),
+                waiting: VecDeque::new(),
+                last_ride: Instant::now(),
+            };
+            let has_lapsed = tokio::select! {
+                _ = term.run() => true,
+                () = deposed => false,
+            };
+            self.announce(None);
+            if self.raft.is_initialized().await.is_err() {
+                return;
+            } else if has_lapsed {
+                // Raft refuses proposals while a majority is silent or leadership is being handed over.
+                while self.inbox.try_recv().is_ok() {}
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+        }
+    }
+
+    fn announce(&self, epoch: Option<Epoch>) {
+        if self.epochs.send_replace(epoch) != epoch {
+            self.moves.bookmarks.lock().clear();
+            self.replica.surroundings.duties.send_replace(());
+        }
+    }
+}
+
+/// One unbroken stretch of leadership. It ends at the first proposal whose outcome is not known to be a commit.
+struct Term<'a> {
+    office: &'a mut Office,
     /// Raft takes a proposal only in the term in which it was decided.
     fence: CommittedLeaderIdOf<Types>,
     epoch: Epoch,
-    inbox: mpsc::Receiver<(Request, Reply)>,
-    /// Requests taken from the inbox. The first may be partly decided.
-    waiting: VecDeque<(Request, Reply)>,
-    moves: Arc<Moves>,
+    waiting: VecDeque<Waiting>,
     last_ride: Instant,
 }
 
-impl Term {
-    async fn run(mut self, stopping: CancellationToken) {
+/// The end of a [`Term`].
+struct Lapsed;
+
+impl Term<'_> {
+    async fn run(mut self) -> Result<(), Lapsed> {
+        // Once a first record is applied, so is all before it.
+        self.propose(self.info(Annex::default()).trailer().into()).await?;
+        self.office.announce(Some(self.epoch));
+        tracing::debug!(shard = %self.office.replica.id, "this member leads");
         let mut flush_at = None;
         loop {
-            if self.waiting.is_empty() {
+            let mut job = self.office.inbox.try_recv().ok();
+            if job.is_none() && self.waiting.is_empty() {
                 tokio::select! {
                     biased;
-                    () = stopping.cancelled(), if !self.inbox.is_closed() => self.inbox.close(),
-                    request = self.inbox.recv() => match request {
-                        Some(request) => self.waiting.push_back(request),
-                        None => return self.flush_moves().await,
-                    },
-                    () = self.moves.made.notified() => flush_at = Some(Instant::now() + FLUSH_DELAY),
+                    Some(next) = self.office.inbox.recv() => job = Some(next),
+                    () = self.office.moves.made.notified() => flush_at = Some(Instant::now() + FLUSH_DELAY),
                     () = tokio::time::sleep_until(flush_at.unwrap_or(self.last_ride)), if flush_at.is_some() => {
                         flush_at = None;
-                        self.flush_moves().await;
+                        self.record(Chore::Flush).await?;
                     }
                 }
-            } else {
-                self.commit_waiting().await;
+            }
+            self.gather(job).await?;
+            if !self.waiting.is_empty() {
+                self.commit_waiting().await?;
             }
         }
     }
 
-    async fn flush_moves(&mut self) {
-        let bookmarks = self.take_moves();
-        if !bookmarks.is_empty() {
-            // A failure stops the shard, and is reported there.
-            let _ = self.propose(codec::encode(&self.header(bookmarks)).into()).await;
+    /// Takes jobs from the inbox, `job` and those behind it, until a record's worth waits.
+    async fn gather(&mut self, mut job: Option<Job>) -> Result<(), Lapsed> {
+        let mut bytes: usize = self.waiting.iter().map(|waiting| waiting.request.bytes()).sum();
+        while let Some(next) = job {
+            match next {
+                Job::Write(waiting) if waiting.answer.is_closed() => {}
+                Job::Write(waiting) => {
+                    bytes += waiting.request.bytes();
+                    self.waiting.push_back(waiting);
+                }
+                Job::Chore(chore, answer) => {
+                    if self.record(chore).await? {
+                        let _ = answer.send(Ok(Verdict::Done));
+                    }
+                }
+            }
+            job = if bytes < GATHER_BYTES { self.office.inbox.try_recv().ok() } else { None };
         }
+        Ok(())
+    }
+
+    /// False if the chore has been overtaken, and must be worked out again.
+    async fn record(&mut self, chore: Chore) -> Result<bool, Lapsed> {
+        let replica = &self.office.replica;
+        let info = match chore {
+            Chore::Flush => match self.take_moves() {
+                bookmarks if bookmarks.is_empty() => return Ok(true),
+                bookmarks => CommitInfo { bookmarks, ..self.info(Annex::default()) },
+            },
+            Chore::Catalog(next) if next.version != replica.surroundings.catalog().version + 1 => return Ok(false),
+            Chore::Catalog(next) => self.info(Annex { catalog: Some(*next), ..Annex::default() }),
+            Chore::Destroy(region, version) if replica.ledger().destroyed.get(&region) >= Some(&version) => {
+                return Ok(true);
+            }
+            Chore::Destroy(region, version) => {
+                CommitInfo { destroyed: Some((region, version)), ..self.info(Annex::default()) }
+            }
+        };
+        self.propose(info.trailer().into()).await.map(|()| true)
     }
 
     /// Writes one record, and answers the requests that it completes.
-    async fn commit_waiting(&mut self) {
-        let mut bytes: usize = self.waiting.iter().map(|(request, _)| request.bytes()).sum();
-        while bytes < GATHER_BYTES
-            && let Ok(next) = self.inbox.try_recv()
-        {
-            bytes += next.0.bytes();
-            self.waiting.push_back(next);
-        }
-        let riders = if self.last_ride.elapsed() >= RIDE_INTERVAL { self.take_moves() } else { Vec::new() };
-        let header = self.header(riders);
-        let mut decision = Decision {
-            draft: Draft::new(codec::encode(&header)),
-            waiting: std::mem::take(&mut self.waiting),
-            verdicts: Vec::new(),
+    async fn commit_waiting(&mut self) -> Result<(), Lapsed> {
+        let (replica, epoch, waiting) = (self.office.replica.clone(), self.epoch, std::mem::take(&mut self.waiting));
+        let mut info = self.info(Annex::default());
+        let decision = match waiting.iter().map(|waiting| waiting.request.writes()).sum::<usize>() <= INLINE_WRITES {
+            true => Decision::make(&replica, epoch, waiting),
+            false => blocking(move || Decision::make(&replica, epoch, waiting)).await,
         };
-        let (replica, epoch) = (self.replica.clone(), self.epoch);
-        if decision.waiting.iter().map(|(request, _)| request.writes()).sum::<usize>() <= INLINE_WRITES {
-            decision.make(&replica, epoch);
+        let Decision { draft, mut waiting, mut verdicts, receipts, has_repeats, .. } = decision;
+        if !draft.has_changes() && !has_repeats {
+            // With no record to prove it, the verdicts hold only if this copy still leads.
+            let confirmed = self.office.raft.ensure_linearizable(ReadPolicy::ReadIndex).await;
+            confirmed.ok().filter(|read| *read.committed_leader_id() == self.fence).ok_or(Lapsed)?;
+        } else if let Err(full) = self.office.replica.surroundings.room.admit(draft.bytes()) {
+            // The next request may have had writes in the lost record, and must not go on as if it had not.
+            verdicts.extend(waiting.pop_front().map(|partial| (partial.answer, Ok(Verdict::Done))));
+            verdicts.iter_mut().for_each(|(_, verdict)| *verdict = Err(full.clone()));
         } else {
-            decision = blocking(move || {
-                decision.make(&replica, epoch);
-                decision
-            })
-            .await;
-        }
-
-        let Decision { draft, mut waiting, verdicts } = decision;
-        let (has_changes, record) = (draft.has_changes(), draft.finish());
-        let admitted = if has_changes { self.replica.surroundings.room.admit(record.len()) } else { Ok(()) };
-        let committed = match admitted {
-            Ok(()) if has_changes || !header.bookmarks.is_empty() => self.propose(record).await,
-            Ok(()) => self.replica.failure.check(),
-            Err(full) => {
-                self.put_back(header.bookmarks);
-                Err(full)
+            info.annex = codec::encode(&Annex { receipts, catalog: None });
+            if self.last_ride.elapsed() >= RIDE_INTERVAL {
+                info.bookmarks = self.take_moves();
             }
-        };
-        for (reply, verdict) in verdicts {
-            let _ = reply.send(committed.clone().and(verdict.map_err(ShardError::from)));
+            self.propose(draft.finish(&info.trailer())).await?;
         }
-        // The next request may have had writes in the lost record, and must not go on as if it had not.
-        if let Err(error) = committed
-            && let Some((_, reply)) = waiting.pop_front()
-        {
-            let _ = reply.send(Err(error));
-        }
+        verdicts.into_iter().for_each(|(answer, verdict)| drop(answer.send(verdict)));
         self.waiting = waiting;
+        Ok(())
     }
 
     fn take_moves(&mut self) -> Vec<(QueueName, Bookmark)> {
         self.last_ride = Instant::now();
-        std::mem::take(&mut *self.moves.bookmarks.lock()).into_iter().collect()
+        std::mem::take(&mut *self.office.moves.bookmarks.lock()).into_iter().collect()
     }
 
-    fn put_back(&self, moves: Vec<(QueueName, Bookmark)>) {
-        let mut bookmarks = self.moves.bookmarks.lock();
-        for (queue, bookmark) in moves {
-            bookmarks.entry(queue).or_insert(bookmark);
-            self.moves.made.notify_one();
-        }
-    }
-
-    fn header(&self, bookmarks: Vec<(QueueName, Bookmark)>) -> CommitHeader {
-        CommitHeader { epoch: self.epoch, time: self.replica.surroundings.clock.tick(Time::now()), bookmarks }
+    fn info(&self, annex: Annex) -> CommitInfo {
+        let time = self.office.replica.surroundings.clock.tick(Time::now());
+        CommitInfo { epoch: self.epoch, time, annex: codec::encode(&annex), ..CommitInfo::default() }
     }
 
     /// Returns once the record is committed and applied.
-    async fn propose(&self, record: Bytes) -> Result<(), ShardError> {
-        self.replica.failure.check()?;
+    async fn propose(&self, record: Bytes) -> Result<(), Lapsed> {
         let (responder, applied) = ProgressResponder::complete_only();
-        let proposal = self.raft.write(Payload(record)).with_leader(self.fence).responder(responder);
-        proposal.await.map_err(|fatal| self.replica.fail(fatal))?;
-        let outcome = applied.await.map_err(|_| self.replica.fail("its Raft group has ended"))?;
-        outcome.map(drop).map_err(|refusal| self.replica.fail(refusal))
-    }
-}
-
-/// The work on one record that may wait for the disk.
-struct Decision {
-    draft: Draft,
-    waiting: VecDeque<(Request, Reply)>,
-    verdicts: Vec<(Reply, Result<Verdict, StoreError>)>,
-}
-
-impl Decision {
-    fn make(&mut self, replica: &Replica, epoch: Epoch) {
-        let surroundings = &replica.surroundings;
-        let author = Author { site: &surroundings.site, epoch, clock: &surroundings.clock, wall: Time::now() };
-        while let Some((request, _)) = self.waiting.front_mut()
-            && let Some(verdict) = self.draft.decide(&replica.store, author, request).transpose()
-        {
-            self.verdicts.extend(self.waiting.pop_front().map(|(_, reply)| (reply, verdict)));
-        }
+        self.office
+            .raft
+            .write(Payload(record))
+            .with_leader(self.fence)
+            .responder(responder)
+            .await
+            .map_err(|_| Lapsed)?;
+        applied.await.map_err(|_| Lapsed)?.map(drop).map_err(|_| Lapsed)
     }
 }

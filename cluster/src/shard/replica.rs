@@ -17,15 +17,19 @@ use tokio::task::JoinHandle;
 
 use super::failure::Failure;
 use super::{Ledger, Surroundings, blocking, files};
+use crate::id::CopyId;
+use crate::settings::ShardLimits;
 use crate::{OpenError, ShardError, ShardId};
 
 #[derive(Debug)]
 pub(crate) struct Replica {
     pub(crate) id: ShardId,
+    pub(crate) copy: CopyId,
     pub(crate) log: Log,
     pub(crate) store: Store,
     pub(crate) failure: Arc<Failure>,
     pub(super) surroundings: Arc<Surroundings>,
+    limits: ShardLimits,
     /// The index and time of the last data record applied.
     pub(super) head: watch::Sender<(u64, Time)>,
     /// Held while a record is applied, so that whoever holds it sees the store and the ledger agree.
@@ -38,15 +42,25 @@ pub(crate) struct Replica {
 }
 
 impl Replica {
-    pub(crate) fn open(id: ShardId, folder: &Folder, surroundings: Arc<Surroundings>) -> Result<Self, OpenError> {
-        let (log, store) = files::open(folder, &surroundings.limits)?;
+    pub(crate) fn open(
+        id: ShardId,
+        copy: CopyId,
+        folder: &Folder,
+        limits: ShardLimits,
+        surroundings: Arc<Surroundings>,
+    ) -> Result<Self, OpenError> {
+        let (log, store) = files::open(folder, &limits)?;
         let ledger = Ledger::of(&store.checkpoint()).map_err(ShardError::from)?;
-        if log.span().start > ledger.applied.map_or(0, |applied| applied.index + 1) {
-            return Err(OpenError::Gap(folder.path().into()));
+        let (held, next) = (log.span(), ledger.applied.map_or(0, |applied| applied.index + 1));
+        if !(held.start..=held.end).contains(&next) {
+            return Err(OpenError::Gap { folder: folder.path().into(), held, next });
         }
         surroundings.clock.resume(ledger.head.time);
+        ledger.catalog.iter().for_each(|catalog| surroundings.learn(catalog.clone()));
         Ok(Self {
             id,
+            copy,
+            limits,
             log,
             store,
             failure: Failure::new(id).into(),
@@ -83,12 +97,13 @@ impl Replica {
     /// what bounds memory.
     pub(crate) async fn apply(self: &Arc<Self>, record: &Record) -> Result<(), ShardError> {
         self.failure.check()?;
-        self.enter(record)?;
+        if self.enter(record)? {
+            return self.checkpoint().await;
+        }
         self.revise_room();
-        self.surroundings.logs_changed.notify_one();
         let bytes = (record.payload.len() + size_of::<Record>()) as u64;
         let unsaved = self.unsaved_log_bytes.fetch_add(bytes, Ordering::Relaxed) + bytes;
-        if unsaved >= self.surroundings.limits.unsaved_log_bytes || self.store.is_checkpoint_due() {
+        if unsaved >= self.limits.unsaved_log_bytes || self.store.is_checkpoint_due() {
             drop(self.begin_checkpoint().await);
         }
         Ok(())
@@ -114,29 +129,35 @@ impl Replica {
     /// After this, nothing writes to the shard's files.
     pub(super) async fn close(self: &Arc<Self>) {
         self.failure.close();
-        let replica = self.clone();
+        let (replica, _turn) = (self.clone(), self.saving.lock().await);
         blocking(move || {
             replica.log.close();
             replica.store.close();
+            replica.surroundings.room.revise(std::mem::take(&mut replica.owed_bytes.lock()), 0);
         })
         .await;
     }
 
-    fn enter(&self, record: &Record) -> Result<(), ShardError> {
-        let mut ledger = self.ledger();
+    /// True if the record destroyed a region, which only a checkpoint completes.
+    fn enter(&self, record: &Record) -> Result<bool, ShardError> {
+        let (mut ledger, mut has_destroyed) = (self.ledger(), false);
         match record.kind {
             Kind::Blank => {}
             Kind::Membership => ledger.holders = Some((record.id, codec::decode(&record.payload)?)),
             Kind::Data => {
                 let commit = Commit::decode(record.id.index, &record.payload)?;
                 self.store.apply(commit.index, &commit.runs)?;
-                ledger.enter(commit);
+                if let Some((region, _)) = &commit.info.destroyed {
+                    self.store.destroy(region);
+                    has_destroyed = true;
+                }
+                ledger.enter(commit)?.into_iter().for_each(|catalog| self.surroundings.learn(catalog));
                 self.surroundings.clock.resume(ledger.head.time);
                 self.head.send_replace((record.id.index, ledger.head.time));
             }
         }
         ledger.applied = Some(record.id);
-        Ok(())
+        Ok(has_destroyed)
     }
 
     /// Waits for the running checkpoint, and starts the next in the background. Its failure stops the shard.
@@ -146,13 +167,15 @@ impl Replica {
         let (note, unsaved) = (codec::encode(&*ledger), self.store.begin_checkpoint());
         self.unsaved_log_bytes.store(0, Ordering::Relaxed);
         tokio::task::spawn_blocking(move || {
+            // A follower can apply a record before its own disk has it. A checkpoint never runs ahead of the log,
+            // so that a log which ends before it is known to have lost something.
+            let save = || Ok::<_, ShardError>(replica.log.sync().map(|()| replica.store.save(unsaved, &note))??);
             if replica.failure.check().is_ok()
-                && let Err(cause) = replica.store.save(unsaved, &note)
+                && let Err(cause) = save()
             {
                 replica.fail(cause);
             }
             replica.revise_room();
-            replica.surroundings.logs_changed.notify_one();
             drop(turn);
         })
     }

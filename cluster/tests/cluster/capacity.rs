@@ -2,11 +2,11 @@
 
 use std::path::Path;
 
-use tidegate_cluster::ShardError;
+use tidegate_cluster::{Consistency, ShardError};
 use tidegate_queue::disk::{Disk, Loss, SimulatedDisk};
 use tidegate_queue::{Need, Supply};
 
-use crate::site::{Entries, dump, open, queues, region, settings, wait_for, write};
+use crate::site::{Entries, dump, open, region, settings, wait_for, write};
 
 const MIB: u64 = 1 << 20;
 
@@ -31,7 +31,7 @@ async fn a_full_disk_refuses_writes_loses_nothing_and_takes_writes_again_once_it
         }
     };
     assert!(matches!(refusal, ShardError::DiskFull { .. }) && acknowledged.len() > 1_000, "{refusal}");
-    assert!(cluster.get(&region(), "k0").await.unwrap().is_some());
+    assert!(cluster.get(&region(), "k0", Consistency::Linearizable).await.unwrap().is_some());
     cluster.close().await;
     drop(cluster);
 
@@ -50,8 +50,8 @@ async fn a_failed_sync_stops_the_shard_and_is_never_acknowledged() {
     disk.fail_syncs();
     let error = write(&cluster, &hundred_from(100)).await.unwrap_err().to_string();
     assert!(error.contains("has stopped: cannot sync /data/shard-"), "{error}");
-    assert!(cluster.shards().iter().all(|shard| shard.health().is_err()));
-    assert!(cluster.get(&region(), "k0").await.is_err());
+    assert!(matches!(cluster.readiness(), Err(ShardError::Stopped { .. })));
+    assert!(cluster.get(&region(), "k0", Consistency::Linearizable).await.is_err());
     cluster.close().await;
 
     let cluster = open(&disk.after_power_cut(Loss::All), settings(4 * MIB, 1 << 30)).await.unwrap();
@@ -71,8 +71,8 @@ async fn a_queue_that_never_moves_holds_no_more_log_than_the_limit_and_is_told_s
     };
     wait_for("the log shrinks", || log_bytes() < 5 * MIB / 2).await;
     assert!(log_bytes() >= 2 * MIB);
-    for queue in queues(&cluster) {
-        assert!(matches!(queue.supply(Need::Records { from: 1 }).await.unwrap(), Supply::Gone));
+    for queue in &cluster.led_queues()[..2] {
+        assert!(matches!(queue.clone().supply(Need::Records { from: 1 }).await.unwrap(), Supply::Gone));
     }
     assert_eq!(dump(&cluster).await.len(), 10_000);
 }
@@ -83,7 +83,12 @@ async fn a_data_folder_that_has_lost_a_file_is_refused_rather_than_served_empty(
     let cluster = open(&disk, settings(4 * MIB, 1 << 30)).await.unwrap();
     write(&cluster, &hundred_from(0)).await.unwrap();
     cluster.close().await;
-    for file in ["/data/site", "/data/shard-1/checkpoint.redb", "/data/shard-1/raft-state"] {
+    for file in [
+        "/data/site",
+        "/data/shard-1/checkpoint.redb",
+        "/data/shard-1/raft-state",
+        "/data/shard-1/00000000000000000000.log",
+    ] {
         let disk = disk.after_power_cut(Loss::None);
         disk.remove(Path::new(file)).unwrap();
         let error = open(&disk, settings(4 * MIB, 1 << 30)).await.unwrap_err().to_string();

@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex, mpsc};
 
 use tidegate_queue::disk::{Loss, SimulatedDisk};
 
-use crate::site::{Entries, dump, open, queues, settings, wait_for, write};
+use crate::site::{Entries, dump, open, settings, wait_for, write};
 
 /// So small that the workload rolls segments, checkpoints, evicts and reclaims several times.
 const MEMORY: u64 = 48 << 10;
@@ -40,7 +40,7 @@ async fn workload(disk: SimulatedDisk, knowledge: Arc<Mutex<Knowledge>>) {
         }
         if life == 1 {
             let first_segment = |(path, _): &(std::path::PathBuf, u64)| path.ends_with("00000000000000000000.log");
-            wait_for("a segment is reclaimed", || disk.files().iter().filter(|file| first_segment(file)).count() < 2)
+            wait_for("a segment is reclaimed", || disk.files().iter().filter(|file| first_segment(file)).count() < 3)
                 .await;
         }
         cluster.close().await;
@@ -54,7 +54,7 @@ async fn check(disk: &SimulatedDisk, known: &Knowledge, cut: &str) {
         let in_doubt = known.in_doubt.iter().any(|(other, value)| other == key && value.as_ref() == found.get(key));
         assert!(in_doubt || found.get(key) == known.acknowledged.get(key), "{cut}: {key} is {:?}", found.get(key));
     }
-    let queued: u64 = queues(&cluster).iter().map(|queue| queue.fed()).sum();
+    let queued = cluster.queue_status().await["b"].pending.unwrap();
     let possible = known.acknowledged_changes..=known.acknowledged_changes + known.in_doubt.len() as u64;
     assert!(possible.contains(&queued), "{cut}: {queued} changes are queued, not {possible:?}");
     write(&cluster, &[("after".into(), Some("1".into()))]).await.unwrap_or_else(|error| panic!("{cut}: {error}"));

@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tidegate_cluster::{Cluster, DataFolder, OpenError, Queue, Settings, ShardError};
+use tidegate_cluster::{
+    Cluster, DataFolder, Definitions, OpenError, Profile, RegionKind, SenderDefinition, Settings, ShardError, Writes,
+};
 use tidegate_event::{Context, RegionName, Source};
 use tidegate_queue::disk::{Folder, SimulatedDisk};
-use tidegate_queue::{QueueName, Selection};
 use tidegate_region::{Action, Write};
 
 pub(crate) type Entries = BTreeMap<String, String>;
@@ -16,28 +17,28 @@ pub(crate) fn region() -> RegionName {
     "r".parse().unwrap()
 }
 
-fn queue_name() -> QueueName {
-    QueueName::Sender { name: "b".into(), site: "b".parse().unwrap() }
-}
-
 pub(crate) fn settings(memory: u64, max_backlog: u64) -> Settings {
     Settings { site: "a".parse().unwrap(), shards: Some(2), memory, max_backlog }
 }
 
 pub(crate) async fn open(disk: &SimulatedDisk, settings: Settings) -> Result<Cluster, OpenError> {
     let data = DataFolder::claim(Folder::new(Arc::new(disk.clone()), "/data"), settings)?;
-    Cluster::open(data, vec![queue_name()]).await
-}
-
-pub(crate) fn queues(cluster: &Cluster) -> Vec<Queue> {
-    let selection = Selection { regions: [region()].into(), except: None };
-    cluster.shards().iter().map(|shard| shard.queue(queue_name(), selection.clone())).collect()
+    let sender = SenderDefinition { site: "b".parse().unwrap(), addresses: Vec::new(), regions: None, batch_size: 1 };
+    let (regions, senders) = ([(region(), RegionKind::Partition)].into(), [("b".to_owned(), sender)].into());
+    let (definitions, (address, api, zone, role)) =
+        (Definitions { regions, senders, ..Definitions::default() }, Default::default());
+    let cluster =
+        Cluster::open(data, Profile { name: "a".parse().unwrap(), address, api, zone, role, definitions }, None)
+            .await?;
+    cluster.ready().await?;
+    Ok(cluster)
 }
 
 /// A value of `None` destroys.
 pub(crate) async fn write(cluster: &Cluster, changes: &[(String, Option<String>)]) -> Result<(), ShardError> {
-    let (mut writes, site) = (cluster.writes(), cluster.site());
-    writes.enter(Context::of(Source { region: region(), origin: site.clone(), via: site.clone() }));
+    let (mut writes, site) = (Writes::default(), cluster.site());
+    writes
+        .enter(&cluster.catalog(), Context::of(Source { region: region(), origin: site.clone(), via: site.clone() }))?;
     for (key, value) in changes {
         writes.push(&Write::new(key, value.as_ref().map_or(Action::Destroy, |value| Action::Put(value.as_bytes()))));
     }
@@ -46,8 +47,8 @@ pub(crate) async fn write(cluster: &Cluster, changes: &[(String, Option<String>)
 
 pub(crate) async fn dump(cluster: &Cluster) -> Entries {
     let mut lines = Vec::new();
-    for shard in cluster.shards() {
-        let mut snapshot = shard.snapshot(&region()).await.unwrap();
+    for shard in cluster.shards_of(&region()).await.unwrap() {
+        let mut snapshot = cluster.snapshot(shard, &region()).await.unwrap();
         let render =
             |out: &mut Vec<u8>, key: &str, value: &[u8]| out.extend([key.as_bytes(), b"=", value, b"\n"].concat());
         while let Some(page) = snapshot.next_page(render).await.unwrap() {

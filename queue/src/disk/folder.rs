@@ -108,20 +108,41 @@ impl Folder {
         self.volume.disk.remove(&path).map_err(failed("remove", &path))
     }
 
+    pub fn has(&self, name: &str) -> Result<bool, StorageError> {
+        Ok(self.list()?.iter().any(|other| other == name))
+    }
+
+    /// Removes the directory `name` and its files, if it is there.
+    pub fn remove_child(&self, name: &str) -> Result<(), StorageError> {
+        if !self.has(name)? {
+            return Ok(());
+        }
+        let child = self.child(name);
+        child.list()?.iter().try_for_each(|file| child.remove(file))?;
+        child.sync()?;
+        self.volume.disk.remove_dir(&child.path).map_err(failed("remove", &child.path))?;
+        self.sync()
+    }
+
+    /// Durably renames a file or a directory.
+    pub fn rename(&self, from: &str, to: &str) -> Result<(), StorageError> {
+        let (from, to) = (self.path.join(from), self.path.join(to));
+        self.volume.patiently(&to, || self.volume.disk.rename(&from, &to)).map_err(failed("replace", &to))?;
+        self.sync()
+    }
+
     /// Durably puts what `fill` writes in the place of the file `name`. A crash leaves the old file or the new.
     pub fn replace_with<E: From<StorageError>>(
         &self,
         name: &str,
         fill: impl FnOnce(File) -> Result<(), E>,
     ) -> Result<(), E> {
-        let draft = self.open_or_create(&format!("{name}.new"))?;
+        let draft_name = format!("{name}.new");
+        let draft = self.open_or_create(&draft_name)?;
         draft.set_length(0)?;
         fill(draft.clone())?;
         draft.sync()?;
-        let path = self.path.join(name);
-        let renamed = self.volume.patiently(&path, || self.volume.disk.rename(&draft.path, &path));
-        renamed.map_err(failed("replace", &path))?;
-        Ok(self.sync()?)
+        Ok(self.rename(&draft_name, name)?)
     }
 
     /// Replaces a small file with `magic`, `version`, `value` and a checksum of the three.

@@ -170,8 +170,10 @@ impl Disk for SimulatedDisk {
     }
 
     fn list(&self, dir: &Path) -> io::Result<Vec<String>> {
-        let files = self.files().into_iter().filter(|(path, _)| path.parent() == Some(dir));
-        Ok(files.filter_map(|(path, _)| Some(path.file_name()?.to_str()?.to_owned())).collect())
+        let name = |(path, _): (PathBuf, u64)| Some(path.strip_prefix(dir).ok()?.iter().next()?.to_str()?.to_owned());
+        let mut names: Vec<_> = self.files().into_iter().filter_map(name).collect();
+        names.dedup();
+        Ok(names)
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
@@ -191,6 +193,10 @@ impl Disk for SimulatedDisk {
     }
 
     fn create_dir(&self, _: &Path) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn remove_dir(&self, _: &Path) -> io::Result<()> {
         Ok(())
     }
 

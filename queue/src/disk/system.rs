@@ -34,6 +34,10 @@ impl Disk for SystemDisk {
         dir.ancestors().skip(1).take(missing).try_for_each(|parent| self.sync_dir(parent))
     }
 
+    fn remove_dir(&self, dir: &Path) -> io::Result<()> {
+        fs::remove_dir(dir)
+    }
+
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
         File::open(dir)?.sync_all()
     }

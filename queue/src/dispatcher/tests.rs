@@ -1,7 +1,7 @@
 use tidegate_event::{Body, Group, RunsBuilder, SiteName, Source, Version};
 
 use super::*;
-use crate::CommitHeader;
+use crate::CommitInfo;
 
 /// One change for each letter. Capitals came from site `b`; a `+` joins a change to the next in a group.
 fn runs(keys: &str) -> Vec<Run> {
@@ -32,8 +32,8 @@ impl Queue {
     fn read(&mut self) {
         if let Some(Need::Records { from }) = self.dispatcher.need(false) {
             let commits = (1..).zip(&self.log).skip(from as usize - 1).map(|(index, keys)| {
-                let header = CommitHeader { time: Time::from_millis(index), ..CommitHeader::default() };
-                Commit { index, header, runs: runs(keys) }
+                let info = CommitInfo { time: Time::from_millis(index), ..CommitInfo::default() };
+                Commit { index, info, runs: runs(keys) }
             });
             self.dispatcher.handle_supply(Supply::Records(commits.collect())).unwrap();
         }

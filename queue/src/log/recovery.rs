@@ -25,6 +25,9 @@ pub(super) fn recover(folder: &Folder, cache_bytes: usize) -> Result<Shelf, Stor
         State::default().save(folder)?;
     }
     let state = State::load(folder)?;
+    if let Some(newest) = state.newest.filter(|newest| *newest >= state.first_kept()) {
+        folder.open(&Label::name_of(newest))?;
+    }
     let active = segments.pop_back().map(|(label, _)| open_last(folder, label)).transpose()?;
     let mut shelf = Shelf::new(state, segments, active, cache_bytes);
     for label in take_purged(&mut shelf, state.first_kept()) {
@@ -55,7 +58,7 @@ fn open_last(folder: &Folder, label: Label) -> Result<Map, StorageError> {
                 index += 1;
             }
             Err(StorageError::Damaged { file, offset, .. }) => {
-                tracing::warn!(?file, offset, "cutting off a torn record, which was never acknowledged");
+                tracing::warn!(?file, offset, "cutting off a torn record at the end of the log");
                 break;
             }
             Err(other) => return Err(other),

@@ -55,7 +55,11 @@ impl Label {
     }
 
     pub(super) fn name(&self) -> String {
-        format!("{:020}{SUFFIX}", self.first())
+        Self::name_of(self.first())
+    }
+
+    pub(super) fn name_of(first: u64) -> String {
+        format!("{first:020}{SUFFIX}")
     }
 
     pub(super) fn is_name(name: &str) -> bool {

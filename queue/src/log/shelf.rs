@@ -22,6 +22,8 @@ const STATE_FORMAT: u32 = 1;
 pub(super) struct State {
     pub(super) vote: Option<Vote>,
     pub(super) purged: Option<RecordId>,
+    /// The first index of the newest segment, without which its loss would look like a shorter log.
+    pub(super) newest: Option<u64>,
 }
 
 impl State {

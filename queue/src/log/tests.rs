@@ -138,6 +138,17 @@ fn a_missing_segment_is_reported_when_its_records_are_read() {
 }
 
 #[test]
+fn a_missing_last_segment_is_not_taken_for_a_shorter_log() {
+    let disk = SimulatedDisk::default();
+    let log = open(&disk);
+    append(&log, 1, 0..60);
+    let lost = format!("/log/{:020}.log", log.extents().last().unwrap().first);
+    disk.remove(Path::new(&lost)).unwrap();
+    let error = Log::open(Folder::new(Arc::new(disk), "/log"), LIMITS).unwrap_err().to_string();
+    assert!(error.starts_with(&format!("cannot open {lost}")), "{error}");
+}
+
+#[test]
 fn truncation_reaches_back_across_segments_for_good() {
     let disk = SimulatedDisk::default();
     let log = open(&disk);

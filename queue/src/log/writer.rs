@@ -127,6 +127,8 @@ impl Writer {
             // Retention goes by these times, so they must rise even if the wall clock does not.
             let created = Time::now().max(active.map_or(Time::default(), |(_, created)| created.next()));
             let (map, _) = Map::scan(&self.folder, Label::create(&self.folder, first, created)?)?;
+            self.saved.newest = Some(first);
+            self.saved.save(&self.folder)?;
             self.shelf.lock().roll(map);
             self.file_length = 0;
         }
@@ -146,6 +148,9 @@ impl Writer {
 
     /// Holds the lock throughout. Only a copy that followed a deposed leader ever waits for this.
     fn truncate(&mut self, index: u64) -> Result<(), StorageError> {
+        if self.saved.newest.take_if(|newest| *newest >= index).is_some() {
+            self.saved.save(&self.folder)?;
+        }
         let mut shelf = self.shelf.lock();
         shelf.forget(|record| record.id.index >= index);
         // From the end, one at a time, so that a crash leaves no hole.

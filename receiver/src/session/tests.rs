@@ -1,3 +1,4 @@
+use tidegate_cluster::{Definitions, Profile, RegionKind};
 use tidegate_event::{Body, Epoch, Group, RunsBuilder, Sibling, Time, Vector, codec};
 use tidegate_wire::SILENCE_LIMIT;
 
@@ -14,8 +15,12 @@ struct Bench {
 
 impl Bench {
     fn new() -> Self {
-        let (now, regions) = (Instant::now(), Arc::new(["r".parse().unwrap()].into()));
-        Self { session: Session::new("b".parse().unwrap(), regions, Writes::new(4), now), far: Channel::new(now), now }
+        let definitions =
+            Definitions { regions: [("r".parse().unwrap(), RegionKind::Partition)].into(), ..Definitions::default() };
+        let (address, api, zone, role) = Default::default();
+        let catalog = Catalog::lone(4, Profile { name: "b".parse().unwrap(), address, api, zone, role, definitions });
+        let now = Instant::now();
+        Self { session: Session::new("b".parse().unwrap(), Ok(catalog.into()), now), far: Channel::new(now), now }
     }
 
     fn greeted(from: &str, to: &str) -> Self {

@@ -28,6 +28,14 @@ impl Saving {
         Ok(())
     }
 
+    pub(crate) fn delete(&self, region: &RegionName) -> Result<(), Fault> {
+        let tables = Tables::of(region);
+        self.0.delete_table(tables.entries())?;
+        self.0.delete_table(tables.leaves())?;
+        self.0.delete_table(tables.digests())?;
+        Ok(())
+    }
+
     pub(crate) fn write(&self, region: &RegionName, mut rows: Vec<Row>) -> Result<(), Fault> {
         rows.sort_unstable_by(|a, b| a.key().cmp(b.key()));
         let tables = Tables::of(region);

@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use tidegate_event::{Body, Change, Context, Group, Run, SiteName, Source, Time, Version};
-use tidegate_queue::{BatchLimits, Commit, CommitHeader, Position, Selection};
+use tidegate_queue::{BatchLimits, Commit, CommitInfo, Position, Selection};
 
 use super::*;
 
@@ -72,8 +72,8 @@ fn commit(index: u64, site: Option<&str>) -> Commit {
         let version = Version { key: &index.to_string(), entry: b"entry", group: Group::Alone };
         runs.push(&Change { version, op: None, old: Body::Destroyed });
     }
-    let header = CommitHeader { time: Time::from_millis(index), ..CommitHeader::default() };
-    Commit { index, header, runs: Run::split(&runs.finish()).unwrap() }
+    let info = CommitInfo { time: Time::from_millis(index), ..CommitInfo::default() };
+    Commit { index, info, runs: Run::split(&runs.finish()).unwrap() }
 }
 
 #[test]
@@ -85,7 +85,7 @@ fn many_batches_fly_at_once_and_only_an_acknowledgement_moves_the_cursor() {
     bench.say(Message::Ack(Sequence(2)));
     assert_eq!(bench.link.poll_cursor().unwrap().position, Position::after(3));
     let expected =
-        Report { state: LinkState::Connected, problem: None, delivered: 2, oldest: Some(Time::from_millis(4)) };
+        Report { state: QueueState::Connected, problem: None, delivered: 2, oldest: Some(Time::from_millis(4)) };
     assert_eq!(bench.link.report(), expected);
 }
 
@@ -122,7 +122,7 @@ fn a_silent_link_is_given_up() {
     bench.connect();
     bench.batches();
     bench.link.handle_timeout(bench.now + SILENCE_LIMIT);
-    assert_eq!(bench.link.report().state, LinkState::Disconnected);
+    assert_eq!(bench.link.report().state, QueueState::Disconnected);
 }
 
 #[test]
@@ -132,9 +132,9 @@ fn a_refused_batch_is_not_delivered_and_the_state_says_so_until_one_is_taken() {
     bench.batches();
     bench.say(Message::Refusal("no such region".into()));
     bench.connect();
-    assert_eq!((bench.batches(), bench.link.report().state), (vec![(1, 1)], LinkState::Refused));
+    assert_eq!((bench.batches(), bench.link.report().state), (vec![(1, 1)], QueueState::Refused));
     bench.say(Message::Ack(Sequence(1)));
-    assert_eq!((bench.link.report().state, bench.link.report().delivered), (LinkState::Connected, 1));
+    assert_eq!((bench.link.report().state, bench.link.report().delivered), (QueueState::Connected, 1));
 }
 
 #[test]
@@ -143,7 +143,7 @@ fn an_acknowledgement_of_what_was_never_sent_is_not_believed() {
     bench.connect();
     bench.batches();
     bench.say(Message::Ack(Sequence(2)));
-    assert_eq!((bench.link.report().state, bench.link.report().delivered), (LinkState::Disconnected, 0));
+    assert_eq!((bench.link.report().state, bench.link.report().delivered), (QueueState::Disconnected, 0));
 }
 
 #[test]

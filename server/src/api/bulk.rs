@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use axum::Json;
 use axum::body::Body;
-use axum::http::HeaderMap;
+use axum::http::{HeaderMap, header};
 use serde_json::{Value, json};
 use tidegate_cluster::Writes;
 use tidegate_event::TextDecoder;
@@ -29,6 +29,9 @@ pub(super) async fn write(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Json<Value>, Problem> {
+    if [header::IF_MATCH, header::IF_NONE_MATCH].iter().any(|name| headers.contains_key(name)) {
+        return Err(Problem::malformed("a bulk write takes no If-Match or If-None-Match").after_writing(0));
+    }
     let writes = target.writes(&headers)?;
     let mut reader = Reader { body, decoder: TextDecoder::default(), text: Vec::new(), line: 1, writes };
     let (mut written, mut more) = (0, reader.read_piece().await);

@@ -11,10 +11,10 @@ use crate::stream::{Interruption, Outlet};
 pub(super) async fn dump(target: Target, _: Parameters<Nothing>) -> Result<impl IntoResponse, Problem> {
     let Target { site, region, .. } = target;
     let cluster = site.cluster.clone();
-    cluster.shards().iter().try_for_each(|shard| shard.health())?;
+    let shards = cluster.shards_of(&region).await?;
     let body = Outlet::spawn(&site.tasks, async move |outlet| {
-        for shard in cluster.shards() {
-            outlet.send_snapshot(shard.snapshot(&region).await?, line).await?;
+        for shard in shards {
+            outlet.send_snapshot(cluster.snapshot(shard, &region).await?, line).await?;
         }
         Ok::<_, Interruption>(())
     });

@@ -3,18 +3,31 @@
 use axum::body::Body;
 use axum::http::{HeaderMap, HeaderName, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use tidegate_cluster::ShardError;
-use tidegate_event::Tag;
+use serde::Deserialize;
+use tidegate_cluster::{Consistency, ShardError};
 use tidegate_event::json::JsonError;
-use tidegate_region::{Action, Condition, Row, Tags, Verdict, Write};
+use tidegate_event::{Entry, Tag};
+use tidegate_region::{Action, Condition, Tags, Verdict, Write};
 
 use super::extract::{Nothing, Parameters, Target};
 use super::{Problem, upload};
 
-pub(super) async fn get(target: Target, _: Parameters<Nothing>, headers: HeaderMap) -> Result<Response, Problem> {
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct ReadOptions {
+    #[serde(default)]
+    local: bool,
+}
+
+pub(super) async fn get(
+    target: Target,
+    Parameters(options): Parameters<ReadOptions>,
+    headers: HeaderMap,
+) -> Result<Response, Problem> {
     let Condition { if_match, if_none_match } = condition(&headers)?;
-    let row = target.site.cluster.get(&target.region, &target.key).await?;
-    let entry = row.as_ref().map(Row::entry).transpose().map_err(ShardError::from)?;
+    let consistency = if options.local { Consistency::Local } else { Consistency::Linearizable };
+    let stored = target.site.cluster.get(&target.region, &target.key, consistency).await?;
+    let entry = stored.as_deref().map(Entry::decode).transpose().map_err(ShardError::from)?;
     let Some((tag, value)) = entry.and_then(|entry| Some((entry.tag(), entry.value()?))) else {
         let detail = format!("region {} has no key {:?}", target.region, target.key);
         // The header lets a client tell an absent key from a wrong region or a wrong URL.

@@ -37,7 +37,7 @@ pub(super) async fn events(
         _ => (Format::Ndjson, NDJSON),
     };
     // The starting point is fixed before the answer, so a write made after it is never missed.
-    let feed = Feed::new(&target.site.cluster, target.region, format, start)?;
+    let feed = Feed::new(target.site.cluster.clone(), target.region, format, start).await?;
     let body = Outlet::spawn(&target.site.tasks, async |outlet| feed.run(outlet).await);
     Ok((
         [("content-type", content_type), (header::CACHE_CONTROL.as_str(), "no-cache"), ("x-accel-buffering", "no")],

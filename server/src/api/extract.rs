@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use axum::extract::{FromRequestParts, Path, Query};
+use axum::http::HeaderMap;
 use axum::http::request::Parts;
-use axum::http::{HeaderMap, StatusCode};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use tidegate_cluster::Writes;
+use tidegate_cluster::{Catalog, Writes};
 use tidegate_event::{Context, RegionName, Source, check_key};
 
 use super::{Problem, Ready};
@@ -24,6 +24,18 @@ impl FromRequestParts<Ready> for Running {
     }
 }
 
+/// The variable parts of the path.
+pub(super) struct Segments<T>(pub(super) T);
+
+impl<T: DeserializeOwned + Send> FromRequestParts<Ready> for Segments<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, ready: &Ready) -> Result<Self, Problem> {
+        let segments = Path::from_request_parts(parts, ready).await;
+        segments.map(|Path(segments)| Self(segments)).map_err(|refusal| Problem::malformed(refusal.body_text()))
+    }
+}
+
 #[derive(Deserialize)]
 struct Names {
     region: String,
@@ -33,6 +45,7 @@ struct Names {
 /// The region that the path names, and its key if it has one.
 pub(super) struct Target {
     pub(super) site: Arc<Site>,
+    catalog: Arc<Catalog>,
     pub(super) region: RegionName,
     pub(super) key: String,
 }
@@ -42,14 +55,12 @@ impl FromRequestParts<Ready> for Target {
 
     async fn from_request_parts(parts: &mut Parts, ready: &Ready) -> Result<Self, Problem> {
         let Running(site) = Running::from_request_parts(parts, ready).await?;
-        let names = Path::<Names>::from_request_parts(parts, ready).await;
-        let Path(Names { region, key }) = names.map_err(|refusal| Problem::malformed(refusal.body_text()))?;
-        let Some(region) = site.regions.get(region.as_str()).cloned() else {
-            let detail = format!("site {} has no region {region:?}", site.cluster.site());
-            return Err(Problem::new(StatusCode::NOT_FOUND, detail));
-        };
+        let Segments(Names { region, key }) = Segments::from_request_parts(parts, ready).await?;
+        let catalog = site.cluster.serving()?;
+        catalog.kind_of(&region)?;
+        let region = region.parse().map_err(Problem::malformed)?;
         key.as_deref().map(check_key).transpose()?;
-        Ok(Self { site, region, key: key.unwrap_or_default() })
+        Ok(Self { site, catalog, region, key: key.unwrap_or_default() })
     }
 }
 
@@ -61,8 +72,8 @@ impl Target {
         let client = client.map_err(|_| Problem::malformed("Tidegate-Client: the name is not UTF-8"))?;
         let source =
             Source { region: self.region.clone(), origin: cluster.site().clone(), via: cluster.site().clone() };
-        let mut writes = cluster.writes();
-        writes.enter(Context::new(source, client, header("tidegate-meta"))?);
+        let mut writes = Writes::default();
+        writes.enter(&self.catalog, Context::new(source, client, header("tidegate-meta"))?)?;
         Ok(writes)
     }
 }

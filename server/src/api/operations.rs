@@ -10,7 +10,7 @@ use super::extract::Running;
 pub(super) const OPENAPI: &str = include_str!("openapi.json");
 
 pub(super) async fn status(Running(site): Running) -> impl IntoResponse {
-    Json(crate::status::status(&site))
+    Json(crate::status::status(&site).await)
 }
 
 pub(super) async fn alive() -> &'static str {
@@ -18,7 +18,7 @@ pub(super) async fn alive() -> &'static str {
 }
 
 pub(super) async fn ready(Running(site): Running) -> Result<&'static str, Problem> {
-    site.cluster.shards().iter().try_for_each(|shard| shard.health())?;
+    site.cluster.readiness()?;
     Ok("ready\n")
 }
 

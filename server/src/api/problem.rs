@@ -67,7 +67,11 @@ impl IntoResponse for Problem {
 
 impl From<ShardError> for Problem {
     fn from(error: ShardError) -> Self {
-        Self::unavailable(error)
+        match error {
+            ShardError::Unknown(_) => Self::new(StatusCode::NOT_FOUND, error),
+            ShardError::Conflict(_) => Self::new(StatusCode::CONFLICT, error),
+            _ => Self::unavailable(error),
+        }
     }
 }
 

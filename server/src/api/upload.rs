@@ -9,6 +9,7 @@ use axum::http::{Request, StatusCode, header};
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::{Body as HttpBody, Frame, Incoming, SizeHint};
+use serde::de::DeserializeOwned;
 use tidegate_event::decode_text;
 use tidegate_event::json::{self, JsonError, MAX_VALUE_BYTES};
 
@@ -71,6 +72,12 @@ pub(super) async fn next_chunk(body: &mut Body) -> Result<Option<Bytes>, Problem
         Ok(Some(Ok(frame))) => Ok(Some(frame.into_data().unwrap_or_default())),
         Ok(None) => Ok(None),
     }
+}
+
+/// A body that holds a route's arguments. An empty one stands for `{}`.
+pub(super) async fn arguments<T: DeserializeOwned>(body: Body) -> Result<T, Problem> {
+    let text = if body.size_hint().exact() == Some(0) { b"{}".into() } else { value(body).await? };
+    serde_json::from_slice(&text).map_err(|cause| Problem::malformed(cause).within("the body"))
 }
 
 /// A body that is one JSON value, made compact. One that declares too great a length is refused unread.

@@ -5,7 +5,8 @@ use std::path::PathBuf;
 
 use bytesize::ByteSize;
 use serde::Deserialize;
-use tidegate_event::{RegionName, SiteName};
+use tidegate_cluster::{RegionKind, Role};
+use tidegate_event::{MemberName, RegionName, SiteName};
 use toml::Spanned;
 
 #[derive(Deserialize)]
@@ -15,6 +16,9 @@ pub(super) struct File {
     #[serde(default)]
     pub(super) api: Port,
     pub(super) receiver: Option<Port>,
+    pub(super) cluster: Option<ClusterTable>,
+    #[serde(default)]
+    pub(super) partition: BTreeMap<Spanned<MemberName>, PartitionTable>,
     #[serde(default)]
     pub(super) region: BTreeMap<RegionName, RegionTable>,
     #[serde(default)]
@@ -39,20 +43,39 @@ pub(super) struct Port {
     pub(super) insecure: bool,
 }
 
-/// Each key has one possible value, so they are checked and need no reading.
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a table")]
-pub(super) struct RegionTable {
-    #[serde(rename = "type")]
-    _type: Option<RegionType>,
-    #[serde(rename = "resolver")]
-    _resolver: Option<Resolver>,
+#[serde(deny_unknown_fields, rename_all = "kebab-case", expecting = "a table")]
+pub(super) struct ClusterTable {
+    pub(super) member: MemberName,
+    pub(super) listen: Option<Spanned<String>>,
+    pub(super) advertise: Option<Spanned<String>>,
+    #[serde(default)]
+    pub(super) insecure: bool,
+    pub(super) members: Spanned<Vec<Spanned<String>>>,
+    pub(super) copies: Option<Spanned<i64>>,
+    #[serde(default)]
+    pub(super) role: Role,
+    pub(super) zone: Option<String>,
+    pub(super) recovery_delay: Option<Spanned<String>>,
+    #[serde(default)]
+    pub(super) auto_rebalance: bool,
 }
 
 #[derive(Deserialize)]
-#[serde(rename_all = "kebab-case")]
-enum RegionType {
-    Partition,
+#[serde(deny_unknown_fields, expecting = "a table")]
+pub(super) struct PartitionTable {
+    pub(super) tags: Vec<Spanned<String>>,
+    pub(super) members: Vec<MemberName>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table")]
+pub(super) struct RegionTable {
+    #[serde(default, rename = "type")]
+    pub(super) kind: RegionKind,
+    /// It has one possible value, so it is checked and needs no reading.
+    #[serde(rename = "resolver")]
+    _resolver: Option<Resolver>,
 }
 
 #[derive(Deserialize)]
@@ -66,7 +89,7 @@ enum Resolver {
 pub(super) struct SenderTable {
     pub(super) addresses: Spanned<Vec<Spanned<String>>>,
     pub(super) site: Option<Spanned<SiteName>>,
-    pub(super) regions: Option<Vec<Spanned<RegionName>>>,
+    pub(super) regions: Option<Spanned<Vec<Spanned<RegionName>>>>,
     pub(super) batch_size: Option<Spanned<i64>>,
 }
 

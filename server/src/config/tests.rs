@@ -11,13 +11,14 @@ fn a_name_is_enough_and_paths_start_at_the_file() {
     let config = parse("[region.x]\n[region.y]\n[sender.b]\naddresses = [\"[::1]:1\", \"b.example:2\"]").unwrap();
     assert_eq!((config.data_dir, config.api, config.receiver), ("conf/data".into(), DEFAULT_API.into(), None));
     assert_eq!((config.storage.memory, config.storage.max_backlog), (512 << 20, 16 << 30));
-    let sender = &config.senders[0];
-    assert_eq!((sender.site.as_str(), &sender.regions, sender.batch_size), ("b", &config.regions, 1000));
+    let sender = &config.profile.definitions.senders["b"];
+    assert_eq!((sender.site.as_str(), &sender.regions, sender.batch_size), ("b", &None, 1000));
 }
 
 #[test]
 fn every_mistake_is_named_with_its_line() {
     let sender = "[region.orders]\n[sender.b]\naddresses = [\"b:1\"]\n";
+    let cluster = "[cluster]\nmember = 'a'\nmembers = ['a:1']\n";
     for (rest, expected) in [
         ("\nmax_backlog = \"1GiB\"", "line 4: unknown key `max_backlog`; did you mean `max-backlog`?"),
         ("[reciever]", "line 3: unknown key `reciever`; did you mean `receiver`?"),
@@ -35,6 +36,11 @@ fn every_mistake_is_named_with_its_line() {
         ("[sender.b]\naddresses = [\"http://b:1\"]", "line 4: \"http://b:1\" is not an address"),
         (&format!("{sender}site = \"a\""), "line 6: this is site a, and a site cannot send to itself"),
         (&format!("{sender}regions = [\"order\"]"), "line 6: there is no [region.order]; did you mean `orders`?"),
+        ("[cluster]\nmember = 'a'\nmembers = ['a:0']", "line 5: nothing can connect to \"a:0\""),
+        (&format!("{cluster}recovery-delay = 'soon'"), "line 6: \"soon\" is not a duration"),
+        (&format!("{cluster}listen = '0.0.0.0:1'\ninsecure = true"), "line 6: other members cannot connect"),
+        ("[partition.p]\ntags = ['x', 'x']\nmembers = ['a']", "line 4: the tag \"x\" is given twice"),
+        ("[partition.p]\ntags = ['x']\nmembers = []", "line 3: a partition needs"),
         ("shards = = 4", "line 3: "),
     ] {
         let error = parse(rest).unwrap_err().to_string();

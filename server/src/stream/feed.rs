@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use futures_util::future::select_all;
-use tidegate_cluster::{Cluster, Shard, ShardError};
+use futures_util::future::{select_all, try_join_all};
+use tidegate_cluster::{Cluster, ShardError, Tail};
 use tidegate_event::{Change, Entry, Epoch, RegionName, Time, codec};
 use tidegate_queue::{Commit, Position};
 use tokio::time::Instant;
@@ -27,11 +27,12 @@ enum Stage {
     Snapshot,
     CatchingUp,
     Live,
+    Destroyed,
 }
 
 /// A stream's hold on one shard.
 struct Lane {
-    shard: Shard,
+    tail: Tail,
     /// Of the record at the stream's position.
     epoch: Epoch,
     /// Records read but not yet sent.
@@ -39,6 +40,7 @@ struct Lane {
 }
 
 pub(crate) struct Feed {
+    cluster: Cluster,
     region: RegionName,
     format: Format,
     stage: Stage,
@@ -52,35 +54,49 @@ pub(crate) struct Feed {
 }
 
 impl Feed {
-    pub(crate) fn new(cluster: &Cluster, region: RegionName, format: Format, start: Start) -> Result<Self, ShardError> {
-        let shards = cluster.shards();
-        shards.iter().try_for_each(Shard::health)?;
-        let lanes = shards.iter().map(|shard| Lane { shard: shard.clone(), epoch: Epoch(0), ahead: VecDeque::new() });
+    pub(crate) async fn new(
+        cluster: Cluster,
+        region: RegionName,
+        format: Format,
+        start: Start,
+    ) -> Result<Self, ShardError> {
+        let shards = cluster.shards_of(&region).await?;
+        let lanes =
+            shards.iter().map(|shard| Lane { tail: cluster.tail(*shard), epoch: Epoch(0), ahead: VecDeque::new() });
         let mut feed = Self {
+            lanes: lanes.collect(),
+            cluster,
             region,
             format,
             stage: Stage::CatchingUp,
-            lanes: lanes.collect(),
             id: StreamId { history: Epoch(0), positions: vec![Position::default(); shards.len()] },
             spelled_id: String::new(),
             scratch: Vec::new(),
             piece: Vec::new(),
             last_sent: Instant::now(),
         };
-        match start {
-            Start::Snapshot => feed.stage = Stage::Snapshot,
-            Start::Now => (0..shards.len()).for_each(|lane| feed.jump(lane, Position::after(shards[lane].head().0))),
-            Start::After(id) => {
-                (0..shards.len()).zip(&id.positions).for_each(|(lane, position)| feed.jump(lane, *position));
-                if feed.id != id || feed.lanes.iter().any(|lane| lane.epoch == Epoch(0)) {
-                    feed.stage = Stage::Reset;
-                }
-            }
+        let resumed = match start {
+            Start::Now => None,
+            Start::Snapshot => return Ok(Self { stage: Stage::Snapshot, ..feed }),
+            Start::After(id) if id.positions.len() != shards.len() => return Ok(Self { stage: Stage::Reset, ..feed }),
+            Start::After(id) => Some(id),
+        };
+        let wanted = |lane: usize| resumed.as_ref().map(|id| id.positions[lane]);
+        let locating = feed
+            .lanes
+            .iter_mut()
+            .enumerate()
+            .map(|(at, lane)| lane.tail.locate(wanted(at).map(|position| position.index)));
+        for (lane, (index, epoch)) in try_join_all(locating).await?.into_iter().enumerate() {
+            feed.jump(lane, wanted(lane).unwrap_or(Position::after(index)), epoch);
+        }
+        if resumed.is_some_and(|id| feed.id != id || feed.lanes.iter().any(|lane| lane.epoch == Epoch(0))) {
+            feed.stage = Stage::Reset;
         }
         Ok(feed)
     }
 
-    /// Ends only when the reader goes or a shard stops.
+    /// Ends when the region is destroyed. It fails when the reader goes, or a shard cannot be reached.
     pub(crate) async fn run(mut self, outlet: Outlet) -> Result<(), Interruption> {
         loop {
             self.stage = match self.stage {
@@ -89,17 +105,22 @@ impl Feed {
                     Stage::Snapshot
                 }
                 Stage::Snapshot => match self.send_snapshots(&outlet).await {
-                    Err(Interruption::TooSlow) => Stage::Reset,
-                    sent => sent.map(|()| Stage::CatchingUp)?,
+                    Err(Interruption::SnapshotLost) => Stage::Reset,
+                    sent => sent?,
                 },
+                // Every shard has a record of it. Going on past the first could mix the old region with a new one.
+                Stage::Destroyed => {
+                    self.format.marker(&mut self.piece, StreamId::UNFINISHED, "clear");
+                    return self.flush(&outlet).await;
+                }
                 Stage::CatchingUp | Stage::Live => self.follow(&outlet).await?,
             };
         }
     }
 
     async fn follow(&mut self, outlet: &Outlet) -> Result<Stage, Interruption> {
-        if !self.send_committed(outlet).await? {
-            return Ok(Stage::Reset);
+        if let Some(stage) = self.send_committed(outlet).await? {
+            return Ok(stage);
         }
         if self.stage == Stage::CatchingUp {
             self.mark("live");
@@ -110,36 +131,45 @@ impl Feed {
     }
 
     /// Each shard's events go on from the very record that its snapshot shows: no gap, and no overlap.
-    async fn send_snapshots(&mut self, outlet: &Outlet) -> Result<(), Interruption> {
+    async fn send_snapshots(&mut self, outlet: &Outlet) -> Result<Stage, Interruption> {
         self.flush(outlet).await?;
         for lane in 0..self.lanes.len() {
-            let snapshot = self.lanes[lane].shard.snapshot(&self.region).await?;
-            self.jump(lane, Position::after(snapshot.index()));
+            let snapshot = self.cluster.snapshot(self.lanes[lane].tail.shard(), &self.region).await?;
+            self.jump(lane, Position::after(snapshot.index), snapshot.epoch);
             outlet.send_snapshot(snapshot, self.format.snapshot()).await?;
         }
-        Ok(())
+        // A shard that had already removed the region's entries has no record left to say so.
+        if self.cluster.catalog().kind_of(self.region.as_str()).is_err() {
+            return Ok(Stage::Destroyed);
+        }
+        Ok(Stage::CatchingUp)
     }
 
-    /// Writes the events committed so far. False if some of them are no longer in the log.
-    async fn send_committed(&mut self, outlet: &Outlet) -> Result<bool, Interruption> {
-        // A write acknowledged before another began has the earlier time, and is applied by the time the later
-        // is seen here. So up to this time no shard can still bring an event that belongs earlier.
-        let cut = self.lanes.iter().map(|lane| lane.shard.head().1).max().unwrap_or_default();
+    /// Writes the events committed so far. Gives another stage if it cannot go on from the log.
+    async fn send_committed(&mut self, outlet: &Outlet) -> Result<Option<Stage>, Interruption> {
+        // On a lone member, a write acknowledged before another began has the earlier time, and is applied by the
+        // time the later is seen here. So up to this time no shard can still bring an event that belongs earlier.
+        let cut = self.lanes.iter_mut().map(|lane| lane.tail.head().1).max().unwrap_or_default();
         loop {
             for (lane, position) in self.lanes.iter_mut().zip(&self.id.positions) {
                 if lane.ahead.is_empty() {
-                    let Some(commits) = lane.shard.commits(position.next_index()).await? else { return Ok(false) };
+                    let Some(commits) = lane.tail.commits(position.next_index()).await? else {
+                        return Ok(Some(Stage::Reset));
+                    };
                     lane.ahead = commits.into();
                 }
             }
-            let Some((lane, commit)) = self.take_earliest(cut) else { return Ok(true) };
+            let Some((lane, commit)) = self.take_earliest(cut) else { return Ok(None) };
+            if commit.info.destroyed.as_ref().is_some_and(|(region, _)| *region == self.region) {
+                return Ok(Some(Stage::Destroyed));
+            }
             self.send_commit(lane, commit, outlet).await?;
             tokio::task::consume_budget().await;
         }
     }
 
     fn take_earliest(&mut self, cut: Time) -> Option<(usize, Commit)> {
-        let times = self.lanes.iter().enumerate().filter_map(|(at, lane)| Some((lane.ahead.front()?.header.time, at)));
+        let times = self.lanes.iter().enumerate().filter_map(|(at, lane)| Some((lane.ahead.front()?.info.time, at)));
         let (_, lane) = times.min().filter(|(time, _)| *time <= cut)?;
         Some((lane, self.lanes[lane].ahead.pop_front()?))
     }
@@ -147,7 +177,7 @@ impl Feed {
     async fn send_commit(&mut self, lane: usize, mut commit: Commit, outlet: &Outlet) -> Result<(), Interruption> {
         let mut read = self.id.positions[lane].within.unwrap_or(0);
         commit.skip(read)?;
-        self.set_epoch(lane, commit.header.epoch);
+        self.set_epoch(lane, commit.info.epoch);
         for run in &commit.runs {
             if run.context.source.region != self.region {
                 read += run.count;
@@ -173,8 +203,8 @@ impl Feed {
 
     /// A heartbeat carries the position, so the reader of a quiet region keeps up with a busy log.
     async fn wait_for_more(&mut self) -> Result<(), Interruption> {
-        let next = self.lanes.iter().zip(&self.id.positions);
-        let more = select_all(next.map(|(lane, position)| Box::pin(lane.shard.reaches(position.next_index()))));
+        let next = self.lanes.iter_mut().zip(&self.id.positions);
+        let more = select_all(next.map(|(lane, position)| Box::pin(lane.tail.reaches(position.next_index()))));
         let due = self.last_sent + HEARTBEAT_INTERVAL;
         tokio::time::timeout_at(due, more).await.map_or(Ok(()), |(reached, ..)| reached)?;
         if Instant::now() >= due {
@@ -183,8 +213,8 @@ impl Feed {
         Ok(())
     }
 
-    fn jump(&mut self, lane: usize, position: Position) {
-        self.set_epoch(lane, self.lanes[lane].shard.epoch_at(position.index).unwrap_or(Epoch(0)));
+    fn jump(&mut self, lane: usize, position: Position, epoch: Option<Epoch>) {
+        self.set_epoch(lane, epoch.unwrap_or(Epoch(0)));
         self.id.positions[lane] = position;
         self.lanes[lane].ahead.clear();
     }

@@ -7,7 +7,6 @@ use axum::body::Body;
 use bytes::Bytes;
 use tidegate_cluster::{ShardError, Snapshot};
 use tidegate_event::codec::Malformed;
-use tidegate_region::StoreError;
 use tokio::sync::mpsc;
 
 use crate::site::Tasks;
@@ -20,8 +19,8 @@ const STALL_LIMIT: Duration = Duration::from_secs(60);
 pub(crate) enum Interruption {
     #[error("the reader has gone")]
     Closed,
-    #[error("the reader took too long over a snapshot")]
-    TooSlow,
+    #[error("a snapshot was lost, because its reader was too slow or its member has gone")]
+    SnapshotLost,
     #[error(transparent)]
     Shard(ShardError),
 }
@@ -29,7 +28,7 @@ pub(crate) enum Interruption {
 impl From<ShardError> for Interruption {
     fn from(error: ShardError) -> Self {
         match error {
-            ShardError::Store(StoreError::Outrun) => Self::TooSlow,
+            ShardError::Outrun => Self::SnapshotLost,
             other => Self::Shard(other),
         }
     }
@@ -82,7 +81,7 @@ impl Outlet {
         line: fn(&mut Vec<u8>, &str, &[u8]),
     ) -> Result<(), Interruption> {
         while let Some(page) = snapshot.next_page(line).await? {
-            tokio::time::timeout(STALL_LIMIT, self.send(page)).await.map_err(|_| Interruption::TooSlow)??;
+            tokio::time::timeout(STALL_LIMIT, self.send(page)).await.map_err(|_| Interruption::SnapshotLost)??;
         }
         Ok(())
     }

@@ -2,13 +2,15 @@
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 #[derive(Default)]
 struct State {
     target: Option<SocketAddr>,
     is_cut: bool,
     open: Vec<TcpStream>,
+    /// Connections whose first bytes hold one of these texts carry nothing, and learn nothing of that.
+    silenced: Vec<String>,
     carried: usize,
     /// A bit is flipped in the byte that is carried as this one.
     damage_at: Option<usize>,
@@ -30,10 +32,12 @@ impl Link {
                 let Some(state) = weak.upgrade() else { return };
                 let mut state = state.lock().unwrap();
                 let Some(Ok(far)) = state.target.filter(|_| !state.is_cut).map(TcpStream::connect) else { continue };
+                let first_bytes = Arc::new(OnceLock::new());
                 for (from, to) in [(&near, &far), (&far, &near)] {
                     to.set_nodelay(true).unwrap();
                     let (from, to, state) = (from.try_clone().unwrap(), to.try_clone().unwrap(), weak.clone());
-                    std::thread::spawn(move || carry(from, to, &state));
+                    let first_bytes = first_bytes.clone();
+                    std::thread::spawn(move || carry(from, to, &first_bytes, &state));
                 }
                 state.open.push(near);
             }
@@ -52,8 +56,14 @@ impl Link {
         state.open.drain(..).for_each(|socket| drop(socket.shutdown(Shutdown::Both)));
     }
 
+    /// What is held back arrives late, once the link heals.
+    pub(crate) fn silence(&self, first_bytes: &str) {
+        self.state.lock().unwrap().silenced.push(first_bytes.into());
+    }
+
     pub(crate) fn heal(&self) {
-        self.state.lock().unwrap().is_cut = false;
+        let mut state = self.state.lock().unwrap();
+        (state.is_cut, state.silenced) = (false, Vec::new());
     }
 
     pub(crate) fn carried(&self) -> usize {
@@ -66,11 +76,15 @@ impl Link {
     }
 }
 
-fn carry(mut from: TcpStream, mut to: TcpStream, state: &Weak<Mutex<State>>) {
+fn carry(mut from: TcpStream, mut to: TcpStream, first_bytes: &OnceLock<String>, state: &Weak<Mutex<State>>) {
     let mut buffer = vec![0; 64 << 10];
     while let Ok(count @ 1..) = from.read(&mut buffer)
         && let Some(state) = state.upgrade()
     {
+        let first_bytes = first_bytes.get_or_init(|| String::from_utf8_lossy(&buffer[..count]).into_owned());
+        while state.lock().unwrap().silenced.iter().any(|text| first_bytes.contains(text)) {
+            std::thread::sleep(std::time::Duration::from_millis(5));
+        }
         let mut state = state.lock().unwrap();
         if let Some(at) = state.damage_at.and_then(|at| at.checked_sub(state.carried)).filter(|at| *at < count) {
             buffer[at] ^= 1;

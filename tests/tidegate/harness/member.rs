@@ -19,6 +19,18 @@ pub(crate) fn tidegate() -> Command {
     command
 }
 
+/// The output of a command that succeeds, or the errors of one that fails.
+pub(crate) fn outcome(command: &mut Command) -> Result<String, String> {
+    let output = command.output().unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
+}
+
+pub(crate) fn agent() -> ureq::Agent {
+    let config = ureq::Agent::config_builder().http_status_as_error(false).proxy(None);
+    config.timeout_global(Some(Duration::from_secs(120))).build().into()
+}
+
 /// Sites `a` and `b`, running, each sending to the other.
 pub(crate) fn linked_pair(site_keys: &str) -> (Member, Member) {
     let (mut a, mut b) = (Member::new("a", site_keys), Member::new("b", site_keys));
@@ -56,6 +68,10 @@ pub(crate) struct Member {
     pub(crate) url: String,
     /// Leads to the member's receiver.
     pub(crate) inbound: Link,
+    /// Leads to its cluster port.
+    pub(crate) front: Link,
+    /// Leads to its API, for callers that outlast a restart.
+    pub(crate) door: Link,
     pub(crate) folder: tempfile::TempDir,
     process: Option<Child>,
     agent: ureq::Agent,
@@ -67,10 +83,18 @@ impl Member {
             "[site]\nname = '{site}'\n{site_keys}\n[api]\nlisten = '127.0.0.1:0'\n\
              [receiver]\nlisten = '127.0.0.1:0'\n[region.r]\n"
         );
-        let agent = ureq::Agent::config_builder().http_status_as_error(false).proxy(None);
-        let agent = agent.timeout_global(Some(Duration::from_secs(120))).build().into();
         let (url, inbound, folder) = (String::new(), Link::new(), tempfile::tempdir().unwrap());
-        Self { site: site.into(), config, url, inbound, folder, process: None, agent }
+        Self {
+            site: site.into(),
+            config,
+            url,
+            inbound,
+            front: Link::new(),
+            door: Link::new(),
+            folder,
+            process: None,
+            agent: agent(),
+        }
     }
 
     pub(crate) fn send_to(&mut self, remote: &Self, keys: &str) {
@@ -92,12 +116,16 @@ impl Member {
         let mut process = self.serve().stdout(Stdio::piped()).stderr(log).spawn().unwrap();
         let mut ready = String::new();
         BufReader::new(process.stdout.take().unwrap()).read_line(&mut ready).unwrap();
-        let [api, receiver] = ready.split_whitespace().filter(|word| word.contains(':')).collect::<Vec<_>>()[..] else {
+        let [api, receiver, ref cluster @ ..] =
+            ready.split([' ', ';', '\n']).filter(|word| word.contains("1:")).collect::<Vec<_>>()[..]
+        else {
             assert_eq!(process.wait().unwrap().code(), Some(1), "{}", self.log());
             return Err(self.log());
         };
         self.url = api.into();
+        self.door.lead_to(api.trim_start_matches("http://").parse().ok());
         self.inbound.lead_to(receiver.parse().ok());
+        self.front.lead_to(cluster.first().map(|address| address.parse().unwrap()));
         self.process = Some(process);
         Ok(())
     }
@@ -109,12 +137,31 @@ impl Member {
         command
     }
 
+    /// Runs a client command against this member.
+    pub(crate) fn run(&self, arguments: &[&str]) -> Result<String, String> {
+        outcome(tidegate().env("TIDEGATE_URL", &self.url).current_dir(self.path("")).args(arguments))
+    }
+
+    pub(crate) fn is_running(&self) -> bool {
+        self.process.is_some()
+    }
+
+    /// Waits for the member to end by itself with an error, and gives its log.
+    pub(crate) fn failure(&mut self) -> String {
+        wait_for("the member ends", || self.process.as_mut().unwrap().try_wait().unwrap().is_some());
+        assert_eq!(self.process.take().unwrap().wait().unwrap().code(), Some(1));
+        self.kill();
+        self.log()
+    }
+
     pub(crate) fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(self.process.as_ref().unwrap()), signal).unwrap();
     }
 
     pub(crate) fn kill(&mut self) {
         self.inbound.lead_to(None);
+        self.door.lead_to(None);
+        self.front.lead_to(None);
         if let Some(mut process) = self.process.take() {
             process.kill().unwrap();
             process.wait().unwrap();
@@ -123,8 +170,10 @@ impl Member {
 
     pub(crate) fn stop(&mut self) {
         self.inbound.lead_to(None);
+        self.door.lead_to(None);
         self.signal(Signal::TERM);
         assert!(self.process.take().unwrap().wait().unwrap().success(), "{}", self.log());
+        self.front.lead_to(None);
     }
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {

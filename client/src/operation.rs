@@ -1,0 +1,61 @@
+//! Changes to a site's regions and to where its shards are.
+
+use serde::{Deserialize, Serialize};
+
+/// How a region is held.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum RegionType {
+    /// Spread over the shards.
+    #[default]
+    Partition,
+    /// Whole on every member that holds data.
+    Replicate,
+}
+
+/// A region of a site.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Region {
+    /// Its name.
+    pub name: String,
+    /// How it is held.
+    #[serde(rename = "type")]
+    pub kind: RegionType,
+}
+
+/// A change to where a site's copies are, for [`Client::place`](crate::Client::place).
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Placement {
+    /// Spreads the copies evenly over members, zones and hosts.
+    Rebalance,
+    /// Moves one copy.
+    Move {
+        /// The shard's number, or `catalog`.
+        shard: String,
+        /// The member that has the copy.
+        from: String,
+        /// The member to get it.
+        to: String,
+    },
+    /// Moves this member's copies away, and gives it no more.
+    Drain(String),
+    /// Lets this drained member hold copies again.
+    Activate(String),
+    /// Moves this member's copies away, and then forgets it.
+    Remove(String),
+}
+
+/// One copy that is made, given up, or both.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Move {
+    /// The shard.
+    pub shard: String,
+    /// The member that gives a copy up.
+    pub from: Option<String>,
+    /// The member that gets one.
+    pub to: Option<String>,
+}

@@ -1,0 +1,213 @@
+//! The catalog: a site's members, definitions and placement, as one versioned document.
+//!
+//! It is changed only through its shard's log. Members also pass committed versions to each other, so each has
+//! one even when it holds no data. Nothing here does I/O.
+
+mod definitions;
+mod edit;
+mod plan;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+use tidegate_event::{Bucket, MemberName, RegionName, key_tag};
+use tidegate_queue::{QueueName, Selection};
+
+pub use self::definitions::{Definitions, Partition, Policy, RegionKind, SenderDefinition};
+pub(crate) use self::edit::Edit;
+pub use self::edit::Operation;
+pub use self::plan::Move;
+pub(crate) use self::plan::Outlook;
+use crate::id::{CopyId, MemberId};
+use crate::{ShardError, ShardId};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Role {
+    #[default]
+    Data,
+    /// Holds no data, and only routes.
+    Accessor,
+}
+
+/// What a member's file says.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Profile {
+    pub name: MemberName,
+    /// Where other members reach it. Empty for a lone member.
+    pub address: String,
+    /// The URL of its HTTP API.
+    pub api: String,
+    pub zone: Option<String>,
+    pub role: Role,
+    pub definitions: Definitions,
+}
+
+impl Profile {
+    fn host(&self) -> &str {
+        self.address.rsplit_once(':').map_or("", |(host, _)| host)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Standing {
+    Active,
+    /// It is given no copies, and gives up those it has.
+    Drained,
+    /// As drained, and then it is forgotten.
+    Leaving,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Member {
+    pub(crate) profile: Profile,
+    pub(crate) standing: Standing,
+}
+
+/// Where a shard's copies belong. Its leader brings the Raft group into line with it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Placement {
+    /// The first should lead.
+    pub(crate) voters: Vec<CopyId>,
+    pub(crate) learners: Vec<CopyId>,
+    /// Copies that must be kept until the group no longer has them.
+    pub(crate) retiring: Vec<CopyId>,
+    /// Whether the group's membership is known to be as above.
+    pub(crate) is_settled: bool,
+}
+
+impl Placement {
+    pub(crate) fn copies(&self) -> impl Iterator<Item = CopyId> {
+        self.voters.iter().chain(&self.learners).chain(&self.retiring).copied()
+    }
+
+    pub(crate) fn copy_on(&self, member: MemberId) -> Option<CopyId> {
+        self.copies().find(|copy| copy.member() == member)
+    }
+}
+
+/// The default is the catalog of a member that belongs to no site yet.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Catalog {
+    pub(crate) version: u64,
+    /// Drawn when the site is founded, so that members of two sites of one name never mix.
+    pub(crate) founding: u64,
+    /// How many shards the buckets are spread over.
+    pub(crate) hashed_shards: u16,
+    pub(crate) definitions: Definitions,
+    /// Regions whose entries are still being removed, and the version that destroyed each.
+    pub(crate) destroying: BTreeMap<RegionName, u64>,
+    pub(crate) members: BTreeMap<MemberId, Member>,
+    pub(crate) placements: BTreeMap<ShardId, Placement>,
+}
+
+impl Catalog {
+    /// A site whose shards all begin on `founder`, and are then spread over it and the `others`.
+    pub(crate) fn found(
+        founding: u64,
+        hashed_shards: u16,
+        founder: (MemberId, Profile),
+        others: Vec<(MemberId, Profile)>,
+    ) -> Self {
+        let definitions = founder.1.definitions.clone();
+        let shards = (0..hashed_shards + definitions.partitions.len() as u16).map(ShardId).chain([ShardId::CATALOG]);
+        let alone = Placement { voters: vec![CopyId::new(founder.0, 0)], is_settled: true, ..Placement::default() };
+        let placements = shards.map(|shard| (shard, alone.clone())).collect();
+        let mut catalog = Self { version: 1, founding, hashed_shards, definitions, placements, ..Self::default() };
+        for (id, profile) in [founder].into_iter().chain(others) {
+            catalog.enrol(id, profile);
+        }
+        catalog.replan(&Outlook::default(), true);
+        catalog
+    }
+
+    /// The catalog of a site that has one member.
+    pub fn lone(hashed_shards: u16, profile: Profile) -> Self {
+        Self::found(1, hashed_shards, (MemberId(0), profile), Vec::new())
+    }
+
+    pub(crate) fn is_founded(&self) -> bool {
+        self.version > 0
+    }
+
+    /// It rises with every change.
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
+    pub fn definitions(&self) -> &Definitions {
+        &self.definitions
+    }
+
+    pub fn shards(&self) -> impl Iterator<Item = ShardId> {
+        self.placements.keys().copied()
+    }
+
+    pub fn kind_of(&self, region: &str) -> Result<RegionKind, ShardError> {
+        let kind = self.definitions.regions.get(region).copied();
+        kind.ok_or_else(|| ShardError::Unknown(format!("the site has no region {region:?}")))
+    }
+
+    /// The shards that hold a region of this kind.
+    pub fn shards_of(&self, kind: RegionKind) -> impl Iterator<Item = ShardId> {
+        self.shards().filter(move |shard| (*shard == ShardId::CATALOG) == (kind == RegionKind::Replicate))
+    }
+
+    #[inline]
+    pub fn shard_of(&self, kind: RegionKind, key: &str) -> ShardId {
+        if kind == RegionKind::Replicate {
+            return ShardId::CATALOG;
+        }
+        let pinned =
+            self.partitions().find(|(_, _, partition)| key_tag(key).is_some_and(|tag| partition.tags.contains(tag)));
+        pinned.map_or_else(|| self.shard_of_bucket(Bucket::of(key).number()), |(shard, ..)| shard)
+    }
+
+    #[inline]
+    pub fn shard_of_bucket(&self, bucket: u16) -> ShardId {
+        ShardId(bucket % self.hashed_shards)
+    }
+
+    /// Each fixed partition has a shard to itself.
+    #[inline]
+    pub fn partitions(&self) -> impl Iterator<Item = (ShardId, &str, &Partition)> {
+        let shards = (self.hashed_shards..).map(ShardId);
+        shards.zip(&self.definitions.partitions).map(|(shard, (name, partition))| (shard, name.as_str(), partition))
+    }
+
+    /// Each sender's queue, and the changes that feed it.
+    pub fn queues(&self) -> impl Iterator<Item = (QueueName, Selection)> {
+        self.definitions.senders.iter().map(|(name, sender)| {
+            let is_sent = |region: &&RegionName| sender.regions.as_ref().is_none_or(|sent| sent.contains(*region));
+            let regions: BTreeSet<_> = self.definitions.regions.keys().filter(is_sent).cloned().collect();
+            let queue = QueueName::Sender { name: name.clone(), site: sender.site.clone() };
+            (queue, Selection { regions, except: Some(sender.site.clone()) })
+        })
+    }
+
+    pub(crate) fn partition_of(&self, shard: ShardId) -> Option<(&str, &Partition)> {
+        self.partitions().find(|(other, ..)| *other == shard).map(|(_, name, partition)| (name, partition))
+    }
+
+    /// How many voters the shard should have.
+    pub(crate) fn copies_wanted(&self, shard: ShardId) -> usize {
+        self.partition_of(shard).map_or(self.definitions.policy.copies.into(), |(_, partition)| partition.members.len())
+    }
+
+    pub(crate) fn name_of(&self, member: MemberId) -> Option<&MemberName> {
+        self.members.get(&member).map(|member| &member.profile.name)
+    }
+
+    /// Adds a member or renews its profile, and takes in what its file has changed.
+    fn enrol(&mut self, id: MemberId, profile: Profile) {
+        let before = self.members.remove(&id);
+        self.definitions.take_in(before.as_ref().map(|member| &member.profile.definitions), &profile.definitions);
+        self.definitions.regions.retain(|region, _| !self.destroying.contains_key(region));
+        self.members
+            .insert(id, Member { profile, standing: before.map_or(Standing::Active, |member| member.standing) });
+    }
+}
+
+#[cfg(test)]
+mod tests;

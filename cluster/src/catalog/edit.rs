@@ -1,0 +1,159 @@
+//! The ways in which the catalog changes. Each can be repeated without harm, since a lost answer is asked again.
+
+use serde::{Deserialize, Serialize};
+use tidegate_event::{MemberName, RegionName};
+
+use super::{Catalog, Outlook, Placement, Profile, RegionKind, Role, Standing};
+use crate::id::MemberId;
+use crate::{ShardError, ShardId};
+
+/// What an operator can ask for.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Operation {
+    CreateRegion(RegionName, RegionKind),
+    DestroyRegion(RegionName),
+    Rebalance,
+    Move { shard: ShardId, from: MemberName, to: MemberName },
+    SetStanding(MemberName, Standing),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Edit {
+    /// Only reads the catalog, as of some moment during the call.
+    Nothing,
+    /// A member has started with this file.
+    Declare {
+        id: MemberId,
+        profile: Profile,
+        is_new: bool,
+    },
+    Operate(Operation),
+    /// Replaces lost copies, and forgets members that have left.
+    Maintain,
+    /// The shard's group has come into line with this placement.
+    Settled(ShardId, Placement),
+    /// No shard has entries of the region that this version destroyed.
+    Destroyed(RegionName, u64),
+}
+
+impl Catalog {
+    /// The next version, or none if the edit changes nothing.
+    pub(crate) fn edited(&self, edit: &Edit, outlook: &Outlook) -> Result<Option<Self>, ShardError> {
+        let mut next = Self { version: self.version + 1, ..self.clone() };
+        match edit {
+            Edit::Nothing => {}
+            Edit::Declare { id, profile, is_new } => next.declare(*id, profile, *is_new, outlook)?,
+            Edit::Operate(operation) => next.operate(operation, outlook)?,
+            Edit::Maintain => {
+                next.replan(outlook, next.definitions.policy.auto_rebalance && outlook.down.is_empty());
+                let holds_a_copy = |id| next.placements.values().any(|placement| placement.copy_on(id).is_some());
+                next.members.retain(|id, member| member.standing != Standing::Leaving || holds_a_copy(*id));
+            }
+            Edit::Settled(shard, reached) => {
+                if let Some(placement) = next.placements.get_mut(shard).filter(|placement| *placement == reached) {
+                    (placement.retiring, placement.is_settled) = (Vec::new(), true);
+                }
+            }
+            Edit::Destroyed(region, version) => {
+                next.destroying.retain(|name, since| (name, &*since) != (region, version))
+            }
+        }
+        next.version = self.version;
+        Ok((next != *self).then(|| Self { version: self.version + 1, ..next }))
+    }
+
+    fn declare(&mut self, id: MemberId, profile: &Profile, is_new: bool, outlook: &Outlook) -> Result<(), ShardError> {
+        let name = &profile.name;
+        if !is_new && !self.members.contains_key(&id) {
+            let advice = "start it with an empty data folder to add it again";
+            return Err(ShardError::Conflict(format!(
+                "member {name} has been removed from its site, or replaced; {advice}"
+            )));
+        }
+        if let Some(namesake) = self.member_named(name).ok().filter(|namesake| *namesake != id) {
+            if !is_new || !outlook.down.contains(&namesake) {
+                return Err(ShardError::Conflict(format!("the site already has a member named {name}")));
+            }
+            // The member has come back with an empty disk. Its old copies are gone, and it gets new ones.
+            self.members.remove(&namesake);
+        }
+        self.enrol(id, profile.clone());
+        let mut outlook = outlook.clone();
+        outlook.down.remove(&id);
+        outlook.lost.remove(&id);
+        self.replan(&outlook, false);
+        Ok(())
+    }
+
+    fn operate(&mut self, operation: &Operation, outlook: &Outlook) -> Result<(), ShardError> {
+        match operation {
+            Operation::CreateRegion(name, kind) => {
+                if self.destroying.contains_key(name) {
+                    return Err(ShardError::Conflict(format!("region {name} is still being destroyed")));
+                }
+                let existing = self.definitions.regions.entry(name.clone()).or_insert(*kind);
+                if existing != kind {
+                    return Err(ShardError::Conflict(format!("region {name} exists, with type {}", existing.as_str())));
+                }
+            }
+            Operation::DestroyRegion(name) => {
+                if self.definitions.regions.remove(name).is_some() {
+                    self.destroying.insert(name.clone(), self.version);
+                }
+            }
+            Operation::Rebalance => self.replan(outlook, true),
+            Operation::Move { shard, from, to } => self.move_copy(*shard, from, to, outlook)?,
+            Operation::SetStanding(name, standing) => {
+                let id = self.member_named(name)?;
+                self.members.entry(id).and_modify(|member| member.standing = *standing);
+                self.replan(outlook, false);
+                let stuck = self
+                    .placements
+                    .iter()
+                    .find(|(_, placement)| placement.voters.iter().any(|copy| copy.member() == id));
+                if let Some((shard, _)) = stuck.filter(|_| *standing != Standing::Active) {
+                    return Err(ShardError::Conflict(format!(
+                        "no other member that is up can take {name}'s copy of shard {shard}"
+                    )));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn move_copy(
+        &mut self,
+        shard: ShardId,
+        from: &MemberName,
+        to: &MemberName,
+        outlook: &Outlook,
+    ) -> Result<(), ShardError> {
+        let (source, target) = (self.member_named(from)?, self.member_named(to)?);
+        let placement =
+            self.placements.get(&shard).ok_or_else(|| ShardError::Unknown(format!("the site has no shard {shard}")))?;
+        let mut voters: Vec<_> = placement.voters.iter().map(|copy| copy.member()).collect();
+        let refusal = match (voters.iter().position(|voter| *voter == source), voters.contains(&target)) {
+            (None, true) => return Ok(()),
+            (None, false) => format!("member {from} has no copy of shard {shard}"),
+            (Some(_), true) => format!("member {to} already has a copy of shard {shard}"),
+            _ if self.partition_of(shard).is_some() => {
+                format!("shard {shard} is a fixed partition; change its `members`")
+            }
+            _ if self.members[&target].profile.role == Role::Accessor => format!("member {to} is an accessor"),
+            _ if self.members[&target].standing != Standing::Active => format!("member {to} is drained"),
+            _ if outlook.down.contains(&target) => format!("member {to} is down"),
+            (Some(place), false) => {
+                voters[place] = target;
+                self.assign(shard, &voters);
+                self.replan(outlook, false);
+                return Ok(());
+            }
+        };
+        Err(ShardError::Conflict(refusal))
+    }
+
+    fn member_named(&self, name: &MemberName) -> Result<MemberId, ShardError> {
+        let found = self.members.iter().find(|(_, member)| member.profile.name == *name);
+        found.map(|(id, _)| *id).ok_or_else(|| ShardError::Unknown(format!("the site has no member {name}")))
+    }
+}

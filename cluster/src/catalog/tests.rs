@@ -1,0 +1,180 @@
+use super::*;
+
+fn name(member: u32) -> MemberName {
+    format!("m{member}").parse().unwrap()
+}
+
+fn profile(member: u32) -> Profile {
+    let definitions = Definitions { policy: Policy { copies: 3, ..Policy::default() }, ..Definitions::default() };
+    Profile {
+        name: name(member),
+        address: format!("host:{member}"),
+        api: String::new(),
+        zone: None,
+        role: Role::Data,
+        definitions,
+    }
+}
+
+/// Members 0 and up, whose files `adjust` changes.
+fn site(members: u32, shards: u16, adjust: impl Fn(u32, &mut Profile)) -> Catalog {
+    let mut all = (0..members).map(|member| {
+        let mut profile = profile(member);
+        adjust(member, &mut profile);
+        (MemberId(member), profile)
+    });
+    Catalog::found(1, shards, all.next().unwrap(), all.collect()).settled()
+}
+
+fn down(member: u32, is_lost: bool) -> Outlook {
+    Outlook { down: [MemberId(member)].into(), lost: is_lost.then_some(MemberId(member)).into_iter().collect() }
+}
+
+impl Catalog {
+    fn after(&self, edit: Edit, outlook: &Outlook) -> Result<Self, ShardError> {
+        Ok(self.edited(&edit, outlook)?.unwrap_or_else(|| self.clone()))
+    }
+
+    fn with(&self, id: u32, profile: Profile) -> Self {
+        self.after(Edit::Declare { id: MemberId(id), profile, is_new: true }, &Outlook::default()).unwrap()
+    }
+
+    fn operated(&self, operation: Operation) -> Result<Self, ShardError> {
+        self.after(Edit::Operate(operation), &Outlook::default())
+    }
+
+    fn settled(&self) -> Self {
+        let edits = self.placements.iter().map(|(shard, placement)| Edit::Settled(*shard, placement.clone()));
+        edits
+            .chain([Edit::Maintain])
+            .fold(self.clone(), |catalog, edit| catalog.after(edit, &Outlook::default()).unwrap())
+    }
+
+    /// How many of the partitioned shards each member has among their first `voters` voters.
+    fn loads(&self, voters: usize) -> Vec<usize> {
+        let holds = |id, shard| self.voters(shard).iter().take(voters).any(|voter| voter == id);
+        self.members
+            .keys()
+            .map(|id| self.shards_of(RegionKind::Partition).filter(|shard| holds(id, *shard)).count())
+            .collect()
+    }
+}
+
+#[test]
+fn a_new_site_spreads_its_copies_and_leaders_evenly_and_gives_an_accessor_none() {
+    let catalog = site(6, 10, |member, profile| profile.role = if member == 5 { Role::Accessor } else { Role::Data });
+    assert_eq!(catalog.loads(3), [6, 6, 6, 6, 6, 0]);
+    assert!(catalog.loads(1)[..5].iter().all(|led| (1..=3).contains(led)), "{:?}", catalog.loads(1));
+    let shared = &catalog.placements[&ShardId::CATALOG];
+    assert_eq!((shared.voters.len(), shared.learners.len()), (3, 2));
+    assert_eq!(catalog.edited(&Edit::Operate(Operation::Rebalance), &Outlook::default()), Ok(None));
+}
+
+#[test]
+fn zones_keep_copies_apart_and_failing_that_hosts_do() {
+    let zoned = site(6, 8, |member, profile| profile.zone = Some(format!("zone-{}", member / 2)));
+    let hosted = site(6, 8, |member, profile| profile.address = format!("host-{}:{member}", member / 2));
+    for catalog in [zoned, hosted] {
+        for shard in catalog.shards() {
+            assert_eq!(catalog.voters(shard).iter().map(|id| id.0 / 2).collect::<BTreeSet<_>>().len(), 3);
+        }
+        assert_eq!(catalog.loads(3), [4; 6]);
+    }
+}
+
+#[test]
+fn a_new_member_takes_missing_copies_at_once_and_others_only_when_rebalancing() {
+    let three = site(2, 4, |_, _| {}).with(2, profile(2));
+    assert_eq!(three.loads(3), [4, 4, 4]);
+    let four = three.with(3, profile(3)).settled();
+    assert_eq!(four.loads(3), [4, 4, 4, 0]);
+    let balanced = four.operated(Operation::Rebalance).unwrap();
+    assert_eq!((balanced.loads(3), four.moves_to(&balanced).len()), (vec![3; 4], 3));
+}
+
+#[test]
+fn a_copy_is_rebuilt_only_after_the_delay_and_only_if_it_has_somewhere_to_go() {
+    let (three, four) = (site(3, 4, |_, _| {}), site(4, 4, |_, _| {}));
+    assert_eq!(four.edited(&Edit::Maintain, &down(1, false)), Ok(None));
+    assert_eq!(four.after(Edit::Maintain, &down(1, true)).unwrap().loads(3), [4, 0, 4, 4]);
+    assert_eq!(three.after(Edit::Maintain, &down(1, true)).unwrap().loads(3), [4, 4, 4]);
+}
+
+#[test]
+fn a_copy_is_kept_until_its_group_has_let_it_go_and_its_id_is_never_used_again() {
+    let (before, shard) = (site(3, 1, |_, _| {}).with(3, profile(3)).settled(), ShardId(0));
+    let shift = |catalog: &Catalog, from, to| {
+        catalog.operated(Operation::Move { shard, from: name(from), to: name(to) }).unwrap()
+    };
+    let copy = |catalog: &Catalog| catalog.placements[&shard].copy_on(MemberId(1));
+    let moving = shift(&before, 1, 3);
+    assert_eq!(copy(&moving), copy(&before));
+    let outdated = moving.after(Edit::Settled(shard, before.placements[&shard].clone()), &Outlook::default()).unwrap();
+    assert_eq!((copy(&outdated), copy(&moving.settled())), (copy(&before), None));
+    assert!(copy(&shift(&moving.settled(), 3, 1)) > copy(&before));
+}
+
+#[test]
+fn draining_never_lowers_the_number_of_copies_but_removing_may() {
+    let set = |catalog: &Catalog, member, standing| catalog.operated(Operation::SetStanding(name(member), standing));
+    let (one, three) = (site(1, 4, |_, _| {}), site(3, 4, |_, _| {}));
+    assert!(matches!(set(&three, 1, Standing::Drained), Err(ShardError::Conflict(_))));
+    assert!(matches!(set(&one, 0, Standing::Leaving), Err(ShardError::Conflict(_))));
+    assert_eq!(set(&three, 1, Standing::Leaving).unwrap().settled().loads(3), [4, 4]);
+    assert_eq!(set(&site(4, 4, |_, _| {}), 1, Standing::Drained).unwrap().settled().loads(3), [4, 0, 4, 4]);
+}
+
+#[test]
+fn a_name_passes_to_a_new_member_only_while_its_old_bearer_is_down() {
+    let catalog = site(3, 2, |_, _| {});
+    let declare = |id, is_new| Edit::Declare { id: MemberId(id), profile: profile(1), is_new };
+    assert!(catalog.after(declare(9, true), &Outlook::default()).is_err());
+    let replaced = catalog.after(declare(9, true), &down(1, false)).unwrap();
+    assert!(
+        replaced.shards().all(
+            |shard| replaced.voters(shard).contains(&MemberId(9)) && !replaced.voters(shard).contains(&MemberId(1))
+        )
+    );
+    assert!(replaced.after(declare(1, false), &down(9, false)).unwrap_err().to_string().contains("replaced"));
+}
+
+#[test]
+fn a_fixed_partition_has_its_tags_on_its_members_in_order() {
+    let catalog = site(4, 2, |_, profile| {
+        let partition = Partition { tags: ["eu".to_owned()].into(), members: vec![name(3), name(1)] };
+        profile.definitions.partitions.insert("europe".into(), partition);
+    });
+    assert_eq!(catalog.shard_of(RegionKind::Partition, "order:{eu}:1"), ShardId(2));
+    assert!(catalog.shard_of(RegionKind::Partition, "eu") < ShardId(2));
+    assert_eq!(catalog.voters(ShardId(2)), [MemberId(3), MemberId(1)]);
+}
+
+#[test]
+fn a_file_counts_only_for_what_changed_in_it_and_the_rest_is_reported() {
+    let file = |member, batch_size: Option<usize>| {
+        let mut profile = profile(member);
+        let sender = |batch_size| SenderDefinition {
+            site: "b".parse().unwrap(),
+            addresses: vec![format!("via:{member}")],
+            regions: None,
+            batch_size,
+        };
+        profile.definitions.senders.extend(batch_size.map(|size| ("b".to_owned(), sender(size))));
+        profile.definitions.regions.insert("r".parse().unwrap(), RegionKind::Partition);
+        profile
+    };
+    let size = |catalog: &Catalog| catalog.definitions.senders.get("b").map(|sender| sender.batch_size);
+    let differences = |catalog: &Catalog, member| {
+        catalog.definitions.differences(&catalog.members[&MemberId(member)].profile.definitions)
+    };
+    let catalog = site(2, 1, |member, profile| *profile = file(member, Some(1))).with(2, file(2, Some(7)));
+    assert_eq!((size(&catalog), differences(&catalog, 1).len(), differences(&catalog, 2).len()), (Some(1), 0, 1));
+    let catalog = catalog.with(0, file(0, Some(7))).with(1, file(1, Some(1)));
+    assert_eq!((size(&catalog), differences(&catalog, 1).len(), differences(&catalog, 2).len()), (Some(7), 1, 0));
+    let catalog = catalog
+        .with(0, file(0, None))
+        .operated(Operation::DestroyRegion("r".parse().unwrap()))
+        .unwrap()
+        .with(2, file(2, Some(7)));
+    assert_eq!(differences(&catalog, 2), ["region r has been destroyed", "sender b has been removed"]);
+}

@@ -1,0 +1,159 @@
+//! What one member asks of another, or of itself, and the answers.
+
+use std::collections::BTreeSet;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use tidegate_event::{Epoch, RegionName, SiteName, Time};
+use tidegate_queue::log::{Record, RecordId, Vote};
+use tidegate_region::{Exported, Verdict};
+
+use crate::catalog::Edit;
+use crate::id::{CopyId, MemberId};
+use crate::shard::Proposal;
+use crate::{Catalog, Move, Profile, QueueStatus, ShardId};
+
+/// Opens a connection.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Greeting {
+    pub(crate) site: SiteName,
+    /// Zero from a member that belongs to no site yet.
+    pub(crate) founding: u64,
+    pub(crate) from: MemberId,
+    /// Where the caller is reached now, which may be news.
+    pub(crate) address: String,
+    /// None when the caller knows only an address.
+    pub(crate) to: Option<MemberId>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Call {
+    /// Who is at this address?
+    Probe,
+    /// Asks for a [`Report`], with the catalog if it is later than this version.
+    Ping(u64),
+    Learn(Catalog),
+    Raft(ShardId, CopyId, RaftCall),
+    /// A step of the transfer with this id.
+    Transfer(ShardId, CopyId, u64, Step),
+    /// For the shard's leader.
+    Lead(ShardId, Ask),
+    /// The next page of an open view.
+    Page(u64),
+    CloseView(u64),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Ask {
+    Write(Proposal),
+    Get(RegionName, String),
+    /// The head, and the epoch of the record at this index or else at the head.
+    Locate(Option<u64>),
+    /// The head, once it reaches this index or a second has passed.
+    Head(u64),
+    Commits(u64),
+    OpenView(RegionName),
+    Queues,
+    Destroy(RegionName, u64),
+    Edit {
+        edit: Box<Edit>,
+        simulate: bool,
+    },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Reply {
+    Done,
+    Probe(Box<Probe>),
+    Report(Report),
+    Raft(RaftReply),
+    Verdict(Verdict),
+    /// An encoded entry.
+    Entry(Option<Bytes>),
+    Head((u64, Time), Option<Epoch>),
+    /// Data records by index; none if they are gone.
+    Commits(Option<Vec<(u64, Bytes)>>),
+    /// A view's handle, and the last record that it shows.
+    View(u64, u64, Option<Epoch>),
+    /// Keys and values, and whether more follow.
+    Page(Bytes, bool),
+    Queues(Vec<(String, QueueStatus)>),
+    Edited(Catalog, Vec<Move>),
+}
+
+/// Takes apart the one kind of reply that a call can have.
+macro_rules! unpack {
+    ($reply:expr, $pattern:pat => $result:expr) => {
+        match $reply {
+            $pattern => Ok($result),
+            _ => Err($crate::ShardError::Fault("another member's answer does not fit the question".into())),
+        }
+    };
+}
+pub(crate) use unpack;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Probe {
+    pub(crate) id: MemberId,
+    pub(crate) profile: Profile,
+    pub(crate) catalog: Catalog,
+    /// Who is at the addresses in the member's `members`, once all of them have answered.
+    pub(crate) listed: BTreeSet<MemberId>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Report {
+    pub(crate) catalog: Option<Catalog>,
+    pub(crate) is_stopping: bool,
+    pub(crate) copies: Vec<CopyReport>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct CopyReport {
+    pub(crate) shard: ShardId,
+    /// The term, if the copy leads and a majority has lately answered it.
+    pub(crate) leads_in: Option<u64>,
+    /// The group's voters, as this copy knows them.
+    pub(crate) voters: Vec<CopyId>,
+    /// Its log on disk, or what it has received of a transfer.
+    pub(crate) bytes: u64,
+    pub(crate) problem: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum RaftCall {
+    Append { vote: Vote, previous: Option<RecordId>, records: Vec<Record>, committed: Option<RecordId> },
+    Vote { vote: Vote, last: Option<RecordId>, is_handover: bool, is_trial: bool },
+    HandOver { vote: Vote, to: CopyId, last: Option<RecordId> },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum RaftReply {
+    Accepted,
+    AcceptedThrough(Option<RecordId>),
+    Conflict,
+    HigherVote(Vote),
+    Voted { vote: Vote, last: Option<RecordId>, is_granted: bool },
+}
+
+/// A transfer sends a shard's retained log, then its checkpoint.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Step {
+    Begin,
+    /// The log begins after this record.
+    Skip(RecordId),
+    Records(Vec<Record>),
+    Rows(Exported),
+    Finish {
+        vote: Vote,
+        index: u64,
+        note: Vec<u8>,
+    },
+}
+
+impl Step {
+    /// The leader's vote, if this is the last step.
+    pub(crate) fn final_vote(&self) -> Option<Vote> {
+        if let Self::Finish { vote, .. } = self { Some(*vote) } else { None }
+    }
+}

@@ -1,0 +1,153 @@
+//! The other members: a connection to each, and what each last reported.
+//!
+//! Who is up decides only where requests and new copies go. Who leads is for Raft alone.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Mutex, RwLock};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{Call, Connection, Greeting, Reply, Report};
+use crate::id::MemberId;
+use crate::shard::Surroundings;
+use crate::{Catalog, ShardError, ShardId};
+
+const PING_INTERVAL: Duration = Duration::from_millis(200);
+const PING_TIMEOUT: Duration = Duration::from_secs(2);
+
+#[derive(Debug)]
+struct Contact {
+    address: String,
+    /// What the catalog last gave as the address. The member itself may have given a newer one.
+    listed_address: String,
+    /// Some while the member is up.
+    link: Option<(Arc<Connection>, Report)>,
+    /// When it last came up or went down.
+    since: Instant,
+}
+
+#[derive(Debug)]
+struct Peer {
+    contact: Arc<Mutex<Contact>>,
+    _pinging: AbortOnDropHandle<()>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Peers {
+    surroundings: Arc<Surroundings>,
+    address: String,
+    peers: RwLock<BTreeMap<MemberId, Peer>>,
+}
+
+impl Peers {
+    pub(crate) fn new(surroundings: Arc<Surroundings>, address: String) -> Self {
+        Self { surroundings, address, peers: RwLock::default() }
+    }
+
+    pub(crate) fn greeting(&self, to: Option<MemberId>) -> Greeting {
+        let Surroundings { site, member, .. } = &*self.surroundings;
+        Greeting {
+            site: site.clone(),
+            founding: self.surroundings.catalog().founding,
+            from: *member,
+            address: self.address.clone(),
+            to,
+        }
+    }
+
+    /// Keeps in touch with exactly the other members of this catalog.
+    pub(crate) fn follow(&self, catalog: &Catalog) {
+        let mut peers = self.peers.write();
+        for (_, gone) in peers.extract_if(.., |id, _| !catalog.members.contains_key(id)) {
+            gone.contact.lock().link.take().inspect(|(connection, _)| connection.close());
+        }
+        for (id, member) in catalog.members.iter().filter(|(id, _)| **id != self.surroundings.member) {
+            let listed = &member.profile.address;
+            let peer = peers.entry(*id).or_insert_with(|| {
+                let (address, listed_address) = (listed.clone(), listed.clone());
+                let contact =
+                    Arc::new(Mutex::new(Contact { address, listed_address, link: None, since: Instant::now() }));
+                let pinging = ping(*id, self.greeting(Some(*id)), contact.clone(), self.surroundings.clone());
+                Peer { contact, _pinging: AbortOnDropHandle::new(tokio::spawn(pinging)) }
+            });
+            let mut contact = peer.contact.lock();
+            if contact.listed_address != *listed {
+                (contact.address, contact.listed_address) = (listed.clone(), listed.clone());
+            }
+        }
+    }
+
+    /// The catalog learns a new address only through a leader, whose election may need this member.
+    pub(crate) fn found_at(&self, id: MemberId, address: &str) {
+        self.with(id, |contact| address.clone_into(&mut contact.address));
+    }
+
+    pub(crate) async fn call(&self, id: MemberId, call: &Call) -> Result<Reply, ShardError> {
+        let connection = self.with(id, |contact| contact.link.as_ref().map(|(connection, _)| connection.clone()));
+        connection.flatten().ok_or(ShardError::Unreachable)?.call(call).await
+    }
+
+    /// What the member last reported, if it is up.
+    pub(crate) fn report(&self, id: MemberId) -> Option<Report> {
+        self.with(id, |contact| contact.link.as_ref().map(|(_, report)| report.clone())).flatten()
+    }
+
+    /// How long the member has been up and not stopping.
+    pub(crate) fn up_for(&self, id: MemberId) -> Option<Duration> {
+        let is_up = |contact: &Contact| contact.link.as_ref().is_some_and(|(_, report)| !report.is_stopping);
+        self.with(id, |contact| is_up(contact).then(|| contact.since.elapsed())).flatten()
+    }
+
+    pub(crate) fn is_connected(&self, id: MemberId) -> bool {
+        self.with(id, |contact| contact.link.is_some()).unwrap_or(false)
+    }
+
+    /// The members that are down, and for how long each has been.
+    pub(crate) fn down(&self) -> Vec<(MemberId, Duration)> {
+        let down_for = |contact: &Contact| contact.link.is_none().then(|| contact.since.elapsed());
+        self.peers.read().iter().filter_map(|(id, peer)| Some((*id, down_for(&peer.contact.lock())?))).collect()
+    }
+
+    /// The member that claims the shard's latest term.
+    pub(crate) fn leader_of(&self, shard: ShardId) -> Option<MemberId> {
+        let term =
+            |contact: &Contact| contact.link.as_ref()?.1.copies.iter().find(|copy| copy.shard == shard)?.leads_in;
+        self.peers
+            .read()
+            .iter()
+            .filter_map(|(id, peer)| Some((term(&peer.contact.lock())?, *id)))
+            .max()
+            .map(|(_, id)| id)
+    }
+
+    fn with<T>(&self, id: MemberId, work: impl FnOnce(&mut Contact) -> T) -> Option<T> {
+        self.peers.read().get(&id).map(|peer| work(&mut peer.contact.lock()))
+    }
+}
+
+async fn ping(id: MemberId, greeting: Greeting, contact: Arc<Mutex<Contact>>, surroundings: Arc<Surroundings>) {
+    let name = || surroundings.catalog().name_of(id).map(ToString::to_string);
+    loop {
+        let address = contact.lock().address.clone();
+        if let Ok(connection) = Connection::open(&address, &greeting).await.map(Arc::new) {
+            while let Ok(Ok(Reply::Report(mut report))) =
+                tokio::time::timeout(PING_TIMEOUT, connection.call(&Call::Ping(surroundings.catalog().version))).await
+            {
+                report.catalog.take().into_iter().for_each(|catalog| surroundings.learn(catalog));
+                if contact.lock().link.replace((connection.clone(), report)).is_none() {
+                    contact.lock().since = Instant::now();
+                    tracing::info!(member = name(), "a member is up");
+                }
+                tokio::time::sleep(PING_INTERVAL).await;
+            }
+            connection.close();
+            if contact.lock().link.take().is_some() {
+                contact.lock().since = Instant::now();
+                tracing::warn!(member = name(), "a member is down");
+            }
+        }
+        tokio::time::sleep(PING_INTERVAL / 2).await;
+    }
+}

@@ -1,0 +1,198 @@
+//! A running member: its copies, its peers, and the tasks that keep both in line with the catalog.
+
+mod answer;
+mod hosting;
+mod join;
+mod keeper;
+mod reconcile;
+mod route;
+mod steward;
+mod views;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use futures_util::future::join_all;
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use self::join::Search;
+use self::route::Routes;
+use self::views::Views;
+use crate::catalog::Outlook;
+use crate::id::{self, MemberId};
+use crate::network::{CopyReport, Peers, Report};
+use crate::shard::transfer::Incoming;
+use crate::shard::{Leadership, Shard, Surroundings};
+use crate::{Catalog, DEFAULT_SHARDS, DataFolder, OpenError, Profile, Seat, ShardError, ShardId};
+
+/// Whether a member serves data.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Admission {
+    /// What it is waiting for.
+    Joining(String),
+    Admitted,
+    /// For good.
+    Refused(ShardError),
+}
+
+#[derive(Debug)]
+pub(crate) struct Node {
+    pub(crate) data: DataFolder,
+    pub(crate) surroundings: Arc<Surroundings>,
+    pub(crate) profile: Profile,
+    pub(crate) peers: Arc<Peers>,
+    /// None for a lone member.
+    pub(crate) search: Option<Search>,
+    pub(crate) admission: watch::Sender<Admission>,
+    copies: RwLock<BTreeMap<ShardId, Shard>>,
+    incoming: Mutex<BTreeMap<ShardId, Arc<Incoming>>>,
+    /// Held while copies are made, replaced or given up.
+    hosting: tokio::sync::Mutex<()>,
+    /// Why the copies are not those of the catalog.
+    pub(crate) hosting_problem: Mutex<Option<String>>,
+    views: Views,
+    routes: Routes,
+    is_stopping: AtomicBool,
+    tasks: TaskTracker,
+    pub(crate) stop: CancellationToken,
+}
+
+impl Node {
+    /// Opens the copies that the member has, and starts its tasks.
+    pub(crate) async fn start(data: DataFolder, profile: Profile, seat: Option<Seat>) -> Result<Arc<Self>, OpenError> {
+        let identity = data.identity();
+        if seat.is_none() && identity.catalog.members.keys().any(|id| *id != identity.member) {
+            return Err(OpenError::NotAlone(data.folder.path().into()));
+        }
+        let surroundings = Arc::new(Surroundings::new(
+            data.settings.site.clone(),
+            identity.member,
+            data.folder.clone(),
+            identity.catalog,
+        ));
+        let (listener, seeds) = seat.map(|seat| (seat.listener, seat.members)).unzip();
+        let node = Arc::new(Self {
+            peers: Peers::new(surroundings.clone(), profile.address.clone()).into(),
+            search: seeds.map(Search::new),
+            admission: watch::Sender::new(Admission::Joining("the member is starting".into())),
+            data,
+            surroundings,
+            profile,
+            copies: RwLock::default(),
+            incoming: Mutex::default(),
+            hosting: tokio::sync::Mutex::default(),
+            hosting_problem: Mutex::default(),
+            views: Views::default(),
+            routes: Routes::new(),
+            is_stopping: AtomicBool::new(false),
+            tasks: TaskTracker::new(),
+            stop: CancellationToken::new(),
+        });
+        if node.is_alone() && !node.catalog().is_founded() {
+            node.found(Vec::new());
+        }
+        if let Err(error) = node.host().await {
+            node.close().await;
+            return Err(error);
+        }
+        node.spawn(node.clone().follow_catalog());
+        node.spawn(node.clone().keep_logs());
+        node.spawn(node.clone().join());
+        node.spawn(node.clone().steward());
+        if let Some(listener) = listener {
+            node.spawn(node.clone().listen(listener));
+            node.spawn(node.clone().search());
+            node.spawn(node.clone().reconcile());
+        }
+        Ok(node)
+    }
+
+    pub(crate) fn id(&self) -> MemberId {
+        self.surroundings.member
+    }
+
+    pub(crate) fn is_alone(&self) -> bool {
+        self.search.is_none()
+    }
+
+    pub(crate) fn catalog(&self) -> Arc<Catalog> {
+        self.surroundings.catalog()
+    }
+
+    /// An error while the member may not serve data.
+    pub(crate) fn admitted(&self) -> Result<(), ShardError> {
+        match &*self.admission.borrow() {
+            Admission::Admitted if self.catalog().members.contains_key(&self.id()) => Ok(()),
+            Admission::Admitted => Err(ShardError::NotServing("the member has been removed from its site".into())),
+            Admission::Joining(what) => Err(ShardError::NotServing(what.clone())),
+            Admission::Refused(reason) => Err(reason.clone()),
+        }
+    }
+
+    pub(crate) fn copy(&self, shard: ShardId) -> Option<Shard> {
+        self.copies.read().get(&shard).cloned()
+    }
+
+    pub(crate) fn copies(&self) -> Vec<Shard> {
+        self.copies.read().values().cloned().collect()
+    }
+
+    pub(crate) fn report(&self) -> Report {
+        let report = |shard: &Shard| CopyReport {
+            shard: shard.id(),
+            leads_in: if let Leadership::Leading(term) = shard.leadership() { Some(term) } else { None },
+            voters: shard.group().voters.pop().into_iter().flatten().collect(),
+            bytes: self
+                .incoming
+                .lock()
+                .get(&shard.id())
+                .map_or_else(|| shard.log_bytes(), |incoming| incoming.received()),
+            problem: shard.health().err().map(|problem| problem.to_string()),
+        };
+        Report {
+            catalog: None,
+            is_stopping: self.is_stopping.load(Ordering::Relaxed),
+            copies: self.copies().iter().map(report).collect(),
+        }
+    }
+
+    pub(crate) fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(work));
+    }
+
+    /// Hands its shards' leadership over, saves cursors and checkpoints, and frees the data folder.
+    pub(crate) async fn close(&self) {
+        self.is_stopping.store(true, Ordering::Relaxed);
+        self.data.folder.stop_waiting_for_space();
+        let _hosting = self.hosting.lock().await;
+        let copies = self.copies();
+        join_all(copies.iter().filter(|shard| shard.epoch().is_some()).map(|shard| self.step_down(shard))).await;
+        self.stop.cancel();
+        self.tasks.close();
+        self.tasks.wait().await;
+        self.peers.follow(&Catalog::default());
+        let close = async |shard: &Shard| {
+            shard.checkpoint().await;
+            shard.close().await;
+        };
+        join_all(copies.iter().map(close)).await;
+        std::mem::take(&mut *self.incoming.lock()).values().for_each(|incoming| incoming.close());
+        self.data.release();
+    }
+
+    /// Makes a new site of this member and the `others`.
+    fn found(&self, others: Vec<(MemberId, Profile)>) {
+        let shards = self.data.settings.shards.unwrap_or(DEFAULT_SHARDS);
+        self.surroundings.learn(Catalog::found(id::random() | 1, shards, (self.id(), self.profile.clone()), others));
+    }
+
+    fn outlook(&self) -> Outlook {
+        let (down, delay) = (self.peers.down(), self.catalog().definitions.policy.recovery_delay);
+        let lost = down.iter().filter(|(_, for_how_long)| delay.is_some_and(|delay| *for_how_long >= delay));
+        Outlook { lost: lost.map(|(id, _)| *id).collect(), down: down.iter().map(|(id, _)| *id).collect() }
+    }
+}

@@ -1,0 +1,36 @@
+//! Reclaims segments that nothing needs, and the oldest once the log passes `max-backlog`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tidegate_queue::retention;
+
+use super::Node;
+
+/// A busy member looks this often; an idle one not at all.
+const PAUSE: Duration = Duration::from_millis(50);
+
+impl Node {
+    pub(super) async fn keep_logs(self: Arc<Self>) {
+        loop {
+            let (copies, queues): (_, Vec<_>) =
+                (self.copies(), self.catalog().queues().map(|(queue, _)| queue).collect());
+            // The room kept for checkpoints is a generous guess, and taking them gives back what was too much.
+            if self.surroundings.room.take_wish_for_checkpoints() {
+                for shard in &copies {
+                    shard.checkpoint().await;
+                }
+            }
+            let holdings: Vec<_> = copies.iter().map(|shard| shard.holding(&queues)).collect();
+            for (shard, through) in copies.iter().zip(retention::reclaimable(&holdings, self.data.settings.max_backlog))
+            {
+                if let Some(through) = through {
+                    shard.reclaim(through).await;
+                }
+            }
+            drop(copies);
+            tokio::time::sleep(PAUSE).await;
+            self.surroundings.room.wake_keeper.notified().await;
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! Bringing a whole shard to a copy that is too far behind for the log: the retained backlog, then the checkpoint.
+//!
+//! Both go a piece at a time into a folder of their own, which takes the copy's place once it is complete. The
+//! result is like any other copy, so a queue that later follows the leadership there finds its backlog.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use tidegate_queue::disk::Folder;
+use tidegate_queue::log::{Log, ReadError, RecordId, Vote};
+use tidegate_region::{Checkpoint, Store};
+
+use super::{Replica, blocking, files};
+use crate::ShardError;
+use crate::network::Step;
+use crate::settings::ShardLimits;
+
+const PIECE_BYTES: usize = 2 << 20;
+
+/// Sends the log through `last`, which is where `checkpoint` stands, and then the checkpoint.
+pub(crate) async fn send<F: Future<Output = Result<(), ShardError>>>(
+    replica: &Arc<Replica>,
+    checkpoint: Arc<Checkpoint>,
+    last: RecordId,
+    vote: Vote,
+    step: impl Fn(Step) -> F,
+) -> Result<(), ShardError> {
+    step(Step::Begin).await?;
+    let (mut next, mut is_broken) = (0, false);
+    while next <= last.index {
+        match (replica.read_log(next..last.index + 1, PIECE_BYTES).await, replica.log.purged()) {
+            // Damage is never passed on. The new copy's log begins after it.
+            (Err(ReadError::Storage(_)), _) => (next, is_broken) = (next + 1, true),
+            (Ok(records), _) if is_broken && !records.is_empty() => {
+                step(Step::Skip(records[0].id)).await?;
+                (next, is_broken) = (next + 1, false);
+            }
+            (Ok(records), _) if !records.is_empty() => {
+                next += records.len() as u64;
+                step(Step::Records(records)).await?;
+            }
+            (Err(ReadError::Reclaimed), Some(purged)) if purged.index <= last.index => {
+                step(Step::Skip(purged)).await?;
+                (next, is_broken) = (purged.index + 1, false);
+            }
+            _ => return Err(ShardError::Outrun),
+        }
+    }
+    if is_broken {
+        step(Step::Skip(last)).await?;
+    }
+    for region in checkpoint.regions() {
+        let mut next = Some(None::<String>);
+        while let Some(after) = next {
+            let (checkpoint, region) = (checkpoint.clone(), region.clone());
+            let (rows, last_key) = blocking(move || checkpoint.export(&region, after.as_deref(), PIECE_BYTES)).await?;
+            step(Step::Rows(rows)).await?;
+            next = last_key.map(Some);
+        }
+    }
+    step(Step::Finish { vote, index: checkpoint.index(), note: checkpoint.note().to_vec() }).await
+}
+
+/// The receiving end of a transfer. Its calls wait for the disk.
+#[derive(Debug)]
+pub(crate) struct Incoming {
+    pub(crate) id: u64,
+    log: Log,
+    store: Store,
+    received: AtomicU64,
+}
+
+impl Incoming {
+    pub(crate) fn begin(id: u64, folder: &Folder, limits: &ShardLimits) -> Result<Self, ShardError> {
+        files::create(folder)?;
+        let (log, store) = files::open(folder, limits)?;
+        Ok(Self { id, log, store, received: AtomicU64::new(0) })
+    }
+
+    pub(crate) fn received(&self) -> u64 {
+        self.received.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn take(&self, step: Step) -> Result<(), ShardError> {
+        match step {
+            Step::Begin => Ok(()),
+            Step::Skip(through) => {
+                self.log.purge(through);
+                Ok(())
+            }
+            Step::Records(records) => {
+                self.received
+                    .fetch_add(records.iter().map(|record| record.payload.len() as u64).sum(), Ordering::Relaxed);
+                self.log.append(records, Box::new(drop));
+                Ok(self.log.sync()?)
+            }
+            Step::Rows(rows) => {
+                self.received.fetch_add(rows.bytes() as u64, Ordering::Relaxed);
+                Ok(self.store.import(&rows)?)
+            }
+            Step::Finish { vote, index, note } => {
+                self.store.finish_import(index, &note)?;
+                self.log.save_vote(vote, Box::new(drop));
+                Ok(self.log.sync()?)
+            }
+        }
+    }
+
+    pub(crate) fn close(&self) {
+        self.log.close();
+        self.store.close();
+    }
+}
