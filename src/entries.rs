@@ -15,6 +15,8 @@ use crate::output::{Output, say, table};
 /// A table is aligned this many rows at a time, so that a large region is never held whole.
 const TABLE_ROWS: usize = 1000;
 
+const KEY_COLUMN_BYTES: usize = 60;
+
 pub(crate) async fn put(client: &Client, output: Output, region: &str, key: &str, value: &str) -> anyhow::Result<()> {
     let mut text = value.as_bytes().to_vec();
     if value == "-" {
@@ -50,7 +52,11 @@ pub(crate) async fn dump(client: &Client, output: Output, region: &str) -> anyho
     let mut heading = Some(["KEY", "VALUE"].map(String::from));
     while let Some(entries) = pages.try_next().await.context("the dump is incomplete")? {
         if output == Output::Tables {
-            let rows = entries.into_iter().map(|entry| [entry.key, entry.value.to_string()]);
+            // A long key gets a line to itself, or it would push every value to the right.
+            let rows = entries.into_iter().flat_map(|entry| match entry.key.len() > KEY_COLUMN_BYTES {
+                true => vec![[entry.key, String::new()], [String::new(), entry.value.to_string()]],
+                false => vec![[entry.key, entry.value.to_string()]],
+            });
             table(heading.take().into_iter().chain(rows))?;
             continue;
         }

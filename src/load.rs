@@ -2,6 +2,7 @@
 
 mod csv;
 mod json;
+mod quotes;
 mod text;
 
 use std::fs::File;

@@ -7,6 +7,7 @@ use anyhow::{anyhow, bail, ensure};
 use csv::{ReaderBuilder, StringRecord};
 use tidegate_event::json::{self, JsonError, MAX_VALUE_BYTES};
 
+use super::quotes::Quotes;
 use super::text::Text;
 use super::{Sink, at_line};
 
@@ -46,14 +47,15 @@ pub(super) fn read(
 ) -> anyhow::Result<()> {
     let first_line = text.line();
     let header = Header::find(text.fill_buf()?, key).map_err(|fault| at_line(first_line, fault))?;
+    let text = Quotes::new(text, header.separator, header.is_padded);
     let (mut rows, mut row, mut value) = (reader(text, header.separator), StringRecord::new(), Vec::new());
     let mut may_warn = header.separator != b',' && !options.strings && !options.decimal_comma;
     for place in 0.. {
-        rows.get_mut().begin_record();
+        rows.get_mut().text.begin_record();
         let outcome = rows.read_record(&mut row);
         let breaks = memchr::memchr_iter(b'\n', row.as_slice().as_bytes()).count() as u64;
         // The reader has passed the row's own line break, unless the text ended within a quote.
-        let is_cut = rows.get_ref().is_exhausted();
+        let is_cut = rows.get_ref().text.is_exhausted();
         let line = first_line + rows.position().line() - 1 - breaks - u64::from(!is_cut && outcome.is_ok());
         match outcome {
             Ok(false) => break,

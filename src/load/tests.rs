@@ -30,7 +30,7 @@ const FORMS: [&str; 7] = [
     "sep=;\nid;city;total;\n1;Zürich, ZH;0.10;\n;;;\nb;\"東\n京\";;\n",
     "Orders for March\n\nid\tcity\ttotal\n1\tZürich, ZH\t0.10\nb\t\"東\n京\"\t\n",
     "id|city|total\n1|Zürich, ZH|0.10\nb|\"東\n京\"|\n",
-    "id ; city ; total\n1 ; Zürich, ZH ; 0.10\nb ;\"東\n京\"; \n",
+    "id ; city ; total\n1 ; Zürich, ZH ; 0.10\nb ; \"東\n京\" ; \n",
 ];
 
 #[test]
@@ -61,6 +61,8 @@ fn a_bad_record_is_named_by_its_line_and_those_before_it_are_loaded() {
         (b"id,n\n1,2\n2,3,4\n", "line 3: the row has 3 cells"),
         (b"id,n\n1,2\n,3\n", "line 3: the key is empty"),
         (b"id,n\n1,2\n2,\"oops\n3,4\n", "line 3: a quote is never closed"),
+        (b"id,n\n1,2\n2,\"open\n3,\"b\"\n4,c\n", "text follows a closing quote"),
+        (b"id,n\n1,2\n2,\"a\"b\"\n", "line 3: text follows a closing quote"),
         (b"id,n\n1,2\n2,caf\xe9\n", "line 3: the text is not UTF-8"),
     ] {
         let loaded = load(file);

@@ -62,8 +62,10 @@ fn a_failing_command_names_the_cause() {
 #[test]
 fn the_examples_check_and_load() {
     let (a, examples) = (Member::new("a", "").started(), Path::new(env!("CARGO_MANIFEST_DIR")).join("examples"));
-    for site in ["london", "tokyo"] {
-        assert!(outcome(tidegate().arg("check").arg(examples.join(format!("{site}.toml")))).unwrap().contains(site));
+    for file in ["london", "tokyo", "cluster/a", "cluster/b", "cluster/c"] {
+        assert!(
+            outcome(tidegate().arg("check").arg(examples.join(format!("{file}.toml")))).unwrap().contains("is valid")
+        );
     }
     let loaded = a.run(&["load", "r", examples.join("orders.csv").to_str().unwrap(), "--key", "id"]).unwrap();
     assert_eq!(loaded, "{\"written\":4}\n");

@@ -78,11 +78,15 @@ fn no_power_cut_loses_an_acknowledged_write_or_keeps_the_site_from_starting() {
         runtime().block_on(workload(disk.clone(), knowledge));
         disk.observe(|_| {});
     });
-    let (checker, mut checked) = (runtime(), 0);
-    for (cut, known, disk) in after_cuts {
-        checker.block_on(check(&disk, &known, &cut));
-        checked += 1;
-    }
+    let after_cuts = Mutex::new(after_cuts);
+    let next = || after_cuts.lock().unwrap().recv().ok();
+    let check_some = || {
+        let runtime = runtime();
+        std::iter::from_fn(next).inspect(|(cut, known, disk)| runtime.block_on(check(disk, known, cut))).count()
+    };
+    let checked: usize = std::thread::scope(|scope| {
+        [(); 6].map(|()| scope.spawn(check_some)).into_iter().map(|checker| checker.join().unwrap()).sum()
+    });
     writer.join().unwrap();
     assert!(checked > 1_000, "only {checked} cuts");
 }
