@@ -66,7 +66,13 @@ pub(crate) enum Command {
         value: String,
     },
     /// Print a value
-    Get { region: String, key: String },
+    Get {
+        region: String,
+        key: String,
+        /// Read the member's own copy, which may be behind
+        #[arg(long)]
+        local: bool,
+    },
     /// Destroy an entry
     Delete { region: String, key: String },
     /// Write the records of an NDJSON, JSON or CSV file

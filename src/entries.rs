@@ -37,8 +37,9 @@ pub(crate) async fn put(client: &Client, output: Output, region: &str, key: &str
     Ok(output.either("Written.", &json!({ "written": 1 }))?)
 }
 
-pub(crate) async fn get(client: &Client, region: &str, key: &str) -> anyhow::Result<()> {
-    let value: Option<Box<RawValue>> = client.get(region, key).await?;
+pub(crate) async fn get(client: &Client, region: &str, key: &str, local: bool) -> anyhow::Result<()> {
+    let value: Option<Box<RawValue>> =
+        if local { client.get_local(region, key).await? } else { client.get(region, key).await? };
     Ok(say(value.with_context(|| format!("region {region} has no key {key:?}"))?)?)
 }
 

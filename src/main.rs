@@ -54,7 +54,7 @@ async fn run(Arguments { command, connection, json }: Arguments) -> anyhow::Resu
         Command::Check { file } => serve::check(&file, json),
         Command::Demo { keep } => demo::run(keep).await,
         Command::Put { region, key, value } => entries::put(&connection.client()?, output, &region, &key, &value).await,
-        Command::Get { region, key } => entries::get(&connection.client()?, &region, &key).await,
+        Command::Get { region, key, local } => entries::get(&connection.client()?, &region, &key, local).await,
         Command::Delete { region, key } => entries::delete(&connection.client()?, output, &region, &key).await,
         Command::Dump { region } => entries::dump(&connection.client()?, output, &region).await,
         Command::Load(options) => load::run(&connection.client()?, output, options).await,

@@ -58,7 +58,16 @@ impl Client {
 
     /// The key's value, if it has one. A region that does not exist is an error.
     pub async fn get<T: DeserializeOwned>(&self, region: &str, key: &str) -> Result<Option<T>, Error> {
-        let response = self.request(Method::GET, &entry_path(region, key)?, None).await?;
+        self.value(&entry_path(region, key)?).await
+    }
+
+    /// As [`get`](Self::get), from the member's own copy. That needs no majority, and may be behind.
+    pub async fn get_local<T: DeserializeOwned>(&self, region: &str, key: &str) -> Result<Option<T>, Error> {
+        self.value(&(entry_path(region, key)? + "?local=true")).await
+    }
+
+    async fn value<T: DeserializeOwned>(&self, path: &str) -> Result<Option<T>, Error> {
+        let response = self.request(Method::GET, path, None).await?;
         if response.status() == StatusCode::NOT_FOUND && response.headers().contains_key("tidegate-absent") {
             self.read(response).await?;
             return Ok(None);

@@ -83,6 +83,7 @@ impl Cluster {
     pub fn readiness(&self) -> Result<(), ShardError> {
         self.node.copies().iter().try_for_each(|copy| copy.health())?;
         let catalog = self.serving()?;
+        self.node.hosting_problem.lock().clone().map_or(Ok(()), |problem| Err(ShardError::NotServing(problem)))?;
         catalog.shards().try_for_each(|shard| {
             // A copy that has been elected may still be replaying its log.
             let is_open = |leader: &_| {

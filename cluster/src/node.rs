@@ -15,6 +15,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use futures_util::future::join_all;
 use parking_lot::{Mutex, RwLock};
+use tidegate_queue::StorageError;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -93,7 +94,7 @@ impl Node {
             stop: CancellationToken::new(),
         });
         if node.is_alone() && !node.catalog().is_founded() {
-            node.found(Vec::new());
+            node.found(Vec::new())?;
         }
         if let Err(error) = node.host().await {
             node.close().await;
@@ -144,7 +145,8 @@ impl Node {
     pub(crate) fn report(&self) -> Report {
         let report = |shard: &Shard| CopyReport {
             shard: shard.id(),
-            leads_in: if let Leadership::Leading(term) = shard.leadership() { Some(term) } else { None },
+            term: shard.term(),
+            is_leading: shard.leadership() == Leadership::Leading,
             voters: shard.group().voters.pop().into_iter().flatten().collect(),
             bytes: self
                 .incoming
@@ -184,10 +186,13 @@ impl Node {
         self.data.release();
     }
 
-    /// Makes a new site of this member and the `others`.
-    fn found(&self, others: Vec<(MemberId, Profile)>) {
+    /// Makes a new site of this member and the `others`. It is on disk before anyone can hear of it.
+    fn found(&self, others: Vec<(MemberId, Profile)>) -> Result<(), StorageError> {
         let shards = self.data.settings.shards.unwrap_or(DEFAULT_SHARDS);
-        self.surroundings.learn(Catalog::found(id::random() | 1, shards, (self.id(), self.profile.clone()), others));
+        let catalog = Catalog::found(id::random() | 1, shards, (self.id(), self.profile.clone()), others);
+        self.data.update(|identity| identity.catalog.clone_from(&catalog))?;
+        self.surroundings.learn(catalog);
+        Ok(())
     }
 
     fn outlook(&self) -> Outlook {
@@ -196,3 +201,6 @@ impl Node {
         Outlook { lost: lost.map(|(id, _)| *id).collect(), down: down.iter().map(|(id, _)| *id).collect() }
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -35,8 +35,18 @@ impl Room {
 
     /// Whether a record of this length fits, in the log and later in the checkpoint.
     pub(crate) fn admit(&self, bytes: usize) -> Result<(), ShardError> {
+        self.require(RESERVE_BYTES + 3 * bytes as u64)
+    }
+
+    /// As [`admit`](Self::admit), for records that a leader has admitted. It asks for less, so that on equally
+    /// full disks the leader refuses a write rather than its followers leaving it in doubt.
+    pub(crate) fn admit_decided(&self, bytes: usize) -> Result<(), ShardError> {
+        self.require(RESERVE_BYTES / 2 + bytes as u64)
+    }
+
+    fn require(&self, bytes: u64) -> Result<(), ShardError> {
         let (owed, free) = (self.owed.load(Ordering::Relaxed), self.folder.free_bytes()?);
-        let needed = owed.saturating_add(RESERVE_BYTES + 3 * bytes as u64);
+        let needed = owed.saturating_add(bytes);
         if free >= needed {
             // Not at once, or writes at the edge would each be logged.
             if free >= needed + RESERVE_BYTES && self.is_refusing.swap(false, Ordering::Relaxed) {

@@ -15,6 +15,7 @@ pub(crate) mod transfer;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -120,6 +121,12 @@ impl Shard {
     }
 
     pub(crate) async fn answer_raft(&self, call: RaftCall) -> Result<RaftReply, ShardError> {
+        // A follower that filled its disk to the last byte could not even reclaim its log, or give a copy up.
+        if let RaftCall::Append { records, .. } = &call
+            && records.iter().any(|record| record.kind == Kind::Data)
+        {
+            self.replica.surroundings.room.admit_decided(records.iter().map(|record| record.payload.len()).sum())?;
+        }
         raft::answer(&self.raft, call).await
     }
 
@@ -214,6 +221,7 @@ impl Shard {
             let _ = tokio::time::timeout(Duration::from_secs(1), known.changed()).await;
         }
         let _ = self.raft.trigger().purge_log(index).await;
+        self.replica.reclaiming_before.store(index + 1, Ordering::Relaxed);
     }
 
     /// Cursors that cannot be stored in a second are only repeated.

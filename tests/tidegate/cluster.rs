@@ -73,7 +73,7 @@ fn a_minority_acknowledges_nothing_and_reads_only_when_asked_for_its_own_copy() 
     wait_for("the majority goes on", || majority.entry("PUT", "k", &[], "2").status == 200);
     cut_off.entry("GET", "k", &[], "").assert_problem(503, "no leader");
     cut_off.call("GET", "/readyz", &[], "").assert_problem(503, "no leader");
-    assert_eq!(cut_off.entry("GET", "k?local=true", &[], "").body, "1");
+    assert_eq!(cut_off.run(&["get", "r", "k", "--local"]).unwrap(), "1\n");
     assert_eq!(cut_off.sender("b")["pending"], Value::Null);
     site.heal();
     site.wait_until_ready();
@@ -215,6 +215,34 @@ fn members_that_do_not_fit_the_site_are_turned_away_with_the_reason() {
     stranger.write_all(b"GET / HTTP/1.1\r\n\r\n").unwrap();
     assert_eq!(stranger.read(&mut [0]).unwrap_or(0), 0);
     assert_eq!(site[0].status()["members"].as_array().unwrap().len(), 1);
+}
+
+#[test]
+fn a_wiped_member_that_lists_only_itself_joins_the_site_that_calls_it() {
+    let mut site = Site::new(1, "shards = 1", |_| String::new());
+    site.start();
+    site.add("");
+    site.add("");
+    site.start();
+    site.wait_until_whole();
+    site[0].put("k", 1);
+    site[0].kill();
+    std::fs::remove_dir_all(site[0].path("data")).unwrap();
+    site.start();
+    assert_eq!(site[0].get("k").unwrap(), "1");
+}
+
+#[test]
+fn a_follower_in_a_minority_with_its_leader_does_not_pass_for_a_quiet_site() {
+    let mut site = Site::new(4, "shards = 1", |_| "copies = 4".into());
+    site.start();
+    let leader = site.leader(0);
+    let follower = &site[(leader + 1) % 4];
+    let mut stream = follower.request("GET", "/v1/regions/r/events", &[], &[]).unwrap();
+    [2, 3].iter().for_each(|step| site.isolate((leader + step) % 4));
+    assert!(stream.body_mut().read_to_string().is_err_and(|broken| !matches!(broken, ureq::Error::Timeout(_))));
+    follower.call("GET", "/readyz", &[], "").assert_problem(503, "shard 0 has no leader");
+    site.heal();
 }
 
 #[test]

@@ -74,6 +74,14 @@ impl Catalog {
             if !is_new || !outlook.down.contains(&namesake) {
                 return Err(ShardError::Conflict(format!("the site already has a member named {name}")));
             }
+            // The folder may only be the wrong one, so no copy is written off that a shard cannot do without.
+            let depends_on_it =
+                |shard: &ShardId| self.voters(*shard).len() <= 2 && self.voters(*shard).contains(&namesake);
+            if let Some(shard) = self.shards().find(depends_on_it) {
+                return Err(ShardError::Conflict(format!(
+                    "member {name} has an empty data folder, but shard {shard} cannot go on without its old one"
+                )));
+            }
             // The member has come back with an empty disk. Its old copies are gone, and it gets new ones.
             self.members.remove(&namesake);
         }

@@ -139,6 +139,13 @@ fn a_name_passes_to_a_new_member_only_while_its_old_bearer_is_down() {
 }
 
 #[test]
+fn an_empty_disk_does_not_replace_a_copy_that_a_shard_depends_on() {
+    let catalog = site(3, 3, |_, profile| profile.definitions.policy.copies = 2);
+    let refusal = catalog.after(Edit::Declare { id: MemberId(9), profile: profile(1), is_new: true }, &down(1, false));
+    assert!(refusal.unwrap_err().to_string().contains("cannot go on without its old one"));
+}
+
+#[test]
 fn a_fixed_partition_has_its_tags_on_its_members_in_order() {
     let catalog = site(4, 2, |_, profile| {
         let partition = Partition { tags: ["eu".to_owned()].into(), members: vec![name(3), name(1)] };

@@ -111,8 +111,9 @@ pub(crate) struct Report {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct CopyReport {
     pub(crate) shard: ShardId,
-    /// The term, if the copy leads and a majority has lately answered it.
-    pub(crate) leads_in: Option<u64>,
+    pub(crate) term: u64,
+    /// Whether the copy leads, and a majority has lately answered it.
+    pub(crate) is_leading: bool,
     /// The group's voters, as this copy knows them.
     pub(crate) voters: Vec<CopyId>,
     /// Its log on disk, or what it has received of a transfer.

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, RwLock};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Call, Connection, Greeting, Reply, Report};
+use super::{Call, Connection, CopyReport, Greeting, Reply, Report};
 use crate::id::MemberId;
 use crate::shard::Surroundings;
 use crate::{Catalog, ShardError, ShardId};
@@ -26,6 +26,12 @@ struct Contact {
     link: Option<(Arc<Connection>, Report)>,
     /// When it last came up or went down.
     since: Instant,
+}
+
+impl Contact {
+    fn copy(&self, shard: ShardId) -> Option<&CopyReport> {
+        self.link.as_ref()?.1.copies.iter().find(|copy| copy.shard == shard)
+    }
 }
 
 #[derive(Debug)]
@@ -112,14 +118,20 @@ impl Peers {
 
     /// The member that claims the shard's latest term.
     pub(crate) fn leader_of(&self, shard: ShardId) -> Option<MemberId> {
-        let term =
-            |contact: &Contact| contact.link.as_ref()?.1.copies.iter().find(|copy| copy.shard == shard)?.leads_in;
+        let term = |contact: &Contact| contact.copy(shard).filter(|copy| copy.is_leading).map(|copy| copy.term);
         self.peers
             .read()
             .iter()
             .filter_map(|(id, peer)| Some((term(&peer.contact.lock())?, *id)))
             .max()
             .map(|(_, id)| id)
+    }
+
+    /// Whether a member that won this term is up, and has not since said that its majority is gone.
+    pub(crate) fn still_leads(&self, id: MemberId, shard: ShardId, term: u64) -> bool {
+        let denies_it =
+            |contact: &Contact| contact.copy(shard).is_some_and(|copy| copy.term >= term && !copy.is_leading);
+        self.with(id, |contact| contact.link.is_some() && !denies_it(contact)).unwrap_or(false)
     }
 
     fn with<T>(&self, id: MemberId, work: impl FnOnce(&mut Contact) -> T) -> Option<T> {

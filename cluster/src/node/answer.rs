@@ -45,7 +45,11 @@ impl Node {
             return Err(format!("it is a member of site {site}"));
         } else if founding != 0 && greeting.founding != 0 && greeting.founding != founding {
             return Err(format!("its data folder is from another site named {site}; two sites cannot be joined"));
-        } else if greeting.to.is_some_and(|wanted| wanted != self.id()) {
+        }
+        if let Some(search) = self.search.as_ref().filter(|_| founding == 0 && greeting.founding != 0) {
+            search.hear_of_site(&greeting.address);
+        }
+        if greeting.to.is_some_and(|wanted| wanted != self.id()) {
             return Err("it is another member".into());
         }
         self.peers.found_at(greeting.from, &greeting.address);

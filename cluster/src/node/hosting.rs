@@ -21,6 +21,7 @@ fn side_folders(shard: ShardId) -> [String; 2] {
 }
 
 impl Node {
+    /// A member of a cluster also looks every second, since a transfer can leave a copy closed or a folder behind.
     pub(super) async fn follow_catalog(self: Arc<Self>) {
         let mut catalogs = self.surroundings.catalogs.subscribe();
         loop {
@@ -28,11 +29,11 @@ impl Node {
             if let Some(problem) = problem.as_ref().filter(|new| self.hosting_problem.lock().as_ref() != Some(new)) {
                 tracing::error!("cannot keep this member's copies: {problem}");
             }
-            let has_failed = problem.is_some();
+            let look_again = problem.is_some() || !self.is_alone();
             *self.hosting_problem.lock() = problem;
             tokio::select! {
                 _ = catalogs.changed() => {}
-                () = tokio::time::sleep(Duration::from_secs(1)), if has_failed => {}
+                () = tokio::time::sleep(Duration::from_secs(1)), if look_again => {}
             }
         }
     }
@@ -41,7 +42,16 @@ impl Node {
         let _hosting = self.hosting.lock().await;
         let catalog = self.catalog();
         let (node, stored) = (self.clone(), catalog.clone());
-        blocking(move || node.data.update(|identity| identity.catalog.clone_from(&stored))).await?;
+        blocking(move || {
+            let abandoned: Vec<_> =
+                node.incoming.lock().extract_if(.., |_, incoming| incoming.is_abandoned()).collect();
+            for (shard, incoming) in abandoned {
+                incoming.close();
+                node.data.folder.remove_child(&side_folders(shard)[0])?;
+            }
+            node.data.update(|identity| identity.catalog.clone_from(&stored))
+        })
+        .await?;
         self.peers.follow(&catalog);
 
         let assigned = |shard| catalog.placements.get(&shard).and_then(|placement| placement.copy_on(self.id()));

@@ -2,12 +2,12 @@
 //!
 //! A site is founded only when every address in `members` answers, none belongs to a site, and all list the same
 //! members. The one with the lowest id then begins alone, and the others are added like any later member. So a
-//! member that comes back with an empty disk can never found a second site beside the first.
+//! member that comes back with an empty disk does not found a second site beside the first.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
@@ -23,6 +23,9 @@ const EAGER_PAUSE: Duration = Duration::from_millis(100);
 const CALM_PAUSE: Duration = Duration::from_secs(1);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// No site is founded sooner after a start, so that members of an existing one have time to call.
+const FOUNDING_DELAY: Duration = Duration::from_millis(400);
+
 /// How often a new member that finds its name taken tries again, since its own earlier self may not count as down yet.
 const NAME_ATTEMPTS: u32 = 40;
 
@@ -31,13 +34,26 @@ const NAME_ATTEMPTS: u32 = 40;
 pub(crate) struct Search {
     addresses: Vec<String>,
     found: Mutex<BTreeMap<String, MemberId>>,
+    /// A member of a founded site that has called this one, though it may not be listed.
+    caller: Mutex<Option<String>>,
+    began: Instant,
     /// Addresses whose member will have nothing to do with this one, and why.
     pub(crate) refusals: Mutex<BTreeMap<String, String>>,
 }
 
 impl Search {
     pub(super) fn new(addresses: Vec<String>) -> Self {
-        Self { addresses, found: Mutex::default(), refusals: Mutex::default() }
+        Self {
+            addresses,
+            found: Mutex::default(),
+            caller: Mutex::default(),
+            began: Instant::now(),
+            refusals: Mutex::default(),
+        }
+    }
+
+    pub(super) fn hear_of_site(&self, address: &str) {
+        *self.caller.lock() = Some(address.to_owned());
     }
 
     fn listed(&self) -> BTreeSet<MemberId> {
@@ -64,7 +80,8 @@ impl Node {
                     .get(address)
                     .is_some_and(|id| is_founded && (*id == self.id() || self.peers.is_connected(*id)))
             };
-            let unknown: Vec<_> = search.addresses.iter().filter(|address| !is_known(address)).collect();
+            let caller = search.caller.lock().take();
+            let unknown: Vec<_> = search.addresses.iter().chain(&caller).filter(|address| !is_known(address)).collect();
             let probes = join_all(unknown.iter().map(|address| self.probe_at(address))).await;
             let (mut answers, mut silent) = (BTreeMap::new(), Vec::new());
             for (address, probe) in unknown.into_iter().zip(probes) {
@@ -87,7 +104,7 @@ impl Node {
             }
             match is_founded {
                 true => answers.into_values().for_each(|probe| self.surroundings.learn(probe.catalog)),
-                false => self.choose_site(answers, &silent),
+                false => self.choose_site(search, answers, &silent),
             }
             tokio::time::sleep(if is_founded { CALM_PAUSE } else { EAGER_PAUSE }).await;
         }
@@ -101,7 +118,7 @@ impl Node {
         }
     }
 
-    fn choose_site(&self, mut answers: BTreeMap<MemberId, Probe>, silent: &[&str]) {
+    fn choose_site(&self, search: &Search, mut answers: BTreeMap<MemberId, Probe>, silent: &[&str]) {
         let latest = answers.values().map(|probe| &probe.catalog).max_by_key(|catalog| catalog.version);
         let names: BTreeSet<_> = answers.values().map(|probe| &probe.profile.name).collect();
         let founder = answers.values().find(|probe| probe.profile.role == Role::Data).map(|probe| probe.id);
@@ -116,10 +133,15 @@ impl Node {
             self.refuse("two of the listed members have the same name");
         } else if answers.values().any(|probe| !probe.listed.iter().eq(answers.keys())) {
             self.wait_for("a new site is waiting until all its members list the same `members`");
-        } else if founder == Some(self.id()) {
+        } else if founder == Some(self.id())
+            && search.began.elapsed() >= FOUNDING_DELAY
+            && search.caller.lock().is_none()
+        {
             answers.remove(&self.id());
             tracing::info!("founding the site");
-            self.found(answers.into_values().map(|probe| (probe.id, probe.profile)).collect());
+            if let Err(cause) = self.found(answers.into_values().map(|probe| (probe.id, probe.profile)).collect()) {
+                self.refuse(cause.to_string());
+            }
         } else {
             self.wait_for("a new site is waiting to be founded by one of its listed members that holds data");
         }

@@ -61,10 +61,12 @@ impl Node {
     /// Who leads, as far as this member can tell. None during an election, and an error if that goes on too long.
     pub(crate) fn leader_of(&self, shard: ShardId) -> Result<Option<MemberId>, ShardError> {
         let copy = self.copy(shard);
-        let leader = match copy.as_ref().map(|copy| copy.leadership()) {
-            Some(Leadership::Leading(_)) => Some(self.id()),
+        let leader = match copy.as_ref().map(|copy| (copy.leadership(), copy.term())) {
+            Some((Leadership::Leading, _)) => Some(self.id()),
             _ if self.is_alone() => return copy.map_or(Ok(()), |copy| copy.health()).map(|()| None),
-            Some(Leadership::Following(leader)) if self.peers.is_connected(leader.member()) => Some(leader.member()),
+            Some((Leadership::Following(leader), term)) if self.peers.still_leads(leader.member(), shard, term) => {
+                Some(leader.member())
+            }
             _ => self.peers.leader_of(shard),
         };
         let since = self.routes.with(shard, |route| {

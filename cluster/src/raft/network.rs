@@ -1,6 +1,7 @@
 //! openraft's way to the other copies of a shard, over the connections that all shards share.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
@@ -81,6 +82,11 @@ impl RaftNetworkV2<Types> for Line {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
+        // openraft purges nothing while it streams doomed records, so a slow copy would hold the log past its limit.
+        let first_kept = self.network.replica.reclaiming_before.load(Ordering::Relaxed);
+        if request.entries.first().is_some_and(|entry| entry.log_id.index < first_kept) {
+            return Err(Unreachable::from_string("the copy is too far behind for the log").into());
+        }
         let call = RaftCall::Append {
             vote: stored_vote(&request.vote),
             previous: request.prev_log_id.as_ref().map(record_id),

@@ -15,9 +15,9 @@ const LEASE: Duration = Duration::from_millis(1500);
 
 const CHANGE_TIMEOUT: Duration = Duration::from_secs(10);
 
+#[derive(PartialEq, Eq)]
 pub(crate) enum Leadership {
-    /// In this term.
-    Leading(u64),
+    Leading,
     Following(CopyId),
     Unknown,
 }
@@ -30,7 +30,7 @@ pub(crate) struct Group {
     /// Whether the above is committed.
     pub(crate) is_committed: bool,
     pub(crate) last_committed: u64,
-    /// How far the leader knows each copy's log to match its own.
+    /// How far the leader knows each copy's log to match its own, where it knows.
     pub(crate) matched: BTreeMap<CopyId, u64>,
 }
 
@@ -51,10 +51,14 @@ impl Shard {
         };
         match metrics.current_leader {
             _ if self.health().is_err() => Leadership::Unknown,
-            _ if metrics.state.is_leader() && is_backed() => Leadership::Leading(metrics.current_term),
+            _ if metrics.state.is_leader() && is_backed() => Leadership::Leading,
             Some(leader) if leader != own => Leadership::Following(CopyId(leader)),
             _ => Leadership::Unknown,
         }
+    }
+
+    pub(crate) fn term(&self) -> u64 {
+        self.raft.metrics().borrow_watched().current_term
     }
 
     pub(crate) fn group(&self) -> Group {

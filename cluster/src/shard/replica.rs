@@ -28,6 +28,8 @@ pub(crate) struct Replica {
     pub(crate) log: Log,
     pub(crate) store: Store,
     pub(crate) failure: Arc<Failure>,
+    /// The keeper wants the records before this one gone.
+    pub(crate) reclaiming_before: AtomicU64,
     pub(super) surroundings: Arc<Surroundings>,
     limits: ShardLimits,
     /// The index and time of the last data record applied.
@@ -64,6 +66,7 @@ impl Replica {
             log,
             store,
             failure: Failure::new(id).into(),
+            reclaiming_before: AtomicU64::new(0),
             surroundings,
             head: watch::Sender::new((ledger.head.position.index, ledger.head.time)),
             ledger: ledger.into(),

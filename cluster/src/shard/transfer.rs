@@ -5,7 +5,9 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use tidegate_queue::disk::Folder;
 use tidegate_queue::log::{Log, ReadError, RecordId, Vote};
 use tidegate_region::{Checkpoint, Store};
@@ -16,6 +18,7 @@ use crate::network::Step;
 use crate::settings::ShardLimits;
 
 const PIECE_BYTES: usize = 2 << 20;
+const IDLE_LIMIT: Duration = Duration::from_secs(60);
 
 /// Sends the log through `last`, which is where `checkpoint` stands, and then the checkpoint.
 pub(crate) async fn send<F: Future<Output = Result<(), ShardError>>>(
@@ -68,20 +71,27 @@ pub(crate) struct Incoming {
     log: Log,
     store: Store,
     received: AtomicU64,
+    last_step: Mutex<Instant>,
 }
 
 impl Incoming {
     pub(crate) fn begin(id: u64, folder: &Folder, limits: &ShardLimits) -> Result<Self, ShardError> {
         files::create(folder)?;
         let (log, store) = files::open(folder, limits)?;
-        Ok(Self { id, log, store, received: AtomicU64::new(0) })
+        Ok(Self { id, log, store, received: AtomicU64::new(0), last_step: Instant::now().into() })
     }
 
     pub(crate) fn received(&self) -> u64 {
         self.received.load(Ordering::Relaxed)
     }
 
+    /// Whether its sender has given it up, as when leadership has moved.
+    pub(crate) fn is_abandoned(&self) -> bool {
+        self.last_step.lock().elapsed() > IDLE_LIMIT
+    }
+
     pub(crate) fn take(&self, step: Step) -> Result<(), ShardError> {
+        *self.last_step.lock() = Instant::now();
         match step {
             Step::Begin => Ok(()),
             Step::Skip(through) => {
