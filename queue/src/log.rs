@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tidegate_event::Time;
 
-use self::shelf::Shelf;
+use self::shelf::{Found, Shelf};
 use self::writer::{Job, Writer};
 use crate::StorageError;
 use crate::disk::Folder;
@@ -161,12 +161,23 @@ impl Log {
 
     /// The first records of `range`: at least one if the log holds any, and no more once they fill `max_bytes`.
     pub fn read(&self, range: Range<u64>, max_bytes: usize) -> Result<Vec<Record>, ReadError> {
-        let read = shelf::read(&self.shelf, &self.folder, range.clone(), max_bytes);
+        let read = shelf::find(&self.shelf, &self.folder, range.clone(), max_bytes).and_then(|found| match found {
+            Found::Cached(records) => Ok(records),
+            Found::OnDisk(stretch) => stretch.read(),
+        });
         // A segment can be removed while it is being read, and that is no fault.
         if self.purged().is_some_and(|purged| range.start <= purged.index) {
             return Err(ReadError::Reclaimed);
         }
         Ok(read?)
+    }
+
+    /// The id of a record that the log holds. Its payload is not read, and may be damaged.
+    pub fn id_at(&self, index: u64) -> Result<Option<RecordId>, StorageError> {
+        match shelf::find(&self.shelf, &self.folder, index..index + 1, 0)? {
+            Found::Cached(records) => Ok(records.first().map(|record| record.id)),
+            Found::OnDisk(stretch) => stretch.first_id().map(Some),
+        }
     }
 
     /// Waits for what was asked for to reach the disk, and takes nothing more.

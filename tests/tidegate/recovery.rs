@@ -106,7 +106,7 @@ fn a_flipped_bit_in_the_backlog_is_reported_and_never_replicated() {
     b.inbound.cut();
     let start = a.watch("").next();
     a.put("hit", "\"precious\"");
-    (0..40).for_each(|n| a.put(&format!("k{n}"), n));
+    (0..40).for_each(|n| a.put(&format!("k{n}"), "\"precious\""));
     a.stop();
     damage(&a.path(SEGMENT), "precious");
     b.inbound.heal();

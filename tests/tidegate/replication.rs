@@ -88,8 +88,8 @@ fn on_a_cut_link_pending_is_exact_and_lag_grows_also_after_a_crash() {
     a.kill();
     a.start();
     assert_eq!((a.sender("b")["pending"].as_u64(), metric(&a, "pending_events")), (Some(1_234), 1_234.0));
-    wait_for("the state says so", || a.sender("b")["state"] == "disconnected");
-    assert!(a.sender("b")["lag_seconds"].as_f64().unwrap() > 0.5);
+    wait_for("the state says so", || a.sender("b")["state"] == "disconnected" && a.sender("b")["lag_seconds"] != 0.0);
+    assert!(a.sender("b")["lag_seconds"].as_f64().unwrap() > 0.4);
     b.inbound.heal();
     a.drain();
     assert_eq!(

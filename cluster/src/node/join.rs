@@ -23,8 +23,8 @@ const EAGER_PAUSE: Duration = Duration::from_millis(100);
 const CALM_PAUSE: Duration = Duration::from_secs(1);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// No site is founded sooner after a start, so that members of an existing one have time to call.
-const FOUNDING_DELAY: Duration = Duration::from_millis(400);
+/// A member that lists only itself waits this long before it founds a site, in case one that it has lost calls it.
+const FOUNDING_DELAY: Duration = Duration::from_secs(2);
 
 /// How often a new member that finds its name taken tries again, since its own earlier self may not count as down yet.
 const NAME_ATTEMPTS: u32 = 40;
@@ -134,7 +134,7 @@ impl Node {
         } else if answers.values().any(|probe| !probe.listed.iter().eq(answers.keys())) {
             self.wait_for("a new site is waiting until all its members list the same `members`");
         } else if founder == Some(self.id())
-            && search.began.elapsed() >= FOUNDING_DELAY
+            && (answers.len() > 1 || search.began.elapsed() >= FOUNDING_DELAY)
             && search.caller.lock().is_none()
         {
             answers.remove(&self.id());

@@ -2,18 +2,18 @@
 
 use std::fmt::Debug;
 use std::io;
-use std::ops::{Bound, Range, RangeBounds};
+use std::ops::{Bound, Range, RangeBounds, RangeInclusive};
 use std::sync::Arc;
 
 use futures_util::{Stream, TryStreamExt, stream};
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::type_config::alias::{EntryOf, LogIdOf, VoteOf};
-use openraft::{LogState, RaftLogReader};
+use openraft::{Entry, EntryPayload, LogState, RaftLogReader};
 use tidegate_queue::log::{Done, ReadError};
 use tokio::sync::oneshot;
 
 use super::{Types, entry, log_id, raft_vote, record, record_id, stored_vote};
-use crate::shard::Replica;
+use crate::shard::{Replica, blocking};
 
 const READ_BYTES: usize = 1 << 20;
 
@@ -81,8 +81,34 @@ impl RaftLogReader<Types> for LogStore {
         self.read(start..end).await
     }
 
+    async fn get_key_log_ids(&mut self, range: RangeInclusive<LogIdOf<Types>>) -> io::Result<Vec<LogIdOf<Types>>> {
+        Ids(self.clone()).get_key_log_ids(range).await
+    }
+
     async fn read_vote(&mut self) -> io::Result<Option<VoteOf<Types>>> {
         Ok(self.0.log.vote().map(raft_vote))
+    }
+}
+
+/// The log with every payload left out. A start searches it for where terms change, and must not be stopped by
+/// damage to some old record that the search happens to touch.
+struct Ids(LogStore);
+
+impl RaftLogReader<Types> for Ids {
+    async fn try_get_log_entries<R>(&mut self, range: R) -> io::Result<Vec<EntryOf<Types>>>
+    where
+        R: RangeBounds<u64> + Clone + Debug + Send,
+    {
+        let (replica, range) = (self.0.0.clone(), self.0.held(&range));
+        let ids = blocking(move || {
+            range.filter_map(|index| replica.log.id_at(index).transpose()).collect::<Result<Vec<_>, _>>()
+        });
+        let blank = |id| Entry { log_id: log_id(id), payload: EntryPayload::Blank };
+        Ok(ids.await.map_err(|cause| self.0.0.fail_io(cause))?.into_iter().map(blank).collect())
+    }
+
+    async fn read_vote(&mut self) -> io::Result<Option<VoteOf<Types>>> {
+        self.0.read_vote().await
     }
 }
 
@@ -92,7 +118,7 @@ impl RaftLogStorage<Types> for LogStore {
     async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
         let last_purged_log_id = self.0.log.purged().map(log_id);
         let last = match self.0.log.span().next_back() {
-            Some(index) => self.read(index..index + 1).await?.pop().map(|entry| entry.log_id),
+            Some(index) => Ids(self.clone()).try_get_log_entries(index..=index).await?.pop().map(|entry| entry.log_id),
             None => None,
         };
         Ok(LogState { last_log_id: last.or(last_purged_log_id), last_purged_log_id })

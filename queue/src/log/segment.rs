@@ -6,8 +6,8 @@ use bytes::{Buf, Bytes};
 use serde::{Deserialize, Serialize};
 use tidegate_event::Time;
 
-use super::Record;
 use super::frame::{HEADER_BYTES, Header, Salt};
+use super::{Record, RecordId};
 use crate::StorageError;
 use crate::disk::{File, Folder};
 
@@ -153,11 +153,19 @@ impl Stretch {
         self.file.read_at(self.offsets.start.into(), &mut bytes)?;
         let mut rest = Bytes::from(bytes);
         let records: Vec<_> = self.indexes.clone().map_while(|index| take(&mut rest, self.salt, index)).collect();
-        if records.is_empty() {
-            let cause = format!("record {} is missing or does not match its checksum", self.indexes.start);
-            return Err(self.file.damaged(self.offsets.start.into(), cause));
-        }
-        Ok(records)
+        if records.is_empty() { Err(self.damaged()) } else { Ok(records) }
+    }
+
+    pub(super) fn first_id(self) -> Result<RecordId, StorageError> {
+        let mut bytes = vec![0; self.offsets.len().min(HEADER_BYTES)];
+        self.file.read_at(self.offsets.start.into(), &mut bytes)?;
+        let id = Header::decode(&bytes, self.salt).map(|header| header.id);
+        id.filter(|id| id.index == self.indexes.start).ok_or_else(|| self.damaged())
+    }
+
+    fn damaged(&self) -> StorageError {
+        let cause = format!("record {} is missing or does not match its checksum", self.indexes.start);
+        self.file.damaged(self.offsets.start.into(), cause)
     }
 }
 

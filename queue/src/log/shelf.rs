@@ -6,7 +6,7 @@ use std::ops::Range;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::segment::{Label, Map};
+use super::segment::{Label, Map, Stretch};
 use super::{Extent, Record, RecordId, Vote};
 use crate::StorageError;
 use crate::disk::Folder;
@@ -147,28 +147,33 @@ impl Shelf {
     }
 }
 
-/// Reads from the cache or from one segment. The lock is never held while the disk works.
-pub(super) fn read(
+/// Where records are to be had.
+pub(super) enum Found {
+    Cached(Vec<Record>),
+    OnDisk(Stretch),
+}
+
+/// Finds the first records of `range`, in the cache or in one segment. The lock is never held while the disk works.
+pub(super) fn find(
     shelf: &Mutex<Shelf>,
     folder: &Folder,
     range: Range<u64>,
     max_bytes: usize,
-) -> Result<Vec<Record>, StorageError> {
+) -> Result<Found, StorageError> {
     let mut locked = shelf.lock();
     if let Some(records) = locked.cached(range.clone(), max_bytes) {
-        return Ok(records);
+        return Ok(Found::Cached(records));
     }
     let Some(label) = locked.labels().rfind(|label| label.first() <= range.start).copied() else {
         let cause = format!("no segment holds record {}", range.start);
         return Err(StorageError::Damaged { file: folder.path().into(), offset: 0, cause });
     };
-    let known = locked.map(label).map(|map| map.stretch(range.clone(), max_bytes));
-    drop(locked);
-    if let Some(stretch) = known {
-        return stretch.read();
+    if let Some(map) = locked.map(label) {
+        return Ok(Found::OnDisk(map.stretch(range, max_bytes)));
     }
+    drop(locked);
     let (map, _) = Map::scan(folder, label)?;
     let stretch = map.stretch(range, max_bytes);
     shelf.lock().remember(map);
-    stretch.read()
+    Ok(Found::OnDisk(stretch))
 }

@@ -71,8 +71,9 @@ impl Site {
         self.running().next().unwrap().status()["shards"].as_array().unwrap().clone()
     }
 
-    /// For each shard but the catalog's, the members that vote in it, sorted.
+    /// For each shard but the catalog's, the members that vote in it once it has stopped moving, sorted.
     pub(crate) fn voters(&self) -> Vec<Vec<usize>> {
+        wait_for("no shard moves", || self.shards().iter().all(|shard| shard["moving"] == false));
         let voters = |shard: &Value| {
             let copies = shard["copies"].as_array().unwrap().iter().filter(|copy| copy["state"] == "voter");
             let mut places: Vec<_> = copies.map(|copy| place(&copy["member"]).unwrap()).collect();
