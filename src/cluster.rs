@@ -115,6 +115,9 @@ fn progress(shard: &ShardStatus) -> String {
     match joining.map(|copy| copy.bytes).min() {
         _ if shard.leader.is_none() => format!("{} has no leader", shard.shard),
         Some(bytes) => format!("{} has copied {}", shard.shard, HumanBytes(bytes)),
+        None if shard.copies.iter().any(|copy| copy.state == "down") => {
+            format!("{} has a copy that is down", shard.shard)
+        }
         None => format!("{} is changing its voters", shard.shard),
     }
 }

@@ -14,6 +14,9 @@ pub(crate) async fn run(client: &Client, output: Output) -> anyhow::Result<()> {
     }
     say(plain(&format!("Site {}, with regions: {}", status.site, status.regions.join(", "))))?;
     status.problems.iter().try_for_each(|problem| say(plain(&format!("Problem: {problem}"))))?;
+    if status.members.is_empty() {
+        return Ok(());
+    }
     if !status.senders.is_empty() {
         let senders = status.senders.into_iter().map(|(name, sender)| {
             let (pending, lag) =
@@ -41,7 +44,7 @@ pub(crate) fn members(members: Vec<MemberStatus>) -> io::Result<()> {
         } else {
             format!("its file differs: {}", differences.join("; "))
         };
-        let role = if standing == "active" { role } else { standing };
+        let role = if standing == "active" { role } else { format!("{role}, {standing}") };
         [name, state, role, zone.unwrap_or("-".into()), copies.to_string(), leads.to_string(), url, differences]
     });
     table([["MEMBER", "STATE", "ROLE", "ZONE", "COPIES", "LEADS", "URL", ""].map(String::from)].into_iter().chain(rows))
@@ -53,5 +56,6 @@ fn shard(shard: ShardStatus) -> [String; 6] {
         .into_iter()
         .map(|copy| if copy.state == "voter" { copy.member } else { format!("{} ({})", copy.member, copy.state) });
     let (copies, log) = (copies.collect::<Vec<_>>().join(", "), HumanBytes(shard.log_bytes).to_string());
-    [shard.shard, shard.state, shard.leader.unwrap_or("-".into()), copies, log, shard.problem.unwrap_or_default()]
+    let name = shard.partition.map_or(shard.shard.clone(), |partition| format!("{} ({partition})", shard.shard));
+    [name, shard.state, shard.leader.unwrap_or("-".into()), copies, log, shard.problem.unwrap_or_default()]
 }

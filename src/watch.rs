@@ -21,13 +21,14 @@ pub(crate) struct Options {
     after: Option<String>,
 }
 
-/// Runs until it is interrupted. A lost connection is made again, and goes on from the last line printed.
+/// Runs until the region is destroyed. A lost connection is made again, and goes on from the last line printed.
 pub(crate) async fn run(client: &Client, output: Output, options: Options) -> anyhow::Result<()> {
     let Options { region, initial, after } = options;
     let mut start = after.map_or(if initial { Start::Snapshot } else { Start::Now }, Start::After);
     let mut events = client.events(&region, start.clone()).await?;
     loop {
-        eprintln!("{}; reconnecting", print(events, output, &mut start).await?);
+        let Some(loss) = print(events, output, &mut start).await? else { return Ok(()) };
+        eprintln!("{loss}; reconnecting");
         events = loop {
             tokio::time::sleep(RETRY).await;
             match client.events(&region, start.clone()).await {
@@ -39,13 +40,13 @@ pub(crate) async fn run(client: &Client, output: Output, options: Options) -> an
     }
 }
 
-/// Prints until the connection is lost, and says how it was.
-async fn print(events: Lines<Event>, output: Output, start: &mut Start) -> anyhow::Result<String> {
+/// Prints until the stream ends, or says how the connection was lost.
+async fn print(events: Lines<Event>, output: Output, start: &mut Start) -> anyhow::Result<Option<String>> {
     let (mut bursts, mut out) = (events.ready_chunks(256), BufWriter::new(io::stdout()));
     while let Some(burst) = bursts.next().await {
         for event in burst {
             let event = match event {
-                Err(Error::Connection(cause)) => return Ok(out.flush().map(|()| cause)?),
+                Err(Error::Connection(cause)) => return Ok(out.flush().map(|()| Some(cause))?),
                 event => event?,
             };
             match (event.op, output) {
@@ -57,7 +58,7 @@ async fn print(events: Lines<Event>, output: Output, start: &mut Start) -> anyho
         }
         out.flush()?;
     }
-    Ok("the stream has ended".into())
+    Ok(None)
 }
 
 fn row(event: &Event) -> String {

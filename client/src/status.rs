@@ -49,6 +49,8 @@ pub struct SenderStatus {
 pub struct ShardStatus {
     /// Its number, or `catalog`.
     pub shard: String,
+    /// The fixed partition that it holds.
+    pub partition: Option<String>,
     /// The member that leads it.
     pub leader: Option<String>,
     /// Where it is held.

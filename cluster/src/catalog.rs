@@ -90,6 +90,7 @@ impl Placement {
 /// The default is the catalog of a member that belongs to no site yet.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Catalog {
+    /// It rises by one with every change.
     pub(crate) version: u64,
     /// Drawn when the site is founded, so that members of two sites of one name never mix.
     pub(crate) founding: u64,
@@ -129,11 +130,6 @@ impl Catalog {
 
     pub(crate) fn is_founded(&self) -> bool {
         self.version > 0
-    }
-
-    /// It rises with every change.
-    pub fn version(&self) -> u64 {
-        self.version
     }
 
     pub fn definitions(&self) -> &Definitions {

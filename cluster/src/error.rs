@@ -22,7 +22,8 @@ pub enum OpenError {
     OtherShards { folder: PathBuf, stored: u16, configured: u16 },
     #[error("{} is missing, though the rest of the data folder shows that it was there", .0.display())]
     Missing(PathBuf),
-    #[error("{} is damaged: its checkpoint needs the log from record {next} on, but the log has only records {held:?}", .folder.display())]
+    #[error("{} is damaged: its checkpoint needs the log from record {next} on, \
+         but the log has only records {held:?}", .folder.display())]
     Gap { folder: PathBuf, held: std::ops::Range<u64>, next: u64 },
     #[error("the data folder {} belongs to a site of several members, so the configuration needs its [cluster]", .0.display())]
     NotAlone(PathBuf),
@@ -39,7 +40,8 @@ pub enum OpenError {
 #[non_exhaustive]
 pub enum ShardError {
     #[error(
-        "the disk is full, so the write is refused: {free} bytes are free, and {needed} are needed with the room kept for checkpoints; free some space, or lower `max-backlog`"
+        "the disk is full, so the write is refused: {free} bytes are free, and {needed} are needed with the \
+         room kept for checkpoints; free some space, or lower `max-backlog`"
     )]
     DiskFull { free: u64, needed: u64 },
     #[error("shard {shard} has stopped: {cause}")]

@@ -196,9 +196,15 @@ impl Node {
     }
 
     fn outlook(&self) -> Outlook {
-        let (down, delay) = (self.peers.down(), self.catalog().definitions.policy.recovery_delay);
+        let (down, catalog) = (self.peers.down(), self.catalog());
+        let delay = catalog.definitions.policy.recovery_delay;
         let lost = down.iter().filter(|(_, for_how_long)| delay.is_some_and(|delay| *for_how_long >= delay));
-        Outlook { lost: lost.map(|(id, _)| *id).collect(), down: down.iter().map(|(id, _)| *id).collect() }
+        let moving = catalog.shards().filter(|shard| !catalog.placements[shard].is_settled);
+        Outlook {
+            lost: lost.map(|(id, _)| *id).collect(),
+            down: down.iter().map(|(id, _)| *id).collect(),
+            led_while_moving: moving.filter(|shard| matches!(self.leader_of(*shard), Ok(Some(_)))).collect(),
+        }
     }
 }
 

@@ -98,6 +98,13 @@ impl Node {
                 let bytes = report(copy.member()).map_or(0, |report| report.bytes);
                 Some(CopyOverview { member: catalog.name_of(copy.member())?.clone(), state, bytes })
             };
+            let chosen = catalog
+                .partition_of(shard)
+                .filter(|_| leader.is_some())
+                .into_iter()
+                .flat_map(|(_, fixed)| &fixed.members);
+            let stranger = chosen.into_iter().find(|name| members.iter().all(|member| member.profile.name != **name));
+            let stranger = stranger.map(|name| format!("its partition names {name}, which is not a member"));
             ShardOverview {
                 shard,
                 partition: catalog.partition_of(shard).map(|(name, _)| name.to_owned()),
@@ -108,7 +115,7 @@ impl Node {
                     .saturating_sub(placement.copies().filter(|copy| votes(*copy) && is_working(*copy)).count()),
                 is_moving: !placement.is_settled,
                 log_bytes: leader.and_then(report).map_or(0, |report| report.bytes),
-                problem: placement.copies().find_map(|copy| report(copy.member())?.problem.clone()),
+                problem: placement.copies().find_map(|copy| report(copy.member())?.problem.clone()).or(stranger),
             }
         });
 
@@ -121,6 +128,6 @@ impl Node {
             .map(|problem| problem.to_string()))
         .chain(self.hosting_problem.lock().clone())
         .chain(refusals.iter().map(|(address, reason)| format!("the member at {address} refuses this one: {reason}")));
-        Overview { members, shards: shards.collect(), problems: problems.collect() }
+        Overview { shards: shards.collect(), members, problems: problems.collect() }
     }
 }

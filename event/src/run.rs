@@ -93,6 +93,21 @@ impl Run {
         (0..self.count).map(move |_| codec::take(&mut rest))
     }
 
+    /// Drops the first `count` items of some runs, or all if there are no more. `pass` moves past one item.
+    pub fn skip<'a>(
+        runs: impl IntoIterator<Item = &'a mut Self>,
+        mut count: u32,
+        pass: impl Fn(&mut &[u8]) -> Result<(), Malformed>,
+    ) -> Result<(), Malformed> {
+        for run in runs {
+            let (skipped, mut rest) = (count.min(run.count), &run.body[..]);
+            (0..skipped).try_for_each(|_| pass(&mut rest))?;
+            run.advance(skipped, run.body.len() - rest.len());
+            count -= skipped;
+        }
+        Ok(())
+    }
+
     /// Drops the first `count` items, of which `bytes` is the encoded length.
     pub fn advance(&mut self, count: u32, bytes: usize) {
         self.count -= count;

@@ -48,15 +48,8 @@ impl Commit {
     }
 
     /// Drops the first `count` changes, or all if there are no more.
-    pub fn skip(&mut self, mut count: u32) -> Result<(), Malformed> {
-        for run in &mut self.runs {
-            let (skipped, mut rest) = (count.min(run.count), &run.body[..]);
-            for _ in 0..skipped {
-                codec::take::<Change<'_>>(&mut rest)?;
-            }
-            run.advance(skipped, run.body.len() - rest.len());
-            count -= skipped;
-        }
+    pub fn skip(&mut self, count: u32) -> Result<(), Malformed> {
+        Run::skip(&mut self.runs, count, |rest| codec::take::<Change<'_>>(rest).map(drop))?;
         self.runs.retain(|run| run.count > 0);
         Ok(())
     }

@@ -79,23 +79,24 @@ impl Receiver {
                     None => pending().await,
                 }
             };
+            let output = session.transmit();
             input.clear();
             tokio::select! {
-                           biased;
-                           outcome = written => {
-                               writing = None;
-                               session.handle_written(outcome, Instant::now());
-                           }
-                           wrote = writer.write(session.transmit()), if !session.transmit().is_empty() => session.handle_sent(wrote?),
-                           read = reader.read_buf(&mut input), if session.wants_bytes() => match read? {
-                               0 => return Ok(()),
-                               _ => {
-            session.handle_catalog(cluster.serving());
-            session.handle_bytes(&input, Instant::now());
+                biased;
+                outcome = written => {
+                    writing = None;
+                    session.handle_written(outcome, Instant::now());
+                }
+                wrote = writer.write(output), if !output.is_empty() => session.handle_sent(wrote?),
+                read = reader.read_buf(&mut input), if session.wants_bytes() => {
+                    if read? == 0 {
+                        return Ok(());
+                    }
+                    session.handle_catalog(cluster.serving());
+                    session.handle_bytes(&input, Instant::now());
+                }
+                () = &mut timer => session.handle_timeout(Instant::now()),
             }
-                           },
-                           () = &mut timer => session.handle_timeout(Instant::now()),
-                       }
         }
     }
 

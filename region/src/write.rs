@@ -96,16 +96,8 @@ impl Request {
 
     /// Passes over writes, decided earlier, until only `left` remain.
     pub fn skip_to(&mut self, left: usize) -> Result<(), Malformed> {
-        let mut excess = self.writes().saturating_sub(left);
-        for run in self.runs.iter_mut() {
-            let (skipped, mut rest) = (excess.min(run.count as usize), &run.body[..]);
-            for _ in 0..skipped {
-                codec::take::<Write<'_>>(&mut rest)?;
-            }
-            run.advance(skipped as u32, run.body.len() - rest.len());
-            excess -= skipped;
-        }
-        Ok(())
+        let excess = self.writes().saturating_sub(left) as u32;
+        Run::skip(&mut self.runs, excess, |rest| codec::take::<Write<'_>>(rest).map(drop))
     }
 
     pub fn regions(&self) -> impl Iterator<Item = &RegionName> {

@@ -95,7 +95,7 @@ fn watch_prints_events_and_misses_none_when_its_member_restarts() {
     let mut a = Member::new("a", "").started();
     a.put("early", 1);
     let url = format!("http://{}", a.door.address);
-    let (_watch, lines) = Running::spawn(tidegate().args(["watch", "r", "--initial", "--url", &url]));
+    let (mut watch, lines) = Running::spawn(tidegate().args(["watch", "r", "--initial", "--url", &url]));
     let mut lines = lines.map(|line| serde_json::from_str::<Value>(&line).unwrap());
     assert_eq!(ops(&lines.by_ref().take(2).collect::<Vec<_>>()), ["snapshot early", "live"]);
     a.door.cut();
@@ -105,6 +105,9 @@ fn watch_prints_events_and_misses_none_when_its_member_restarts() {
     a.door.heal();
     let event = lines.next().unwrap();
     assert_eq!((&event["key"], event.get("value")), (&json!("meanwhile"), Some(&json!(null))));
+    a.run(&["region", "destroy", "r", "--force"]).unwrap();
+    assert_eq!(ops(&lines.collect::<Vec<_>>()), ["live", "clear"]);
+    assert!(watch.0.wait().unwrap().success());
 }
 
 #[test]

@@ -16,7 +16,8 @@ fn a_region_is_created_listed_and_destroyed_and_comes_back_empty() {
     a.call("PUT", entry, &[], "1");
     a.stop();
     a.start();
-    let listed = json!([{ "name": "prices", "type": "replicate" }, { "name": "r", "type": "partition" }, { "name": "sales/eu", "type": "partition" }]);
+    let listed = [("prices", "replicate"), ("r", "partition"), ("sales/eu", "partition")];
+    let listed = listed.map(|(name, kind)| json!({ "name": name, "type": kind }));
     assert_eq!(a.run(&["region", "list"]).unwrap(), format!("{}\n", json!({ "regions": listed })));
 
     assert!(a.run(&["region", "destroy", "sales/eu"]).unwrap_err().contains("--force"));

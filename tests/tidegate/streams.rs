@@ -30,7 +30,8 @@ fn an_event_tells_what_changed_where_when_and_by_whom() {
     }
     let expected = json!([
         { "op": "create", "region": "r", "key": "k", "value": 1, "site": "a" },
-        { "op": "update", "region": "r", "key": "k", "value": 2, "old": 1, "site": "a", "client": "till \"7\"", "meta": { "trace": 1.0 } },
+        { "op": "update", "region": "r", "key": "k", "value": 2, "old": 1, "site": "a",
+          "client": "till \"7\"", "meta": { "trace": 1.0 } },
         { "op": "destroy", "region": "r", "key": "k", "old": 2, "site": "a" },
     ]);
     assert_eq!(Value::from(events), expected);

@@ -75,8 +75,12 @@ impl Catalog {
                 return Err(ShardError::Conflict(format!("the site already has a member named {name}")));
             }
             // The folder may only be the wrong one, so no copy is written off that a shard cannot do without.
-            let depends_on_it =
-                |shard: &ShardId| self.voters(*shard).len() <= 2 && self.voters(*shard).contains(&namesake);
+            let depends_on_it = |shard: &ShardId| {
+                let Placement { voters, retiring, .. } = &self.placements[shard];
+                !outlook.led_while_moving.contains(shard)
+                    && voters.len() <= 2
+                    && voters.iter().chain(retiring).any(|copy| copy.member() == namesake)
+            };
             if let Some(shard) = self.shards().find(depends_on_it) {
                 return Err(ShardError::Conflict(format!(
                     "member {name} has an empty data folder, but shard {shard} cannot go on without its old one"
@@ -111,20 +115,30 @@ impl Catalog {
             }
             Operation::Rebalance => self.replan(outlook, true),
             Operation::Move { shard, from, to } => self.move_copy(*shard, from, to, outlook)?,
-            Operation::SetStanding(name, standing) => {
-                let id = self.member_named(name)?;
-                self.members.entry(id).and_modify(|member| member.standing = *standing);
-                self.replan(outlook, false);
-                let stuck = self
-                    .placements
-                    .iter()
-                    .find(|(_, placement)| placement.voters.iter().any(|copy| copy.member() == id));
-                if let Some((shard, _)) = stuck.filter(|_| *standing != Standing::Active) {
-                    return Err(ShardError::Conflict(format!(
-                        "no other member that is up can take {name}'s copy of shard {shard}"
-                    )));
-                }
-            }
+            Operation::SetStanding(name, standing) => self.set_standing(name, *standing, outlook)?,
+        }
+        Ok(())
+    }
+
+    /// A member is let go only if each of its shards can work now, and will be able to without it.
+    fn set_standing(&mut self, name: &MemberName, standing: Standing, outlook: &Outlook) -> Result<(), ShardError> {
+        let id = self.member_named(name)?;
+        let held: Vec<_> =
+            self.shards().map(|shard| (shard, self.voters(shard))).filter(|(_, voters)| voters.contains(&id)).collect();
+        self.members.entry(id).and_modify(|member| member.standing = standing);
+        self.replan(outlook, false);
+        for (shard, before) in held.into_iter().filter(|_| standing != Standing::Active) {
+            let after = self.voters(shard);
+            let refusal = if !outlook.works(shard, &before) || !outlook.has_majority(&after) {
+                let down = before.iter().filter(|id| outlook.down.contains(id)).filter_map(|id| self.name_of(*id));
+                let down: Vec<_> = down.map(MemberName::as_str).collect();
+                format!("shard {shard} cannot change its copies without {}, which must be up", down.join(" or "))
+            } else if after.contains(&id) {
+                format!("no other member that is up can take {name}'s copy of shard {shard}")
+            } else {
+                continue;
+            };
+            return Err(ShardError::Conflict(refusal));
         }
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use tidegate_event::MemberName;
 
-use super::{Catalog, Placement, Role, Standing};
+use super::{Catalog, Member, Placement, Role, Standing};
 use crate::ShardId;
 use crate::id::{CopyId, MemberId};
 
@@ -19,6 +19,19 @@ pub(crate) struct Outlook {
     pub(crate) down: BTreeSet<MemberId>,
     /// Down for longer than the recovery delay. Their copies are rebuilt elsewhere, if there is an elsewhere.
     pub(crate) lost: BTreeSet<MemberId>,
+    /// Moving shards that have a leader. They work even if a member that was to join them is down.
+    pub(crate) led_while_moving: BTreeSet<ShardId>,
+}
+
+impl Outlook {
+    /// Whether the shard, placed on these voters, can commit now.
+    pub(super) fn works(&self, shard: ShardId, voters: &[MemberId]) -> bool {
+        self.has_majority(voters) || self.led_while_moving.contains(&shard)
+    }
+
+    pub(super) fn has_majority(&self, voters: &[MemberId]) -> bool {
+        2 * voters.iter().filter(|id| !self.down.contains(id)).count() > voters.len()
+    }
 }
 
 /// One copy that is made, given up, or both.
@@ -41,7 +54,10 @@ impl Catalog {
     pub(super) fn replan(&mut self, outlook: &Outlook, balance: bool) {
         let mut plan =
             Plan { catalog: self, outlook, voters: self.shards().map(|shard| (shard, self.voters(shard))).collect() };
-        self.shards().for_each(|shard| plan.fill(shard));
+        // A shard with no majority can change nothing, and the copies that are down are its only way back.
+        for shard in self.shards().filter(|shard| outlook.works(*shard, &self.voters(*shard))) {
+            plan.fill(shard);
+        }
         while balance && plan.improve() {}
         plan.spread_leaders();
         for (shard, voters) in plan.voters {
@@ -88,10 +104,13 @@ impl Catalog {
 
     fn may_hold(&self, id: MemberId, shard: ShardId) -> bool {
         self.members.get(&id).is_some_and(|member| {
-            let is_chosen =
-                self.partition_of(shard).is_none_or(|(_, fixed)| fixed.members.contains(&member.profile.name));
-            member.profile.role == Role::Data && member.standing == Standing::Active && is_chosen
+            member.profile.role == Role::Data && member.standing == Standing::Active && self.is_chosen(member, shard)
         })
+    }
+
+    /// Whether the shard is not a fixed partition, or one that names the member.
+    fn is_chosen(&self, member: &Member, shard: ShardId) -> bool {
+        self.partition_of(shard).is_none_or(|(_, partition)| partition.members.contains(&member.profile.name))
     }
 
     /// How many pairs of these members share a zone, and how many a host.
@@ -121,7 +140,10 @@ impl Plan<'_> {
         for id in unsound {
             let limit = if catalog.may_hold(id, shard) { wanted } else { needed };
             if voters.len() < limit
-                && catalog.members.get(&id).is_some_and(|member| member.standing != Standing::Leaving)
+                && catalog
+                    .members
+                    .get(&id)
+                    .is_some_and(|member| member.standing != Standing::Leaving && catalog.is_chosen(member, shard))
             {
                 voters.push(id);
             }
@@ -143,7 +165,12 @@ impl Plan<'_> {
     fn improve(&mut self) -> bool {
         let loads: BTreeMap<_, _> = self.catalog.members.keys().map(|id| (*id, self.load(*id) as isize)).collect();
         let mut moves = Vec::new();
-        for (&shard, voters) in self.voters.iter().filter(|(shard, _)| self.catalog.partition_of(**shard).is_none()) {
+        for (&shard, voters) in self
+            .voters
+            .iter()
+            .filter(|(shard, _)| self.catalog.partition_of(**shard).is_none())
+            .filter(|(_, voters)| self.outlook.has_majority(voters))
+        {
             let now = self.catalog.crowding(voters);
             for (to, place) in
                 self.candidates(shard, voters).flat_map(|to| (0..voters.len()).map(move |place| (to, place)))

@@ -27,7 +27,8 @@ fn site(members: u32, shards: u16, adjust: impl Fn(u32, &mut Profile)) -> Catalo
 }
 
 fn down(member: u32, is_lost: bool) -> Outlook {
-    Outlook { down: [MemberId(member)].into(), lost: is_lost.then_some(MemberId(member)).into_iter().collect() }
+    let lost = is_lost.then_some(MemberId(member)).into_iter().collect();
+    Outlook { down: [MemberId(member)].into(), lost, ..Outlook::default() }
 }
 
 impl Catalog {
@@ -125,6 +126,27 @@ fn draining_never_lowers_the_number_of_copies_but_removing_may() {
 }
 
 #[test]
+fn a_member_is_not_removed_while_a_shard_would_have_to_wait_for_one_that_is_down() {
+    let remove = |catalog: &Catalog, member| {
+        catalog.after(Edit::Operate(Operation::SetStanding(name(member), Standing::Leaving)), &down(1, false))
+    };
+    let (two_copies, three_copies) =
+        (site(3, 3, |_, profile| profile.definitions.policy.copies = 2), site(3, 3, |_, _| {}));
+    for refusal in [remove(&two_copies, 1), remove(&three_copies, 2)] {
+        assert!(refusal.unwrap_err().to_string().contains("without m1, which must be up"));
+    }
+    assert!(remove(&three_copies, 1).is_ok());
+}
+
+#[test]
+fn a_member_that_dies_before_it_has_its_copies_can_be_removed() {
+    let joining = site(1, 2, |_, _| {}).with(1, profile(1));
+    let outlook = Outlook { led_while_moving: joining.shards().collect(), ..down(1, false) };
+    let removed = joining.after(Edit::Operate(Operation::SetStanding(name(1), Standing::Leaving)), &outlook);
+    assert_eq!(removed.unwrap().settled().loads(3), [2]);
+}
+
+#[test]
 fn a_name_passes_to_a_new_member_only_while_its_old_bearer_is_down() {
     let catalog = site(3, 2, |_, _| {});
     let declare = |id, is_new| Edit::Declare { id: MemberId(id), profile: profile(1), is_new };
@@ -143,12 +165,13 @@ fn an_empty_disk_does_not_replace_a_copy_that_a_shard_depends_on() {
     let catalog = site(3, 3, |_, profile| profile.definitions.policy.copies = 2);
     let refusal = catalog.after(Edit::Declare { id: MemberId(9), profile: profile(1), is_new: true }, &down(1, false));
     assert!(refusal.unwrap_err().to_string().contains("cannot go on without its old one"));
+    assert_eq!(catalog.after(Edit::Maintain, &down(1, true)).unwrap().loads(3), catalog.loads(3));
 }
 
 #[test]
-fn a_fixed_partition_has_its_tags_on_its_members_in_order() {
+fn a_fixed_partition_has_its_tags_on_its_members_in_order_and_on_no_other() {
     let catalog = site(4, 2, |_, profile| {
-        let partition = Partition { tags: ["eu".to_owned()].into(), members: vec![name(3), name(1)] };
+        let partition = Partition { tags: ["eu".to_owned()].into(), members: vec![name(3), name(1), name(99)] };
         profile.definitions.partitions.insert("europe".into(), partition);
     });
     assert_eq!(catalog.shard_of(RegionKind::Partition, "order:{eu}:1"), ShardId(2));

@@ -27,7 +27,10 @@ struct Volume {
 impl Volume {
     /// Repeats `operation` for as long as the disk is full. Unlike a failed sync, a refused write loses nothing.
     fn patiently<T>(&self, path: &Path, operation: impl Fn() -> io::Result<T>) -> io::Result<T> {
-        let is_full = |result: &io::Result<T>| matches!(result, Err(error) if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded));
+        let is_full = |result: &io::Result<T>| {
+            let kind = result.as_ref().err().map(io::Error::kind);
+            matches!(kind, Some(ErrorKind::StorageFull | ErrorKind::QuotaExceeded))
+        };
         let mut result = operation();
         if is_full(&result) {
             tracing::error!(file = ?path, "the disk is full; waiting for space");
