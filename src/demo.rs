@@ -53,6 +53,7 @@ impl Stage {
         show_write(tokyo, london, "o-2", json!({ "item": "rice", "quantity": 5 })).await?;
 
         say("\n2. The link is cut. Both sites go on taking writes, and queue them on disk.")?;
+        self.wait_until(|links| Ok(links.iter().all(|link| link.pending == Some(0)))).await?;
         self.to_london.cut();
         self.to_tokyo.cut();
         self.wait_until(|links| Ok(links.iter().all(|link| link.state != "connected"))).await?;
