@@ -7,7 +7,7 @@ use std::sync::Arc;
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry as Place;
 use tidegate_event::codec;
-use tidegate_event::{Change, Entry, RegionName, Run};
+use tidegate_event::{Change, RegionName, Run};
 
 use crate::{Checkpoint, StoreError};
 
@@ -26,10 +26,6 @@ pub struct Row {
 impl Row {
     pub(crate) fn new(key: &[u8], entry: &[u8], index: u64) -> Self {
         Self { bytes: [key, entry].concat().into(), key_length: key.len() as u16, index }
-    }
-
-    pub fn entry(&self) -> Result<Entry<'_>, StoreError> {
-        Ok(Entry::decode(self.encoded_entry())?)
     }
 
     #[inline]

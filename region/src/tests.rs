@@ -101,7 +101,7 @@ impl Site {
 
     fn get(&self, key: &str) -> Option<String> {
         let row = self.store.get(&region(), key).unwrap()?;
-        row.entry().unwrap().value().map(text)
+        Entry::decode(row.encoded_entry()).unwrap().value().map(text)
     }
 
     fn checkpoint(&self) {
