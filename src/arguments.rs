@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 use tidegate_client::Client;
 
-use crate::{bench, cluster, load, regions, watch};
+use crate::{bench, cluster, letters, load, regions, senders, sites, watch};
 
 /// Keeps keyed JSON in step between sites, and streams every change.
 #[derive(Parser)]
@@ -83,7 +83,18 @@ pub(crate) enum Command {
     Watch(watch::Options),
     /// Show the state of the site and its links
     Status,
-    /// List, create and destroy regions
+    /// Pause a link, or compare and mend its site
+    #[command(subcommand)]
+    Sender(senders::Command),
+    /// Print the concurrent writes that have met in a region, and what came of them
+    Conflicts { region: String },
+    /// List, replay or drop the changes that remote sites have rejected
+    #[command(subcommand)]
+    DeadLetters(letters::Command),
+    /// List the linked sites, and retire one that is gone
+    #[command(subcommand)]
+    Site(sites::Command),
+    /// List, create, clear and destroy regions, and choose their resolvers
     #[command(subcommand)]
     Region(regions::Command),
     /// List the members, and move copies between them

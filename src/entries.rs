@@ -10,10 +10,7 @@ use tidegate_client::Client;
 use tidegate_event::decode_text;
 use tidegate_event::json::{self, JsonError, MAX_VALUE_BYTES};
 
-use crate::output::{Output, say, table};
-
-/// A table is aligned this many rows at a time, so that a large region is never held whole.
-const TABLE_ROWS: usize = 1000;
+use crate::output::{Output, TABLE_ROWS, say, table};
 
 const KEY_COLUMN_BYTES: usize = 60;
 

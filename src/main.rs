@@ -3,13 +3,17 @@
 mod arguments;
 mod bench;
 mod cluster;
+mod conflicts;
 mod demo;
 mod entries;
+mod letters;
 mod load;
 mod output;
 mod regions;
 mod sandbox;
+mod senders;
 mod serve;
+mod sites;
 mod status;
 mod watch;
 
@@ -60,6 +64,10 @@ async fn run(Arguments { command, connection, json }: Arguments) -> anyhow::Resu
         Command::Load(options) => load::run(&connection.client()?, output, options).await,
         Command::Watch(options) => watch::run(&connection.client()?, output, options).await,
         Command::Status => status::run(&connection.client()?, output).await,
+        Command::Sender(command) => senders::run(&connection.client()?, output, command).await,
+        Command::Conflicts { region } => conflicts::run(&connection.client()?, output, &region).await,
+        Command::DeadLetters(command) => letters::run(&connection.client()?, output, command).await,
+        Command::Site(command) => sites::run(&connection.client()?, output, command).await,
         Command::Region(command) => regions::run(&connection.client()?, output, command).await,
         Command::Cluster(command) => cluster::run(&connection.client()?, output, command).await,
         Command::Bench(options) => bench::run(&connection, output, options).await,

@@ -3,7 +3,13 @@
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
 
+use futures_util::{StreamExt, TryStreamExt};
+use serde::Serialize;
 use tabwriter::TabWriter;
+use tidegate_client::Lines;
+
+/// A table is aligned this many rows at a time, so that a long answer is never held whole.
+pub(crate) const TABLE_ROWS: usize = 1000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Output {
@@ -22,6 +28,25 @@ impl Output {
             Self::Tables => say(text),
             Self::Json => say(json),
         }
+    }
+
+    /// Prints a long answer as a table or as NDJSON, and says how many lines it had.
+    pub(crate) async fn lines<T: Serialize, const N: usize>(
+        self,
+        lines: Lines<T>,
+        heading: [&str; N],
+        row: impl Fn(T) -> [String; N],
+    ) -> anyhow::Result<u64> {
+        let (mut pages, mut printed) = (lines.chunks(TABLE_ROWS).map(Result::<Vec<_>, _>::from_iter), 0);
+        while let Some(page) = pages.try_next().await? {
+            let heading = (printed == 0).then(|| heading.map(String::from));
+            printed += page.len() as u64;
+            match self {
+                Self::Tables => table(heading.into_iter().chain(page.into_iter().map(&row)))?,
+                Self::Json => page.iter().try_for_each(|line| anyhow::Ok(say(serde_json::to_string(line)?)?))?,
+            }
+        }
+        Ok(printed)
     }
 }
 

@@ -1,10 +1,17 @@
-//! `region`: listing, creating and destroying regions.
+//! `region`: listing, creating, clearing and destroying regions, and choosing their resolvers.
 
-use anyhow::ensure;
+use std::io::Read;
+use std::path::PathBuf;
+
+use anyhow::{Context, ensure};
 use serde_json::json;
-use tidegate_client::{Client, RegionType};
+use tidegate_client::{Client, Region, RegionType, Resolver};
+use tidegate_event::decode_text;
 
-use crate::output::{Output, say, table};
+use crate::output::{Output, count, say, table};
+
+/// Well past the longest script that a site takes.
+const MAX_SCRIPT_FILE_BYTES: u64 = 1 << 20;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub(crate) enum Kind {
@@ -24,6 +31,19 @@ pub(crate) enum Command {
         #[arg(long = "type", default_value = "partition")]
         kind: Kind,
     },
+    /// Give a region another resolver, at this site
+    Resolver {
+        name: String,
+        #[command(subcommand)]
+        resolver: Choice,
+    },
+    /// Remove all of a region's entries, at this site and at those it feeds
+    Clear {
+        name: String,
+        /// Clear it even if it holds entries
+        #[arg(long)]
+        force: bool,
+    },
     /// Destroy a region and all its entries, at this site
     Destroy {
         name: String,
@@ -33,30 +53,98 @@ pub(crate) enum Command {
     },
 }
 
+#[derive(clap::Subcommand)]
+pub(crate) enum Choice {
+    /// The latest write wins
+    LastWriteWins,
+    /// Each field goes to the write that changed it last
+    MergeFields,
+    /// The write of the first of these sites wins
+    SitePriority {
+        #[arg(required = true, value_delimiter = ',')]
+        sites: Vec<String>,
+    },
+    /// The value in which this field is greatest wins
+    Highest { field: String },
+    /// A Rhai script decides
+    Script { file: PathBuf },
+    /// A resolver that the embedding program has registered decides
+    Custom { name: String },
+}
+
 pub(crate) async fn run(client: &Client, output: Output, command: Command) -> anyhow::Result<()> {
     match command {
         Command::List if output == Output::Json => say(json!({ "regions": client.regions().await? }))?,
         Command::List => {
-            let rows = client
-                .regions()
-                .await?
-                .into_iter()
-                .map(|region| [region.name, format!("{:?}", region.kind).to_lowercase()]);
-            table([["REGION", "TYPE"].map(String::from)].into_iter().chain(rows))?;
+            let heading = ["REGION", "TYPE", "RESOLVER", "ENTRIES", "TOMBSTONES", "CONFLICTS", ""].map(String::from);
+            table([heading].into_iter().chain(client.regions().await?.into_iter().map(row)))?;
         }
         Command::Create { name, kind } => {
             let kind = if matches!(kind, Kind::Replicate) { RegionType::Replicate } else { RegionType::Partition };
             client.create_region(&name, kind).await?;
             output.either(format!("The site has the region {name}."), &json!({ "created": name }))?;
         }
+        Command::Resolver { name, resolver } => {
+            let resolver = resolver.read()?;
+            find(client, &name).await?;
+            client.set_resolver(&name, &resolver).await?;
+            let resolver = find(client, &name).await?.resolver;
+            let text = format!("The region {name} has the resolver {resolver}. Give it the same at the other sites.");
+            output.either(text, &json!({ "region": name, "resolver": resolver }))?;
+        }
+        Command::Clear { name, force } => {
+            ensure!(
+                force || is_empty(client, &name).await?,
+                "region {name} holds entries; add --force to remove them, at other sites too"
+            );
+            client.clear(&name).await?;
+            output.either(format!("The region {name} is cleared."), &json!({ "cleared": name }))?;
+        }
         Command::Destroy { name, force } => {
-            let is_empty = async || {
-                anyhow::Ok(futures_util::TryStreamExt::try_next(&mut client.dump(&name).await?).await?.is_none())
-            };
-            ensure!(force || is_empty().await?, "region {name} holds entries; add --force to destroy them with it");
+            ensure!(
+                force || is_empty(client, &name).await?,
+                "region {name} holds entries; add --force to destroy them with it"
+            );
             client.destroy_region(&name).await?;
             output.either(format!("The region {name} is destroyed."), &json!({ "destroyed": name }))?;
         }
     }
     Ok(())
+}
+
+impl Choice {
+    fn read(self) -> anyhow::Result<Resolver> {
+        Ok(match self {
+            Self::LastWriteWins => Resolver::LastWriteWins,
+            Self::MergeFields => Resolver::MergeFields,
+            Self::SitePriority { sites } => Resolver::SitePriority(sites),
+            Self::Highest { field } => Resolver::Highest(field),
+            Self::Custom { name } => Resolver::Custom(name),
+            Self::Script { file } => {
+                let read = || {
+                    let mut bytes = Vec::new();
+                    std::fs::File::open(&file)?.take(MAX_SCRIPT_FILE_BYTES).read_to_end(&mut bytes)?;
+                    String::from_utf8(decode_text(&bytes)?.into_owned()).context("it is not UTF-8; save it as UTF-8")
+                };
+                Resolver::Rhai(read().with_context(|| format!("cannot read {}", file.display()))?)
+            }
+        })
+    }
+}
+
+async fn find(client: &Client, name: &str) -> anyhow::Result<Region> {
+    let found = client.regions().await?.into_iter().find(|region| region.name == name);
+    found.with_context(|| format!("the site has no region {name:?}"))
+}
+
+async fn is_empty(client: &Client, name: &str) -> anyhow::Result<bool> {
+    Ok(find(client, name).await?.entries.context("some shard cannot be reached")? == 0)
+}
+
+fn row(region: Region) -> [String; 7] {
+    let [entries, tombstones, conflicts] =
+        [region.entries, region.tombstones, region.conflicts].map(|number| number.map_or("unknown".into(), count));
+    let awaited = Some(region.tombstones_await.join(", ")).filter(|sites| !sites.is_empty());
+    let note = awaited.map(|sites| format!("the tombstones await {sites}")).unwrap_or_default();
+    [region.name, format!("{:?}", region.kind).to_lowercase(), region.resolver, entries, tombstones, conflicts, note]
 }

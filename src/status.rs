@@ -21,10 +21,21 @@ pub(crate) async fn run(client: &Client, output: Output) -> anyhow::Result<()> {
         let senders = status.senders.into_iter().map(|(name, sender)| {
             let (pending, lag) =
                 (sender.pending.map_or("unknown".into(), count), format!("{:.1} s", sender.lag_seconds));
-            [name, sender.state, pending, lag, sender.problem.unwrap_or_default()]
+            let repair =
+                sender.repair.running.map(|repair| format!("repairing {}: {:.0}%", repair.region, 100.0 * repair.done));
+            [
+                name,
+                sender.state,
+                pending,
+                lag,
+                count(sender.dead_letters),
+                sender.problem.or(repair).unwrap_or_default(),
+            ]
         });
         say("")?;
-        table([["SENDER", "STATE", "PENDING", "LAG", ""].map(String::from)].into_iter().chain(senders))?;
+        table(
+            [["SENDER", "STATE", "PENDING", "LAG", "DEAD LETTERS", ""].map(String::from)].into_iter().chain(senders),
+        )?;
     }
     say("")?;
     members(status.members)?;

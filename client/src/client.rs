@@ -1,5 +1,7 @@
 //! The calls.
 
+mod links;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,6 +23,7 @@ use crate::{
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
+const LONG_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 
 /// Twice the largest value.
 const MAX_ANSWER_BYTES: usize = 16 << 20;
@@ -33,6 +36,8 @@ pub struct Client {
     http: hyper_util::client::legacy::Client<HttpConnector, Full<Bytes>>,
     url: Arc<str>,
     authorization: Option<HeaderValue>,
+    /// How long an answer may take to begin.
+    patience: Duration,
 }
 
 impl Client {
@@ -45,7 +50,7 @@ impl Client {
         connector.set_nodelay(true);
         connector.set_connect_timeout(Some(CONNECT_TIMEOUT));
         let http = hyper_util::client::legacy::Client::builder(TokioExecutor::new()).build(connector);
-        Ok(Self { http, url: url.trim_end_matches('/').into(), authorization: None })
+        Ok(Self { http, url: url.trim_end_matches('/').into(), authorization: None, patience: ANSWER_TIMEOUT })
     }
 
     /// Sends `token` as a bearer token with every call.
@@ -197,6 +202,15 @@ impl Client {
         path: &str,
         body: Option<(&str, Vec<u8>)>,
     ) -> Result<Response<Incoming>, Error> {
+        self.send(self.prepare(method, path, body)?).await
+    }
+
+    fn prepare(
+        &self,
+        method: Method,
+        path: &str,
+        body: Option<(&str, Vec<u8>)>,
+    ) -> Result<Request<Full<Bytes>>, Error> {
         let mut request = Request::builder().method(method).uri(format!("{}{path}", self.url));
         if let Some(authorization) = &self.authorization {
             request = request.header(AUTHORIZATION, authorization);
@@ -205,8 +219,11 @@ impl Client {
             Some((content_type, body)) => request.header(CONTENT_TYPE, content_type).body(body.into()),
             None => request.body(Full::default()),
         };
-        let request = request.map_err(|cause| Error::Setup(format!("cannot make a request of this: {cause}")))?;
-        let answer = tokio::time::timeout(ANSWER_TIMEOUT, self.http.request(request)).await;
+        request.map_err(|cause| Error::Setup(format!("cannot make a request of this: {cause}")))
+    }
+
+    async fn send(&self, request: Request<Full<Bytes>>) -> Result<Response<Incoming>, Error> {
+        let answer = tokio::time::timeout(self.patience, self.http.request(request)).await;
         answer
             .map_err(|late| Error::connection(&self.url, &late))?
             .map_err(|cause| Error::connection(&self.url, &cause))

@@ -43,7 +43,8 @@ pub enum Op {
     Live,
     /// Events are lost: forget all that the stream has said. A snapshot follows.
     Reset,
-    /// The region has been destroyed: forget all that the stream has said. The stream ends.
+    /// Forget all that the stream has said. If the region was cleared, a snapshot follows of any entries that are
+    /// left; if it was destroyed, the stream ends.
     Clear,
     /// Nothing has happened for a while.
     Heartbeat,
@@ -87,7 +88,7 @@ pub struct Event {
 }
 
 /// serde would read `null` as an absent field.
-fn present<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Box<RawValue>>, D::Error> {
+pub(crate) fn present<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Box<RawValue>>, D::Error> {
     Box::deserialize(deserializer).map(Some)
 }
 

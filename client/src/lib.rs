@@ -23,6 +23,7 @@
 
 mod batch;
 mod client;
+mod convergence;
 mod error;
 mod event;
 mod lines;
@@ -31,8 +32,9 @@ mod status;
 
 pub use batch::Batch;
 pub use client::Client;
+pub use convergence::{Candidate, Conflict, DeadLetter, KnownSite, Letters, RepairLine, Replayed, Resolver};
 pub use error::{Error, Problem};
 pub use event::{Entry, Event, Op, Start};
 pub use lines::Lines;
 pub use operation::{Move, Placement, Region, RegionType};
-pub use status::{CopyStatus, MemberStatus, SenderStatus, ShardStatus, Status};
+pub use status::{CopyStatus, MemberStatus, RepairStatus, RunningRepair, SenderStatus, ShardStatus, Status};

@@ -23,6 +23,16 @@ pub struct Region {
     /// How it is held.
     #[serde(rename = "type")]
     pub kind: RegionType,
+    /// Its resolver, in words.
+    pub resolver: String,
+    /// How many keys have a value. Like the other counts, none while some shard cannot be asked.
+    pub entries: Option<u64>,
+    /// How many destroyed entries are still kept.
+    pub tombstones: Option<u64>,
+    /// The sites that they are kept for.
+    pub tombstones_await: Vec<String>,
+    /// How many conflicts there have been at this site.
+    pub conflicts: Option<u64>,
 }
 
 /// A change to where a site's copies are, for [`Client::place`](crate::Client::place).

@@ -11,7 +11,7 @@ use serde_json::{Map, Value};
 pub struct Status {
     /// The site's name.
     pub site: String,
-    /// What is wrong at the member that was asked.
+    /// What is wrong with the site, or at the member that was asked.
     pub problems: Vec<String>,
     /// Its members, by name.
     pub members: Vec<MemberStatus>,
@@ -37,8 +37,42 @@ pub struct SenderStatus {
     pub pending: Option<u64>,
     /// The age of the oldest of them.
     pub lag_seconds: f64,
-    /// Why the link is not connected.
+    /// Why the link is not connected, or what else keeps the sites from agreeing.
     pub problem: Option<String>,
+    /// Events that the remote site has taken.
+    pub delivered: u64,
+    /// Events that it has rejected, and that are kept.
+    pub dead_letters: u64,
+    /// The automatic repairs.
+    pub repair: RepairStatus,
+    #[serde(flatten)]
+    rest: Map<String, Value>,
+}
+
+/// A sender's automatic repairs, since the site last started or chose a leader.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RepairStatus {
+    /// The one under way.
+    pub running: Option<RunningRepair>,
+    /// When the last ended, in RFC 3339.
+    pub last_ended: Option<String>,
+    /// How many differences they have mended.
+    pub mended: u64,
+    #[serde(flatten)]
+    rest: Map<String, Value>,
+}
+
+/// A repair that is under way.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RunningRepair {
+    /// Its region.
+    pub region: String,
+    /// From 0 to 1.
+    pub done: f64,
+    /// How many differences it has mended so far.
+    pub differences: u64,
     #[serde(flatten)]
     rest: Map<String, Value>,
 }

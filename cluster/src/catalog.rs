@@ -10,10 +10,11 @@ mod plan;
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
-use tidegate_event::{Bucket, MemberName, RegionName, key_tag};
+use tidegate_event::{Bucket, MemberName, RegionName, SiteName, key_tag};
 use tidegate_queue::{QueueName, Selection};
+use tidegate_wire::Founding;
 
-pub use self::definitions::{Definitions, Partition, Policy, RegionKind, SenderDefinition};
+pub use self::definitions::{Definitions, Partition, Policy, RegionDefinition, RegionKind, SenderDefinition};
 pub(crate) use self::edit::Edit;
 pub use self::edit::Operation;
 pub use self::plan::Move;
@@ -99,6 +100,8 @@ pub struct Catalog {
     pub(crate) definitions: Definitions,
     /// Regions whose entries are still being removed, and the version that destroyed each.
     pub(crate) destroying: BTreeMap<RegionName, u64>,
+    /// Sites that no longer hold tombstones back.
+    pub(crate) retired: BTreeSet<SiteName>,
     pub(crate) members: BTreeMap<MemberId, Member>,
     pub(crate) placements: BTreeMap<ShardId, Placement>,
 }
@@ -136,12 +139,31 @@ impl Catalog {
         &self.definitions
     }
 
+    pub fn founding(&self) -> Founding {
+        Founding(self.founding)
+    }
+
+    pub fn retired(&self) -> &BTreeSet<SiteName> {
+        &self.retired
+    }
+
+    pub fn sender(&self, name: &str) -> Result<&SenderDefinition, ShardError> {
+        self.definitions
+            .senders
+            .get(name)
+            .ok_or_else(|| ShardError::Unknown(format!("the site has no sender {name:?}")))
+    }
+
+    pub(crate) fn is_paused(&self, queue: &QueueName) -> bool {
+        self.definitions.senders.get(queue.name()).is_some_and(|sender| sender.is_paused)
+    }
+
     pub fn shards(&self) -> impl Iterator<Item = ShardId> {
         self.placements.keys().copied()
     }
 
     pub fn kind_of(&self, region: &str) -> Result<RegionKind, ShardError> {
-        let kind = self.definitions.regions.get(region).copied();
+        let kind = self.definitions.regions.get(region).map(|region| region.kind);
         kind.ok_or_else(|| ShardError::Unknown(format!("the site has no region {region:?}")))
     }
 
@@ -175,10 +197,8 @@ impl Catalog {
     /// Each sender's queue, and the changes that feed it.
     pub fn queues(&self) -> impl Iterator<Item = (QueueName, Selection)> {
         self.definitions.senders.iter().map(|(name, sender)| {
-            let is_sent = |region: &&RegionName| sender.regions.as_ref().is_none_or(|sent| sent.contains(*region));
-            let regions: BTreeSet<_> = self.definitions.regions.keys().filter(is_sent).cloned().collect();
-            let queue = QueueName::Sender { name: name.clone(), site: sender.site.clone() };
-            (queue, Selection { regions, except: Some(sender.site.clone()) })
+            let regions = self.definitions.regions.keys().filter(|region| sender.sends(region)).cloned().collect();
+            (sender.queue(name), Selection { regions, except: Some(sender.site.clone()) })
         })
     }
 

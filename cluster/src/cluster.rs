@@ -9,14 +9,13 @@ use futures_util::future::{join_all, try_join_all};
 use tidegate_event::{RegionName, SiteName};
 use tidegate_region::Verdict;
 use tokio::net::TcpListener;
-use tokio::sync::watch;
 use tokio_util::sync::DropGuard;
 
 use crate::catalog::Edit;
 use crate::network::{Ask, Reply, unpack};
 use crate::node::{Admission, Node};
 use crate::{
-    Catalog, DataFolder, Move, OpenError, Operation, Overview, Profile, Queue, QueueStatus, ShardError, ShardId,
+    Catalog, DataFolder, Move, OpenError, Operation, Overview, Profile, QueueStatus, ShardError, ShardId, Shards,
     Snapshot, Tail, Writes,
 };
 
@@ -43,6 +42,7 @@ pub enum Consistency {
 #[derive(Clone, Debug)]
 pub struct Cluster {
     node: Arc<Node>,
+    shards: Shards,
     _stop_on_drop: Arc<DropGuard>,
 }
 
@@ -50,7 +50,7 @@ impl Cluster {
     /// Opens the member's copies and begins to join its site. Without a `seat`, the member is the whole site.
     pub async fn open(data: DataFolder, profile: Profile, seat: Option<Seat>) -> Result<Self, OpenError> {
         let node = Node::start(data, profile, seat).await?;
-        Ok(Self { _stop_on_drop: node.stop.clone().drop_guard().into(), node })
+        Ok(Self { _stop_on_drop: node.stop.clone().drop_guard().into(), shards: Shards::new(node.clone()), node })
     }
 
     /// Waits until the member can serve. An error means that it never will.
@@ -136,12 +136,14 @@ impl Cluster {
         unpack!(reply, Reply::Entry(entry) => entry)
     }
 
-    /// Returns once every write is on disk at a majority of its shard's copies. The verdict is that of a write
-    /// made alone. After an error some of the writes may be applied, but of each key's only the first ones.
+    /// See [`Shards::write`].
     pub async fn write(&self, writes: Writes) -> Result<Verdict, ShardError> {
-        let version = writes.catalog_version.unwrap_or_default();
-        let verdicts = join_all(writes.by_shard().map(|(shard, runs)| self.node.write(shard, version, runs))).await;
-        verdicts.into_iter().try_fold(Verdict::Done, |_, verdict| verdict)
+        self.shards.write(writes).await
+    }
+
+    /// What links and the upkeep of regions work on.
+    pub fn shards(&self) -> &Shards {
+        &self.shards
     }
 
     /// The shards that hold the region, once each has a leader.
@@ -161,23 +163,6 @@ impl Cluster {
         Tail::new(self.node.clone(), shard)
     }
 
-    /// Changes whenever [`led_queues`](Self::led_queues) or the catalog may have.
-    pub fn duties(&self) -> watch::Receiver<()> {
-        self.node.surroundings.duties.subscribe()
-    }
-
-    /// Every queue on every shard that this member leads. It is for this member to drive them.
-    pub fn led_queues(&self) -> Vec<Queue> {
-        let (catalog, led) = (self.catalog(), self.node.copies().into_iter().filter(|shard| shard.epoch().is_some()));
-        led.flat_map(|shard| catalog.queues().map(move |(name, selection)| Queue::new(shard.clone(), name, selection)))
-            .collect()
-    }
-
-    /// Each queue over the shards that this member leads. The members' figures add up to the site's.
-    pub fn led_queue_status(&self) -> BTreeMap<String, QueueStatus> {
-        self.sum(self.led_queues().iter().map(|queue| (queue.name().to_owned(), queue.status())))
-    }
-
     /// Each queue over the whole site, as its shards' leaders tell it during the call.
     pub async fn queue_status(&self) -> BTreeMap<String, QueueStatus> {
         let catalog = self.catalog();
@@ -188,13 +173,16 @@ impl Cluster {
             })
         };
         let shards = catalog.shards().filter(|_| !catalog.definitions.senders.is_empty());
-        self.sum(join_all(shards.map(ask)).await.into_iter().flatten())
+        self.shards.sum(join_all(shards.map(ask)).await.into_iter().flatten())
     }
 
     /// Changes the catalog, or with `simulate` only works out the moves. Copies then move in the background.
     pub async fn operate(&self, operation: Operation, simulate: bool) -> Result<Vec<Move>, ShardError> {
         if !self.catalog().is_founded() {
             self.node.admitted()?;
+        }
+        if let Operation::CreateRegion(_, _, Some(rule)) = &operation {
+            self.node.data.settings.resolvers.prepare(rule).map_err(ShardError::Conflict)?;
         }
         let moves = self.node.edit(Edit::Operate(operation.clone()), simulate).await?;
         if let Operation::DestroyRegion(region) = operation {
@@ -214,14 +202,5 @@ impl Cluster {
     /// Hands leadership over, saves the cursors and a checkpoint, and frees the data folder.
     pub async fn close(&self) {
         self.node.close().await;
-    }
-
-    fn sum(&self, parts: impl Iterator<Item = (String, QueueStatus)>) -> BTreeMap<String, QueueStatus> {
-        let mut sums: BTreeMap<_, _> =
-            self.catalog().definitions.senders.keys().map(|name| (name.clone(), QueueStatus::IDLE)).collect();
-        for (name, part) in parts {
-            sums.entry(name).and_modify(|sum| sum.add(part));
-        }
-        sums
     }
 }

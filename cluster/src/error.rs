@@ -66,6 +66,9 @@ pub enum ShardError {
     Conflict(String),
     #[error("a long read lost its point in time")]
     Outrun,
+    /// What the request rests on no longer holds, so the work that it is part of must start over.
+    #[error("a shard has changed its leader or its regions meanwhile; try again")]
+    Overtaken,
     /// A fault of a disk, or of what it or a message holds.
     #[error("{0}")]
     Fault(String),

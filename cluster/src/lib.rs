@@ -11,24 +11,32 @@ mod identity;
 mod network;
 mod node;
 mod overview;
+mod queue;
 mod raft;
 mod room;
 mod settings;
 mod shard;
+mod shards;
+#[cfg(feature = "simulation")]
+pub mod simulation;
 mod snapshot;
+mod state;
 mod tail;
 mod writes;
 
 pub use catalog::{
-    Catalog, Definitions, Move, Operation, Partition, Policy, Profile, RegionKind, Role, SenderDefinition, Standing,
+    Catalog, Definitions, Move, Operation, Partition, Policy, Profile, RegionDefinition, RegionKind, Role,
+    SenderDefinition, Standing,
 };
 pub use cluster::{Cluster, Consistency, Seat};
 pub use error::{OpenError, ShardError};
 pub use id::ShardId;
 pub use identity::DataFolder;
 pub use overview::{CopyOverview, MemberOverview, Overview, ShardOverview};
+pub use queue::{Queue, QueueStatus};
 pub use settings::{DEFAULT_SHARDS, Settings};
-pub use shard::{Queue, QueueStatus};
+pub use shards::{Comparison, Conflicts, Delivery, Letters, RegionCounts, Shards, Survey};
 pub use snapshot::Snapshot;
+pub use state::{Board, CustomResolvers, LinkNotice, RepairProgress, Stored};
 pub use tail::Tail;
 pub use writes::Writes;

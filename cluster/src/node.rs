@@ -1,6 +1,7 @@
 //! A running member: its copies, its peers, and the tasks that keep both in line with the catalog.
 
 mod answer;
+mod host;
 mod hosting;
 mod join;
 mod keeper;
@@ -27,7 +28,8 @@ use crate::catalog::Outlook;
 use crate::id::{self, MemberId};
 use crate::network::{CopyReport, Peers, Report};
 use crate::shard::transfer::Incoming;
-use crate::shard::{Leadership, Shard, Surroundings};
+use crate::shard::{Leadership, Shard};
+use crate::state::Surroundings;
 use crate::{Catalog, DEFAULT_SHARDS, DataFolder, OpenError, Profile, Seat, ShardError, ShardId};
 
 /// Whether a member serves data.
@@ -69,12 +71,8 @@ impl Node {
         if seat.is_none() && identity.catalog.members.keys().any(|id| *id != identity.member) {
             return Err(OpenError::NotAlone(data.folder.path().into()));
         }
-        let surroundings = Arc::new(Surroundings::new(
-            data.settings.site.clone(),
-            identity.member,
-            data.folder.clone(),
-            identity.catalog,
-        ));
+        let surroundings =
+            Arc::new(Surroundings::new(&data.settings, identity.member, data.folder.clone(), identity.catalog));
         let (listener, seeds) = seat.map(|seat| (seat.listener, seat.members)).unzip();
         let node = Arc::new(Self {
             peers: Peers::new(surroundings.clone(), profile.address.clone()).into(),

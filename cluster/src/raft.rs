@@ -144,7 +144,8 @@ mod tests {
 
     use super::*;
     use crate::id::{CopyId, MemberId};
-    use crate::shard::{self, Surroundings};
+    use crate::shard;
+    use crate::state::Surroundings;
     use crate::{Catalog, Settings, ShardId};
 
     /// With no cache, every record the suite reads comes from a segment.
@@ -153,9 +154,14 @@ mod tests {
     impl StoreBuilder<Types, LogStore, Machine> for Uncached {
         async fn build(&self) -> Result<((), LogStore, Machine), StorageError<Types>> {
             let folder = Folder::new(Arc::new(SimulatedDisk::default()), "/data");
-            let settings = Settings { site: "a".parse().unwrap(), shards: None, memory: 0, max_backlog: 1 << 20 };
-            let surroundings =
-                Surroundings::new(settings.site.clone(), MemberId(1), folder.clone(), Catalog::default());
+            let settings = Settings {
+                site: "a".parse().unwrap(),
+                shards: None,
+                memory: 0,
+                max_backlog: 1 << 20,
+                resolvers: Default::default(),
+            };
+            let surroundings = Surroundings::new(&settings, MemberId(1), folder.clone(), Catalog::default());
             shard::create(&folder).unwrap();
             let replica = Replica::open(ShardId(0), CopyId(1), &folder, settings.limits(1), surroundings.into());
             let replica = Arc::new(replica.unwrap());

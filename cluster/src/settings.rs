@@ -4,6 +4,8 @@ use tidegate_event::SiteName;
 use tidegate_queue::log::LogLimits;
 use tidegate_region::StoreLimits;
 
+use crate::CustomResolvers;
+
 pub const DEFAULT_SHARDS: u16 = 4;
 
 const KIB: u64 = 1 << 10;
@@ -18,6 +20,7 @@ pub struct Settings {
     pub memory: u64,
     /// Bytes of log, over all shards.
     pub max_backlog: u64,
+    pub resolvers: CustomResolvers,
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -1,18 +1,13 @@
 //! This member's copy of one shard.
 
-mod decision;
 mod failure;
 mod files;
 mod group;
 mod leader;
-mod ledger;
-mod queue;
-mod receipts;
+mod led;
 mod replica;
-mod surroundings;
 pub(crate) mod transfer;
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -20,26 +15,22 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use openraft::ReadPolicy;
-use parking_lot::Mutex;
 use tidegate_event::codec::Malformed;
 use tidegate_event::{Epoch, RegionName, Time};
 use tidegate_queue::log::{Kind, ReadError, Vote};
 use tidegate_queue::retention::Holding;
-use tidegate_queue::{Commit, QueueName, Report, Selection};
-use tidegate_region::{Verdict, View};
+use tidegate_queue::{Commit, QueueName};
+use tidegate_region::{Table, Verdict, View};
 
 pub(crate) use self::files::create;
 pub(crate) use self::group::{Change, Group, Leadership};
 pub(crate) use self::leader::Chore;
 use self::leader::Leader;
-pub(crate) use self::ledger::Ledger;
-pub use self::queue::{Queue, QueueStatus};
-pub(crate) use self::receipts::{Proposal, RequestId};
 pub(crate) use self::replica::Replica;
-pub(crate) use self::surroundings::Surroundings;
 use crate::id::CopyId;
 use crate::network::{Peers, RaftCall, RaftReply};
 use crate::raft::{self, Raft};
+use crate::state::Proposal;
 use crate::{ShardError, ShardId};
 
 /// How much log a reader gets at once, give or take a record.
@@ -59,16 +50,12 @@ pub(crate) fn commits(records: Vec<(u64, Bytes)>) -> Result<Vec<Commit>, Malform
     records.iter().map(|(index, payload)| Commit::decode(*index, payload)).collect()
 }
 
-/// Each queue's latest report, and the selection that its counts are of.
-type Reports = BTreeMap<Arc<QueueName>, (Arc<Selection>, Report)>;
-
 /// A running copy. Clones share it.
 #[derive(Clone)]
 pub(crate) struct Shard {
     replica: Arc<Replica>,
     raft: Raft,
     leader: Arc<Leader>,
-    reports: Arc<Mutex<Reports>>,
 }
 
 impl fmt::Debug for Shard {
@@ -81,12 +68,7 @@ impl Shard {
     pub(crate) async fn start(replica: Replica, peers: Option<Arc<Peers>>) -> Result<Self, ShardError> {
         let replica = Arc::new(replica);
         match raft::start(&replica, peers).await {
-            Ok(raft) => Ok(Self {
-                leader: Leader::start(replica.clone(), raft.clone()).into(),
-                replica,
-                raft,
-                reports: Arc::default(),
-            }),
+            Ok(raft) => Ok(Self { leader: Leader::start(replica.clone(), raft.clone()).into(), replica, raft }),
             Err(error) => {
                 replica.close().await;
                 Err(error)
@@ -125,7 +107,11 @@ impl Shard {
         if let RaftCall::Append { records, .. } = &call
             && records.iter().any(|record| record.kind == Kind::Data)
         {
-            self.replica.surroundings.room.admit_decided(records.iter().map(|record| record.payload.len()).sum())?;
+            self.replica
+                .state
+                .surroundings
+                .room
+                .admit_decided(records.iter().map(|record| record.payload.len()).sum())?;
         }
         raft::answer(&self.raft, call).await
     }
@@ -133,7 +119,7 @@ impl Shard {
     pub(crate) async fn write(&self, proposal: Proposal) -> Result<Verdict, ShardError> {
         // A repeated request may have been applied already, and then the disk is no reason to refuse it.
         if !proposal.is_repeated {
-            self.replica.surroundings.room.admit(proposal.runs.len())?;
+            self.replica.state.surroundings.room.admit(proposal.runs.len())?;
         }
         self.leader.write(proposal).await
     }
@@ -150,17 +136,20 @@ impl Shard {
 
     /// The key's encoded entry, as this copy has it.
     pub(crate) async fn get(&self, region: &RegionName, key: &str) -> Result<Option<Bytes>, ShardError> {
-        let mut row = self.replica.store.get_cached(region, key);
-        if row.is_none() {
-            let (replica, region, key) = (self.replica.clone(), region.clone(), key.to_owned());
-            row = blocking(move || replica.store.get(&region, &key)).await?;
-        }
-        Ok(row.map(|row| Bytes::copy_from_slice(row.encoded_entry())))
+        let (state, table) = (self.replica.state.clone(), Table::entries(region));
+        let row = match state.store.get_cached(&table, key) {
+            Some(row) => row,
+            None => {
+                let key = key.to_owned();
+                blocking(move || state.store.get(&table, &key)).await?
+            }
+        };
+        Ok(row.map(|row| Bytes::copy_from_slice(row.contents())))
     }
 
     pub(crate) async fn view(&self, region: RegionName) -> View {
         let replica = self.replica.clone();
-        blocking(move || replica.store.view(&region)).await
+        blocking(move || replica.state.store.view(&region)).await
     }
 
     /// The index and time of the last data record applied.
@@ -179,7 +168,7 @@ impl Shard {
 
     /// The epoch of the data record at `index`, if there was one and it is not too long ago.
     pub(crate) fn epoch_at(&self, index: u64) -> Option<Epoch> {
-        self.replica.ledger().epoch_at(index)
+        self.replica.state.ledger().epoch_at(index)
     }
 
     /// The first committed data records from `from` on; at least one, if the head has got there.
@@ -207,8 +196,8 @@ impl Shard {
     }
 
     pub(crate) fn holding(&self, queues: &[QueueName]) -> Holding {
-        let (segments, unsaved_from) = (self.replica.log.extents(), self.replica.store.checkpoint().index() + 1);
-        let ledger = self.replica.ledger();
+        let (segments, unsaved_from) = (self.replica.log.extents(), self.replica.state.store.checkpoint().index() + 1);
+        let ledger = self.replica.state.ledger();
         let wanted = |queue| ledger.bookmarks.get(queue).map_or(0, |bookmark| bookmark.cursor.position.next_index());
         Holding { segments, unsaved_from, queued_from: queues.iter().map(wanted).min().unwrap_or(u64::MAX) }
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use tidegate_event::{Context, RunsBuilder};
+use tidegate_event::{CLEAR_KEY, Context, RunsBuilder};
 use tidegate_region::Write;
 
 use crate::{Catalog, RegionKind, ShardError, ShardId};
@@ -31,17 +31,24 @@ impl Writes {
         Ok(())
     }
 
+    /// A clear goes to every shard of its region.
     #[inline]
     pub fn push(&mut self, write: &Write<'_>) {
         let (context, kind, catalog) = self.destination.as_ref().expect("a region is entered before any write");
-        let (runs, entered) = self.shards.entry(catalog.shard_of(*kind, write.key)).or_default();
-        if !std::mem::replace(entered, true) {
-            runs.enter(context);
-            self.catalog_version.get_or_insert(catalog.version);
+        let mut push = |shard| {
+            let (runs, entered) = self.shards.entry(shard).or_default();
+            if !std::mem::replace(entered, true) {
+                runs.enter(context);
+                self.catalog_version.get_or_insert(catalog.version);
+            }
+            let before = runs.bytes().len();
+            runs.push(write);
+            self.bytes += runs.bytes().len() - before;
+        };
+        match write.key {
+            CLEAR_KEY => catalog.shards_of(*kind).for_each(push),
+            key => push(catalog.shard_of(*kind, key)),
         }
-        let before = runs.bytes().len();
-        runs.push(write);
-        self.bytes += runs.bytes().len() - before;
         self.count += 1;
     }
 

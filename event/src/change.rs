@@ -4,6 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Body, codec};
 
+/// The key of a change that clears its region. No entry has it. The change's entry replaces the writes cleared.
+pub const CLEAR_KEY: &str = "";
+
 /// What a change looks like to someone reading the region.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Op {
@@ -54,7 +57,7 @@ impl Group {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Version<'a> {
     pub key: &'a str,
-    /// An encoded [`Entry`](crate::Entry), which most readers only copy.
+    /// An encoded [`Entry`](crate::Entry), which most readers only copy. Empty in a change that drops a tombstone.
     #[serde(serialize_with = "codec::as_bytes")]
     pub entry: &'a [u8],
     pub group: Group,
@@ -67,7 +70,16 @@ pub struct Change<'a> {
     pub version: Version<'a>,
     /// None where readers see no difference, as when the loser of a conflict arrives. Links still carry it.
     pub op: Option<Op>,
+    /// The place of the sibling that the event is credited to.
+    pub author: u32,
     /// What readers saw before the event.
     #[serde(borrow)]
     pub old: Body<'a>,
+}
+
+impl<'a> Change<'a> {
+    /// A change that makes no event.
+    pub fn unseen(key: &'a str, entry: &'a [u8]) -> Self {
+        Self { version: Version { key, entry, group: Group::Alone }, op: None, author: 0, old: Body::Destroyed }
+    }
 }

@@ -1,49 +1,14 @@
-//! All that a site knows about one key: a version vector, and the writes no other write has seen.
+//! All that a site knows about one key: the writes that no other write has seen, and which ones they replaced.
 
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::codec::{self, Malformed};
 use crate::json::{self, JsonError};
-use crate::{NameError, SiteName, Time};
-
-/// One leadership term of one shard. It is random, so a copy of a data folder never repeats one.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Epoch(#[serde(with = "postcard::fixint::le")] pub u64);
-
-/// For each site, the time of its latest write that an entry has seen. Sorted by site.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Vector<'a>(#[serde(borrow)] SmallVec<[(&'a str, Time); 3]>);
-
-impl<'a> Vector<'a> {
-    #[inline]
-    pub fn get(&self, site: &str) -> Option<Time> {
-        self.iter().find(|(name, _)| *name == site).map(|(_, time)| time)
-    }
-
-    /// Moves the site's time up to `time`; it never moves down.
-    #[inline]
-    pub fn raise(&mut self, site: &'a str, time: Time) {
-        match self.0.binary_search_by_key(&site, |(name, _)| name) {
-            Ok(at) => self.0[at].1 = self.0[at].1.max(time),
-            Err(at) => self.0.insert(at, (site, time)),
-        }
-    }
-
-    /// Whether the entry has seen this write.
-    #[inline]
-    pub fn covers(&self, write: &Sibling<'_>) -> bool {
-        self.get(write.site).is_some_and(|seen| seen >= write.time)
-    }
-
-    #[inline]
-    pub fn iter(&self) -> impl Iterator<Item = (&'a str, Time)> {
-        self.0.iter().copied()
-    }
-}
+use crate::{Dot, NameError, SiteName, Time, Vector};
 
 /// What a write left at its key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -67,37 +32,39 @@ impl<'a> Body<'a> {
 /// A write that no other write has seen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Sibling<'a> {
-    pub site: &'a str,
-    pub time: Time,
-    pub epoch: Epoch,
+    #[serde(borrow)]
+    pub dot: Dot<'a>,
     #[serde(borrow)]
     pub body: Body<'a>,
+    /// Under `merge-fields`, when each field last changed. Otherwise empty.
+    #[serde(serialize_with = "codec::as_bytes")]
+    pub stamps: &'a [u8],
 }
 
-impl<'a> Sibling<'a> {
-    /// What tells this write from every other, and orders siblings.
-    #[inline]
-    pub fn identity(&self) -> (&'a str, Time, Epoch) {
-        (self.site, self.time, self.epoch)
-    }
-}
+pub type Siblings<'a> = SmallVec<[Sibling<'a>; 1]>;
 
-/// What the resolver made of the siblings. It is stored, so that only a shard's leader runs a resolver.
+/// What readers see of the siblings. It is stored, so that only a shard's leader runs a resolver.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Outcome {
-    /// The sibling at this place is the visible one.
+pub enum Outcome<'a> {
+    /// There is one sibling, and it has a value.
+    Plain,
+    /// The sibling at this place.
     Sibling(u32),
+    /// What the resolver made of them, or nothing if there are none.
+    Made(#[serde(borrow)] Body<'a>),
 }
 
 /// The replicated state of one key. It borrows from its encoding.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry<'a> {
     #[serde(borrow)]
-    pub vector: Vector<'a>,
-    /// Sorted by [`Sibling::identity`], and never empty.
+    pub outcome: Outcome<'a>,
+    /// Sorted by dot. There are none if all were removed by a destroy that has since been forgotten.
     #[serde(borrow)]
-    pub siblings: SmallVec<[Sibling<'a>; 1]>,
-    pub outcome: Outcome,
+    pub siblings: Siblings<'a>,
+    /// The other writes that the entry has seen, where no sibling's dot covers them.
+    #[serde(borrow)]
+    pub replaced: Vector<'a>,
 }
 
 /// Why an entry from another site cannot be taken.
@@ -112,56 +79,130 @@ pub enum EntryError {
 }
 
 impl<'a> Entry<'a> {
-    /// The entry after a write that has seen all that `seen` covers.
+    /// The entry of siblings that have seen the writes in `seen`. The latest is visible until a resolver says more.
     #[inline]
-    pub fn written(mut seen: Vector<'a>, write: Sibling<'a>) -> Self {
-        seen.raise(write.site, write.time);
-        Self { vector: seen, siblings: smallvec![write], outcome: Outcome::Sibling(0) }
+    pub fn new(mut siblings: Siblings<'a>, seen: impl IntoIterator<Item = Dot<'a>>) -> Self {
+        siblings.sort_unstable_by_key(|write| write.dot);
+        let replaced = seen.into_iter().filter(|dot| !siblings.iter().any(|write| write.dot.covers(*dot))).collect();
+        let outcome = match siblings[..] {
+            [] => Outcome::Made(Body::Destroyed),
+            [Sibling { body: Body::Value(_), .. }] => Outcome::Plain,
+            _ => Outcome::Sibling(siblings.len() as u32 - 1),
+        };
+        Self { outcome, siblings, replaced }
+    }
+
+    /// The entry that holds nothing, and replaces these writes.
+    pub fn without(seen: impl IntoIterator<Item = Dot<'a>>) -> Self {
+        Self::new(Siblings::new(), seen)
     }
 
     #[inline]
     pub fn decode(bytes: &'a [u8]) -> Result<Self, Malformed> {
         let entry: Self = codec::decode(bytes)?;
-        let Outcome::Sibling(at) = entry.outcome;
-        if at as usize >= entry.siblings.len() {
-            return Err(Malformed("an entry's outcome names no sibling".into()));
-        }
-        Ok(entry)
+        let fits = match entry.outcome {
+            Outcome::Plain => entry.siblings.len() == 1,
+            Outcome::Sibling(at) => (at as usize) < entry.siblings.len(),
+            Outcome::Made(_) => true,
+        };
+        if fits { Ok(entry) } else { Err(Malformed("an entry's outcome names no sibling".into())) }
     }
 
-    /// The write that readers see.
+    /// Whether an encoded entry is one value, and so neither a tombstone nor a conflict.
     #[inline]
-    pub fn visible(&self) -> &Sibling<'a> {
-        let Outcome::Sibling(at) = self.outcome;
-        &self.siblings[at as usize]
+    pub fn is_plain(encoded: &[u8]) -> bool {
+        encoded.first() == Some(&0)
+    }
+
+    /// Appends the encoding of the entry with another outcome.
+    #[inline]
+    pub fn append_with(&self, outcome: Outcome<'_>, out: &mut Vec<u8>) {
+        codec::append(out, &(outcome, &self.siblings, &self.replaced));
+    }
+
+    /// What readers see under an outcome, and the place of the sibling that it is, if it is one.
+    #[inline]
+    pub fn shown_by<'b>(&self, outcome: Outcome<'b>) -> (Body<'b>, Option<usize>)
+    where
+        'a: 'b,
+    {
+        match outcome {
+            Outcome::Plain => (self.siblings[0].body, Some(0)),
+            Outcome::Sibling(at) => (self.siblings[at as usize].body, Some(at as usize)),
+            Outcome::Made(body) => (body, None),
+        }
+    }
+
+    /// What readers see.
+    #[inline]
+    pub fn body(&self) -> Body<'a> {
+        self.shown_by(self.outcome).0
     }
 
     /// The value that readers see; none for a tombstone.
     #[inline]
     pub fn value(&self) -> Option<&'a [u8]> {
-        self.visible().body.value()
+        self.body().value()
     }
 
-    /// A fingerprint of the version. Sites that agree on the entry agree on it.
+    /// The entry's version vector.
+    #[inline]
+    pub fn dots(&self) -> impl Iterator<Item = Dot<'a>> {
+        self.siblings.iter().map(|write| write.dot).chain(self.replaced.iter())
+    }
+
+    /// Whether the entry has seen this write.
+    #[inline]
+    pub fn covers(&self, dot: Dot<'_>) -> bool {
+        self.dots().any(|seen| seen.covers(dot))
+    }
+
+    /// Whether this write is among the siblings.
+    #[inline]
+    pub fn holds(&self, dot: Dot<'_>) -> bool {
+        self.siblings.iter().any(|write| write.dot == dot)
+    }
+
+    /// A hash of which writes it holds. What they replaced is left out, since sites forget that at their own pace.
+    pub fn fingerprint(&self) -> u64 {
+        self.siblings.iter().fold(0, |hash, Sibling { dot, .. }| {
+            let numbers = [dot.time.bits().to_le_bytes(), dot.epoch.0.to_le_bytes()];
+            xxh3_64_with_seed(numbers.as_flattened(), xxh3_64_with_seed(dot.site.as_bytes(), hash))
+        })
+    }
+
+    /// Sites that agree on the entry agree on its tag. It also changes if another resolver shows another value.
     pub fn tag(&self) -> Tag {
-        let times = self.vector.iter().map(|(site, time)| (site, time.bits()));
-        let writes = self.siblings.iter().map(|sibling| (sibling.site, sibling.epoch.0 ^ sibling.time.bits()));
-        Tag(times.chain(writes).fold(0, |hash, (site, number)| {
-            xxh3_64_with_seed(&number.to_le_bytes(), xxh3_64_with_seed(site.as_bytes(), hash))
-        }))
+        match self.value().filter(|_| self.siblings.len() > 1) {
+            Some(resolved) => Tag(xxh3_64_with_seed(resolved, self.fingerprint())),
+            None => Tag(self.fingerprint()),
+        }
     }
 
-    /// Checks what decoding does not, for an entry that this site did not build.
+    /// The entry without its values: enough to tell whether merging would change it.
+    pub fn outline(&self) -> Self {
+        let shape = |body: Body<'_>| body.value().map_or(Body::Destroyed, |_| Body::Value(&[]));
+        let siblings =
+            self.siblings.iter().map(|write| Sibling { dot: write.dot, body: shape(write.body), stamps: &[] });
+        Self {
+            outcome: Outcome::Made(shape(self.body())),
+            siblings: siblings.collect(),
+            replaced: self.replaced.clone(),
+        }
+    }
+
+    /// Checks what decoding does not, for an entry that this site did not build. Its outcome is never believed.
     pub fn check(&self) -> Result<(), EntryError> {
         let require = |holds: bool, otherwise| if holds { Ok(()) } else { Err(EntryError::Inconsistent(otherwise)) };
-        require(self.vector.0.is_sorted_by(|a, b| a.0 < b.0), "its version vector is out of order")?;
-        require(self.siblings.is_sorted_by(|a, b| a.identity() < b.identity()), "its siblings are out of order")?;
-        for (site, time) in self.vector.iter() {
-            SiteName::check(site)?;
-            require(time <= Time::MAX, "its time is after the year 9999")?;
+        require(self.replaced.is_sorted(), "its version vector is out of order")?;
+        require(self.siblings.is_sorted_by(|a, b| a.dot < b.dot), "its siblings are out of order")?;
+        for dot in self.dots() {
+            SiteName::check(dot.site)?;
+            require(dot.time <= Time::MAX, "its time is after the year 9999")?;
         }
         for sibling in &self.siblings {
-            require(self.vector.covers(sibling), "its version vector does not cover its siblings")?;
+            let is_replaced = self.dots().filter(|seen| seen.covers(sibling.dot)).count() > 1;
+            require(!is_replaced, "it holds a write that it has replaced")?;
             if let Body::Value(value) = sibling.body {
                 require(json::compact(value)?.len() == value.len(), "its value is not compact JSON")?;
             }
@@ -190,41 +231,40 @@ impl fmt::Display for Tag {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::Epoch;
 
-    fn write<'a>(site: &'a str, millis: u64, value: &'a str) -> Sibling<'a> {
-        Sibling { site, time: Time::from_millis(millis), epoch: Epoch(9), body: Body::Value(value.as_bytes()) }
+    fn written<'a>(site: &'a str, millis: u64, value: &'a str) -> Entry<'a> {
+        let dot = Dot { time: Time::from_millis(millis), site, epoch: Epoch(9) };
+        Entry::new([Sibling { dot, body: Body::Value(value.as_bytes()), stamps: &[] }].into(), [])
     }
 
     #[test]
     fn an_entry_encodes_as_documented() {
-        let time = [0, 0, 1, 0, 0, 0, 0, 0];
-        let expected =
-            [&[1, 1, b'a'][..], &time, &[1, 1, b'a'], &time, &[9, 0, 0, 0, 0, 0, 0, 0], &[1, 1, b'7'], &[0, 0]]
-                .concat();
-        let entry = Entry::written(Vector::default(), write("a", 1, "7"));
-        assert_eq!(codec::encode(&entry), expected);
-        assert_eq!(Entry::decode(&expected).unwrap(), entry);
+        let dot = [&[0, 0, 1, 0, 0, 0, 0, 0][..], &[1, b'a'], &[9, 0, 0, 0, 0, 0, 0, 0]].concat();
+        let expected = [&[0, 1][..], &dot, &[1, 1, b'7'], &[0], &[0]].concat();
+        assert_eq!(codec::encode(&written("a", 1, "7")), expected);
+        assert_eq!(Entry::decode(&expected).unwrap(), written("a", 1, "7"));
+        assert!(Entry::is_plain(&expected) && !Entry::is_plain(&codec::encode(&Entry::without([]))));
     }
 
     #[test]
     fn an_outcome_beyond_the_siblings_does_not_decode() {
-        let entry = Entry { outcome: Outcome::Sibling(1), ..Entry::written(Vector::default(), write("a", 1, "7")) };
+        let entry = Entry { outcome: Outcome::Sibling(1), ..written("a", 1, "7") };
         assert!(Entry::decode(&codec::encode(&entry)).is_err());
     }
 
     #[test]
     fn a_peer_cannot_slip_in_a_value_that_would_break_a_stream() {
-        assert!(Entry::written(Vector::default(), write("a", 1, "[1]")).check().is_ok());
+        assert!(written("a", 1, "[1]").check().is_ok());
         for bad in ["[1,\n2]", "{", ""] {
-            assert!(Entry::written(Vector::default(), write("a", 1, bad)).check().is_err(), "{bad:?}");
+            assert!(written("a", 1, bad).check().is_err(), "{bad:?}");
         }
-        assert!(Entry::written(Vector::default(), write("a\"", 1, "1")).check().is_err());
+        assert!(written("a\"", 1, "1").check().is_err());
     }
 
     #[test]
     fn the_tag_changes_with_each_write_even_of_the_same_value() {
-        let first = Entry::written(Vector::default(), write("a", 1, "7"));
-        let second = Entry::written(first.vector.clone(), write("a", 2, "7"));
+        let (first, second) = (written("a", 1, "7"), written("a", 2, "7"));
         assert_ne!(first.tag(), second.tag());
         assert_eq!(Tag::parse(&first.tag().to_string()), Some(first.tag()));
     }

@@ -1,11 +1,15 @@
 //! JSON as text. Values are checked and kept as written, never parsed into a tree, so that no field
 //! moves and no number is rounded.
 
+mod fields;
+mod number;
 mod patch;
 mod scan;
 
 use std::borrow::Cow;
 
+pub use fields::{Field, Fields, fields};
+pub use number::Number;
 pub use patch::merge_patch;
 pub use scan::Scanner;
 

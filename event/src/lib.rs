@@ -5,18 +5,24 @@
 
 mod change;
 pub mod codec;
+mod dot;
 mod entry;
 pub mod json;
 mod key;
+mod marks;
 mod name;
 mod run;
 mod text;
 mod time;
+mod tree;
 
-pub use change::{Change, Group, Op, Version};
-pub use entry::{Body, Entry, EntryError, Epoch, Outcome, Sibling, Tag, Vector};
+pub use change::{CLEAR_KEY, Change, Group, Op, Version};
+pub use dot::{Dot, Epoch, Vector};
+pub use entry::{Body, Entry, EntryError, Outcome, Sibling, Siblings, Tag};
 pub use key::{BUCKETS, Bucket, KeyError, MAX_KEY_BYTES, check_key, key_tag};
+pub use marks::Marks;
 pub use name::{MemberName, NameError, RegionName, SiteName};
 pub use run::{Context, ContextError, MAX_CLIENT_BYTES, MAX_META_BYTES, Run, RunsBuilder, Source};
 pub use text::{TextDecoder, TextError, decode_text};
 pub use time::{Clock, Time};
+pub use tree::{Branch, Digests, FAN_OUT, LEAVES_PER_BUCKET, Leaf};

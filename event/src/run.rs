@@ -17,10 +17,19 @@ pub const MAX_META_BYTES: usize = 1024;
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Source {
     pub region: RegionName,
-    /// The site at which the write was made.
+    /// The site that made the entry's only write. If there is none, this site.
     pub origin: SiteName,
-    /// The site that handed it to this one; for a local write, this site.
+    /// The site that handed this one exactly these writes. If there is none, this site.
     pub via: SiteName,
+    /// Whether the changes are this site's own affair, which no other site is told.
+    pub is_private: bool,
+}
+
+impl Source {
+    /// Of changes that no site but `site` is known to have.
+    pub fn at(site: &SiteName, region: &RegionName) -> Self {
+        Self { region: region.clone(), origin: site.clone(), via: site.clone(), is_private: false }
+    }
 }
 
 /// What the items of a run share.
@@ -194,8 +203,7 @@ mod tests {
     use super::*;
 
     fn context(region: &str) -> Context {
-        let site: SiteName = "a".parse().unwrap();
-        Context::of(Source { region: region.parse().unwrap(), origin: site.clone(), via: site })
+        Context::of(Source::at(&"a".parse().unwrap(), &region.parse().unwrap()))
     }
 
     #[test]

@@ -42,15 +42,25 @@ impl Time {
         Self(self.0.saturating_add((duration.as_millis() as u64) << COUNTER_BITS))
     }
 
-    pub(crate) fn bits(self) -> u64 {
+    pub fn millis(self) -> u64 {
+        self.0 >> COUNTER_BITS
+    }
+
+    pub fn bits(self) -> u64 {
         self.0
+    }
+}
+
+impl From<Time> for SystemTime {
+    fn from(time: Time) -> Self {
+        UNIX_EPOCH + Time::MAX.min(time).since(Time::default())
     }
 }
 
 /// RFC 3339 in UTC, to the millisecond.
 impl fmt::Display for Time {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        humantime::format_rfc3339_millis(UNIX_EPOCH + Self::MAX.min(*self).since(Self::default())).fmt(f)
+        humantime::format_rfc3339_millis((*self).into()).fmt(f)
     }
 }
 

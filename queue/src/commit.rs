@@ -17,8 +17,17 @@ pub struct CommitInfo {
     pub bookmarks: Vec<(QueueName, Bookmark)>,
     /// A region whose entries are all removed, and the version of the catalog that destroyed it.
     pub destroyed: Option<(RegionName, u64)>,
+    pub cleared: Option<Cleared>,
     /// The shard's own bookkeeping, which no queue reads.
-    pub annex: Vec<u8>,
+    pub annex: Bytes,
+}
+
+/// The news that a clear has removed a region's entries from every shard. Only the region's first shard records it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cleared {
+    pub region: RegionName,
+    /// For each of the region's shards, a record after which it had no entry; none if some entry was left.
+    pub empty_after: Option<Vec<u64>>,
 }
 
 impl CommitInfo {

@@ -44,10 +44,17 @@ pub enum QueueName {
     Sender { name: String, site: SiteName },
 }
 
+impl QueueName {
+    /// The name that the configuration gives it.
+    pub fn name(&self) -> &str {
+        let Self::Sender { name, .. } = self;
+        name
+    }
+}
+
 impl fmt::Display for QueueName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self::Sender { name, .. } = self;
-        write!(f, "sender {name}")
+        write!(f, "sender {}", self.name())
     }
 }
 
@@ -55,14 +62,17 @@ impl fmt::Display for QueueName {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Selection {
     pub regions: BTreeSet<RegionName>,
-    /// A site that is not told what it wrote or passed on itself.
+    /// A site that is not told what it wrote or passed on itself, nor what is private.
     pub except: Option<SiteName>,
 }
 
 impl Selection {
     pub fn takes(&self, source: &Source) -> bool {
         self.regions.contains(&source.region)
-            && self.except.as_ref().is_none_or(|site| *site != source.origin && *site != source.via)
+            && self
+                .except
+                .as_ref()
+                .is_none_or(|site| !source.is_private && *site != source.origin && *site != source.via)
     }
 }
 
@@ -86,7 +96,12 @@ mod tests {
     use super::*;
 
     fn source(region: &str, origin: &str, via: &str) -> Source {
-        Source { region: region.parse().unwrap(), origin: origin.parse().unwrap(), via: via.parse().unwrap() }
+        Source {
+            region: region.parse().unwrap(),
+            origin: origin.parse().unwrap(),
+            via: via.parse().unwrap(),
+            is_private: false,
+        }
     }
 
     fn to_b(regions: &[&str]) -> Selection {

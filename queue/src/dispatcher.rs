@@ -125,6 +125,10 @@ impl Dispatcher {
         !matches!(self.acknowledged.mode, Mode::Log)
     }
 
+    pub fn limit_bytes(&mut self, bytes: usize) {
+        self.limits.bytes = bytes;
+    }
+
     pub fn in_flight(&self) -> usize {
         self.flights.len()
     }

@@ -8,14 +8,16 @@ mod cursor;
 pub mod disk;
 mod dispatcher;
 mod error;
+mod letter;
 pub mod log;
 mod report;
 pub mod retention;
 mod tally;
 
-pub use commit::{Commit, CommitInfo};
+pub use commit::{Cleared, Commit, CommitInfo};
 pub use cursor::{Bookmark, Cursor, Position, QueueName, Selection};
 pub use dispatcher::{BatchLimits, Dispatcher, Need, Place, Supply};
 pub use error::StorageError;
-pub use report::{QueueState, Report};
+pub use letter::{Letter, LetterCounts};
+pub use report::{Continuity, QueueState, Report};
 pub use tally::Tally;

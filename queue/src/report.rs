@@ -1,7 +1,9 @@
 //! What a queue's driver tells about one shard.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
-use tidegate_event::Time;
+use tidegate_event::{RegionName, Time};
 
 /// From best to worst. A queue is in the worst state of any of its shards.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -10,6 +12,8 @@ pub enum QueueState {
     Connected,
     /// The backlog outgrew the log, so entries are being sent in place of their changes.
     CatchingUp,
+    /// An operator has stopped the delivery.
+    Paused,
     /// The first attempt is under way.
     #[default]
     Connecting,
@@ -25,6 +29,7 @@ impl QueueState {
         match self {
             Self::Connected => "connected",
             Self::CatchingUp => "catching-up",
+            Self::Paused => "paused",
             Self::Connecting => "connecting",
             Self::Disconnected => "disconnected",
             Self::Refused => "refused",
@@ -38,8 +43,20 @@ pub struct Report {
     pub state: QueueState,
     /// Why the state is not connected.
     pub problem: Option<String>,
-    /// How many changes have ever been acknowledged.
-    pub delivered: u64,
+    /// How many changes have ever been acknowledged, dead letters included.
+    pub passed: u64,
     /// When the oldest change that is not acknowledged was committed.
     pub oldest: Option<Time>,
+    pub continuity: Continuity,
+}
+
+/// While this stays the same, the consumer has taken every change that the queue has passed.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Continuity {
+    /// Random for each run of the driver. It moves on when the queue falls off the log or reaches another consumer.
+    pub run: u64,
+    /// What identifies the consumer, once one has answered.
+    pub consumer: Option<u64>,
+    /// How many changes of each region have become dead letters.
+    pub rejected: BTreeMap<RegionName, u64>,
 }

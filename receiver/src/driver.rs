@@ -1,19 +1,21 @@
 //! Accepts connections, and gives each [`Session`] its socket, its clock and the shards.
 
 use std::collections::HashMap;
+use std::fmt::Display;
 use std::future::pending;
 use std::io;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::future::{BoxFuture, FutureExt};
 use parking_lot::Mutex;
-use tidegate_cluster::{Cluster, ShardError};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpStream};
+use tidegate_cluster::Shards;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
+use crate::callers::Callers;
+use crate::desk::Desk;
 use crate::session::Session;
 
 const MAX_CONNECTIONS: usize = 4096;
@@ -22,50 +24,62 @@ const MAX_CONNECTIONS: usize = 4096;
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(60);
 const COMPLAINTS_PER_INTERVAL: usize = 32;
 
-struct Receiver {
-    cluster: Cluster,
-    complaints: Mutex<HashMap<String, Instant>>,
+/// Clones share one member's receiver.
+#[derive(Clone)]
+pub struct Receiver {
+    shards: Shards,
+    callers: Arc<Callers>,
+    complaints: Arc<Mutex<HashMap<String, Instant>>>,
 }
 
-/// Serves senders until it is dropped, which ends their connections.
-pub async fn serve(listener: TcpListener, cluster: Cluster) {
-    let receiver = Arc::new(Receiver { cluster, complaints: Mutex::default() });
-    let mut connections = JoinSet::new();
-    loop {
-        tokio::select! {
-            Some(_) = connections.join_next() => {}
-            accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
-                Ok((stream, address)) => {
-                    let receiver = receiver.clone();
-                    connections.spawn(async move {
-                        let ending = receiver.converse(stream, address).await;
-                        tracing::debug!(%address, ?ending, "a connection has ended");
-                    });
-                }
-                Err(cause) => {
-                    tracing::warn!("cannot accept a connection: {cause}");
-                    tokio::time::sleep(Duration::from_secs(1)).await;
-                }
-            },
-        }
-    }
+/// By the runtime's clock, which the simulation sets.
+fn now() -> Instant {
+    tokio::time::Instant::now().into_std()
 }
 
 impl Receiver {
-    async fn converse(&self, mut stream: TcpStream, address: SocketAddr) -> io::Result<()> {
-        stream.set_nodelay(true)?;
-        let (mut reader, mut writer) = stream.split();
-        let cluster = &self.cluster;
-        let mut session = Session::new(cluster.site().clone(), cluster.serving(), Instant::now());
-        let mut writing: Option<BoxFuture<'_, Result<(), ShardError>>> = None;
+    pub fn new(shards: Shards) -> Self {
+        Self { shards, callers: Arc::default(), complaints: Arc::default() }
+    }
+
+    /// Serves senders until it is dropped, which ends their connections.
+    pub async fn serve(self, listener: TcpListener) {
+        let mut connections = JoinSet::new();
+        loop {
+            tokio::select! {
+                Some(_) = connections.join_next() => {}
+                accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
+                    Ok((stream, address)) => {
+                        let receiver = self.clone();
+                        connections.spawn(async move {
+                            let ending = async { stream.set_nodelay(true).map(|()| receiver.converse(stream, address))?.await };
+                            let ending = ending.await;
+                            tracing::debug!(%address, ?ending, "a connection has ended");
+                        });
+                    }
+                    Err(cause) => {
+                        tracing::warn!("cannot accept a connection: {cause}");
+                        tokio::time::sleep(Duration::from_secs(1)).await;
+                    }
+                },
+            }
+        }
+    }
+
+    /// Serves one connection to its end.
+    pub async fn converse(&self, stream: impl AsyncRead + AsyncWrite, address: impl Display) -> io::Result<()> {
+        let ((mut reader, mut writer), shards) = (tokio::io::split(stream), &self.shards);
+        let mut session = Session::new(shards.site().clone(), self.callers.clone(), shards.serving(), now());
+        let mut idle = Some(Desk::new(shards.clone()));
+        let mut busy: Option<BoxFuture<'_, _>> = None;
         let mut input = Vec::with_capacity(64 << 10);
         let mut timer = std::pin::pin!(tokio::time::sleep_until(session.poll_timeout().into()));
         loop {
-            if let Some(writes) = session.poll_writes(Instant::now()) {
-                writing = Some(cluster.write(writes).map(|written| written.map(drop)).boxed());
+            if let Some((work, mut desk)) = session.poll_work(now()).and_then(|work| Some((work, idle.take()?))) {
+                busy = Some(async move { (desk.work(work).await, desk) }.boxed());
             }
             if let Some(complaint) = session.poll_complaint() {
-                self.complain(address, complaint);
+                self.complain(&address, complaint);
             }
             if session.is_closed() {
                 return Ok(());
@@ -73,9 +87,9 @@ impl Receiver {
             if timer.is_elapsed() {
                 timer.as_mut().reset(session.poll_timeout().into());
             }
-            let written = async {
-                match &mut writing {
-                    Some(write) => write.await,
+            let done = async {
+                match &mut busy {
+                    Some(work) => work.await,
                     None => pending().await,
                 }
             };
@@ -83,29 +97,29 @@ impl Receiver {
             input.clear();
             tokio::select! {
                 biased;
-                outcome = written => {
-                    writing = None;
-                    session.handle_written(outcome, Instant::now());
+                (outcome, desk) = done => {
+                    (busy, idle) = (None, Some(desk));
+                    session.handle_done(outcome, now());
                 }
-                wrote = writer.write(output), if !output.is_empty() => session.handle_sent(wrote?),
+                wrote = writer.write(output), if !output.is_empty() => session.handle_sent(wrote?, now()),
                 read = reader.read_buf(&mut input), if session.wants_bytes() => {
                     if read? == 0 {
                         return Ok(());
                     }
-                    session.handle_catalog(cluster.serving());
-                    session.handle_bytes(&input, Instant::now());
+                    session.handle_catalog(shards.serving());
+                    session.handle_bytes(&input, now());
                 }
-                () = &mut timer => session.handle_timeout(Instant::now()),
+                () = &mut timer => session.handle_timeout(now()),
             }
         }
     }
 
-    fn complain(&self, address: SocketAddr, complaint: String) {
+    fn complain(&self, address: &impl Display, complaint: String) {
         let mut recent = self.complaints.lock();
-        recent.retain(|_, logged| logged.elapsed() < COMPLAINT_INTERVAL);
+        recent.retain(|_, logged| now() - *logged < COMPLAINT_INTERVAL);
         if recent.len() < COMPLAINTS_PER_INTERVAL && !recent.contains_key(&complaint) {
-            tracing::warn!(%address, "refused a connection: {complaint}");
-            recent.insert(complaint, Instant::now());
+            tracing::warn!(%address, "{complaint}");
+            recent.insert(complaint, now());
         }
     }
 }

@@ -4,13 +4,15 @@ use std::fmt::Display;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tidegate_cluster::{Catalog, ShardError, Writes};
+use tidegate_cluster::{Catalog, ShardError};
+use tidegate_event::SiteName;
 use tidegate_event::codec::Malformed;
-use tidegate_event::{Context, Entry, RegionName, Run, SiteName, Source, Version, check_key};
-use tidegate_region::{Action, Write};
-use tidegate_wire::{Channel, Hello, Message, Sequence, WireError};
+use tidegate_wire::{Channel, Founding, Hello, Message, Request, Sequence, WireError};
 
-/// The socket is not read while this much waits for the disk.
+use crate::callers::Callers;
+use crate::intake::{Intake, Load};
+
+/// The socket is not read while this much waits for the disk, or for the sender to read it.
 const GATHER_BYTES: usize = 1 << 20;
 
 /// Closing a socket with unread bytes can discard what was last written to it, so a refusal gets this long.
@@ -25,14 +27,14 @@ enum Refusal {
     Malformed(#[from] Malformed),
     #[error("the receiver is site {ours}, not {wanted}; check the sender's addresses")]
     OtherSite { ours: SiteName, wanted: SiteName },
-    #[error("both ends are named {0}; a site cannot link to itself, and no two sites may share a name")]
+    #[error("the address leads back to site {0}, and a site cannot link to itself")]
+    Itself(SiteName),
+    #[error("both ends are named {0}, and no two sites may share a name")]
     SameName(SiteName),
-    #[error("site {site} has no region {region}; add it there, or leave it out of the sender's `regions`")]
-    NoRegion { site: SiteName, region: RegionName },
+    #[error("another site named {0} is connected, and no two sites may share a name")]
+    Namesake(SiteName),
     #[error(transparent)]
     NotServing(#[from] ShardError),
-    #[error("a change in region {region} cannot be applied: {cause}")]
-    Unfit { region: RegionName, cause: String },
 }
 
 #[derive(Debug)]
@@ -40,6 +42,7 @@ enum Phase {
     Greeting,
     Open {
         peer: SiteName,
+        _claim: Arc<Founding>,
     },
     /// What arrived before the fault is still written and acknowledged, and then the refusal is sent.
     Failing {
@@ -52,27 +55,54 @@ enum Phase {
 }
 
 #[derive(Debug)]
+pub(crate) enum Work {
+    Load(Load),
+    Request(Request),
+}
+
+#[derive(Debug)]
 pub(crate) struct Session {
     site: SiteName,
+    callers: Arc<Callers>,
     /// An error while this member does not serve.
     catalog: Result<Arc<Catalog>, ShardError>,
     channel: Channel,
     phase: Phase,
     /// The batches that arrived during the running write. They go together as the next, so that a failed
     /// write is never followed by a later one.
-    gathered: Writes,
+    intake: Intake,
     received: Sequence,
-    /// The last batch handed out to be written.
+    /// The last batch that has been handed out to be written, all of it.
     submitted: Sequence,
-    is_writing: bool,
+    acknowledged: Sequence,
+    request: Option<Request>,
+    is_working: bool,
     complaint: Option<String>,
 }
 
 impl Session {
-    pub(crate) fn new(site: SiteName, catalog: Result<Arc<Catalog>, ShardError>, now: Instant) -> Self {
-        let (channel, phase, (gathered, received, submitted)) =
-            (Channel::new(now), Phase::Greeting, Default::default());
-        Self { site, catalog, channel, phase, gathered, received, submitted, is_writing: false, complaint: None }
+    pub(crate) fn new(
+        site: SiteName,
+        callers: Arc<Callers>,
+        catalog: Result<Arc<Catalog>, ShardError>,
+        now: Instant,
+    ) -> Self {
+        let (channel, phase) = (Channel::new(now), Phase::Greeting);
+        let (intake, received, submitted, acknowledged, request, is_working, complaint) = Default::default();
+        Self {
+            site,
+            callers,
+            catalog,
+            channel,
+            phase,
+            intake,
+            received,
+            submitted,
+            acknowledged,
+            request,
+            is_working,
+            complaint,
+        }
     }
 
     pub(crate) fn handle_catalog(&mut self, catalog: Result<Arc<Catalog>, ShardError>) {
@@ -80,7 +110,7 @@ impl Session {
     }
 
     pub(crate) fn wants_bytes(&self) -> bool {
-        self.gathered.bytes() < GATHER_BYTES
+        !self.is_full() && self.channel.transmit().len() < GATHER_BYTES
     }
 
     pub(crate) fn handle_bytes(&mut self, bytes: &[u8], now: Instant) {
@@ -90,26 +120,39 @@ impl Session {
         }
     }
 
-    /// Writes to make durable. There are no more until [`handle_written`](Self::handle_written).
-    pub(crate) fn poll_writes(&mut self, now: Instant) -> Option<Writes> {
-        if self.is_writing || self.submitted == self.received {
+    /// Work to do. There is no more until [`handle_done`](Self::handle_done).
+    pub(crate) fn poll_work(&mut self, now: Instant) -> Option<Work> {
+        if self.is_working {
             return None;
-        }
-        if !self.wants_bytes() {
+        } else if self.is_full() {
             self.channel.excuse_silence(now);
         }
-        (self.is_writing, self.submitted) = (true, self.received);
-        let writes = self.gathered.take();
+        let work = if self.submitted == self.received {
+            Work::Request(self.request.take()?)
+        } else {
+            let (load, is_last) = self.intake.take();
+            if is_last {
+                self.submitted = self.received;
+            }
+            Work::Load(load)
+        };
+        self.is_working = true;
         self.take_messages(now);
-        Some(writes)
+        Some(work)
     }
 
-    pub(crate) fn handle_written(&mut self, outcome: Result<(), impl Display>, now: Instant) {
-        self.is_writing = false;
+    /// Takes the outcome of the work, with the answer if it was a request.
+    pub(crate) fn handle_done(&mut self, outcome: Result<Option<Message>, impl Display>, now: Instant) {
+        self.is_working = false;
         match outcome {
-            Ok(()) => self.channel.send(&Message::Ack(self.submitted), now),
+            Ok(Some(answer)) => self.channel.send(answer, now),
+            Ok(None) if self.acknowledged == self.submitted => {}
+            Ok(None) => {
+                self.acknowledged = self.submitted;
+                self.channel.send(Message::Ack(self.acknowledged), now);
+            }
             Err(cause) => {
-                (self.received, _) = (self.submitted, self.gathered.take());
+                (self.received, self.intake, self.request) = (self.submitted, Intake::default(), None);
                 self.phase = Phase::Failing { reason: format!("site {} cannot write: {cause}", self.site) };
             }
         }
@@ -120,8 +163,13 @@ impl Session {
         self.channel.transmit()
     }
 
-    pub(crate) fn handle_sent(&mut self, count: usize) {
+    pub(crate) fn handle_sent(&mut self, count: usize, now: Instant) {
+        // While nothing is read, a sender that takes bytes is known to be there.
+        if !self.wants_bytes() {
+            self.channel.excuse_silence(now);
+        }
         self.channel.handle_sent(count);
+        self.take_messages(now);
     }
 
     pub(crate) fn poll_timeout(&self) -> Instant {
@@ -132,7 +180,7 @@ impl Session {
     }
 
     pub(crate) fn handle_timeout(&mut self, now: Instant) {
-        if !self.wants_bytes() {
+        if self.is_full() {
             self.channel.excuse_silence(now);
         }
         let is_over = match self.phase {
@@ -153,6 +201,10 @@ impl Session {
         self.complaint.take()
     }
 
+    fn is_full(&self) -> bool {
+        self.intake.bytes() >= GATHER_BYTES || self.request.is_some()
+    }
+
     fn take_messages(&mut self, now: Instant) {
         while matches!(self.phase, Phase::Greeting | Phase::Open { .. })
             && self.wants_bytes()
@@ -162,7 +214,7 @@ impl Session {
                 Ok(()) => {}
                 // A stranger would not understand a refusal.
                 Err(stranger @ Refusal::Wire(WireError::Stranger(_))) => {
-                    (self.phase, self.complaint) = (Phase::Closed, Some(stranger.to_string()));
+                    (self.phase, self.complaint) = (Phase::Closed, Some(format!("refused a connection: {stranger}")));
                 }
                 Err(refusal) => self.phase = Phase::Failing { reason: refusal.to_string() },
             }
@@ -172,28 +224,14 @@ impl Session {
 
     fn handle_message(&mut self, message: Message, now: Instant) -> Result<(), Refusal> {
         match (message, &self.phase) {
-            (Message::Hello(Hello { from, to, shard }), Phase::Greeting) => {
-                if from == self.site {
-                    return Err(Refusal::SameName(from));
-                } else if to != self.site {
-                    return Err(Refusal::OtherSite { ours: self.site.clone(), wanted: to });
-                }
-                self.catalog.clone()?;
-                tracing::debug!(site = %from, shard, "a sender has connected");
-                self.channel.send(&Message::Welcome, now);
-                self.phase = Phase::Open { peer: from };
-            }
+            (Message::Hello(hello), Phase::Greeting) => self.greet(hello, now)?,
             (Message::Heartbeat, Phase::Open { .. }) => {}
-            (Message::Batch(sequence, runs), Phase::Open { peer }) if sequence == self.received.next() => {
-                let (runs, catalog) = (Run::split(&runs)?, self.catalog.clone()?);
-                // All of a batch is checked before any of it is taken, so no atomic group is taken in part.
-                let contexts = runs.iter().map(|run| self.check(run, peer, &catalog)).collect::<Result<Vec<_>, _>>()?;
-                for (run, context) in runs.iter().zip(contexts) {
-                    self.gathered.enter(&catalog, context)?;
-                    for version in run.items() {
-                        let Version { key, entry, group } = version?;
-                        self.gathered.push(&Write { group, ..Write::new(key, Action::Merge(entry)) });
-                    }
+            (Message::Request(request), Phase::Open { .. }) => self.request = Some(request),
+            (Message::Batch(sequence, epoch, runs), Phase::Open { peer, .. }) if sequence == self.received.next() => {
+                for (reason, runs) in self.intake.add(&self.catalog.clone()?, [&self.site, peer], epoch, &runs)? {
+                    self.complaint =
+                        Some(format!("rejected changes, which site {peer} keeps as dead letters: {reason}"));
+                    self.channel.send(Message::Rejected(reason, runs), now);
                 }
                 self.received = sequence;
             }
@@ -202,29 +240,27 @@ impl Session {
         Ok(())
     }
 
-    /// Holds a run to the limits of a local write, and gives its context at this site.
-    fn check(&self, run: &Run, peer: &SiteName, catalog: &Catalog) -> Result<Context, Refusal> {
-        let Context { source, client, meta } = &run.context;
-        if !catalog.definitions().regions.contains_key(&source.region) {
-            return Err(Refusal::NoRegion { site: self.site.clone(), region: source.region.clone() });
+    fn greet(&mut self, Hello { from, founding, to, shard }: Hello, now: Instant) -> Result<(), Refusal> {
+        let ours = self.catalog.clone()?.founding();
+        if from == self.site {
+            return Err(if founding == ours { Refusal::Itself(from) } else { Refusal::SameName(from) });
+        } else if to != self.site {
+            return Err(Refusal::OtherSite { ours: self.site.clone(), wanted: to });
         }
-        let unfit = |cause: &dyn Display| Refusal::Unfit { region: source.region.clone(), cause: cause.to_string() };
-        for version in run.items() {
-            let Version { key, entry, .. } = version?;
-            check_key(key).map_err(|cause| unfit(&cause))?;
-            Entry::decode(entry)?.check().map_err(|cause| unfit(&format_args!("key {key:?}: {cause}")))?;
-        }
-        let source = Source { via: peer.clone(), ..source.clone() };
-        Context::new(source, client.as_deref(), meta.as_deref().map(str::as_bytes)).map_err(|cause| unfit(&cause))
+        let claim = self.callers.admit(&from, founding).ok_or_else(|| Refusal::Namesake(from.clone()))?;
+        tracing::debug!(site = %from, shard, "a sender has connected");
+        self.channel.send(Message::Welcome(ours), now);
+        self.phase = Phase::Open { peer: from, _claim: claim };
+        Ok(())
     }
 
     fn refuse_once_settled(&mut self, now: Instant) {
         if let Phase::Failing { reason } = &self.phase
-            && !self.is_writing
+            && !self.is_working
             && self.submitted == self.received
         {
-            self.channel.send(&Message::Refusal(reason.clone()), now);
-            self.complaint = Some(reason.clone());
+            self.channel.send(Message::Refusal(reason.clone()), now);
+            self.complaint = Some(format!("refused a connection: {reason}"));
             self.phase = Phase::Refused { until: now + LINGER };
         }
     }

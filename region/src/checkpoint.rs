@@ -1,6 +1,7 @@
 //! The layout of the redb file, and reading one committed state of it.
 
 mod save;
+mod tree;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -12,35 +13,37 @@ use bytes::Bytes;
 use redb::{Database, ReadOnlyTable, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, TableHandle};
 use serde::{Deserialize, Serialize};
 use tidegate_event::codec::{self, Malformed};
-use tidegate_event::{Group, RegionName, Version};
+use tidegate_event::{Group, LEAVES_PER_BUCKET, RegionName, Version};
 
 pub(crate) use self::save::Saving;
-use crate::digest::LEAVES_PER_BUCKET;
 use crate::error::Fault;
-use crate::{Leaf, Row, StoreError};
+use crate::{Row, StoreError, Table};
 
 const FORMAT: u32 = 1;
 
 /// The format, the last record covered, and the shard's note, in a single row.
 const SHARD: TableDefinition<(), (u32, u64, &[u8])> = TableDefinition::new("shard");
 
-const ENTRIES: &str = "entries/";
+/// Key to [`seal`]ed contents. The order of keys serves dumps and prefix scans.
+fn rows_of(table: &str) -> TableDefinition<'_, &'static [u8], &'static [u8]> {
+    TableDefinition::new(table)
+}
 
-/// The names of one region's tables.
-struct Tables([String; 3]);
+/// The names of the tables that index one region's entries.
+struct Indexes([String; 3]);
 
-impl Tables {
+impl Indexes {
     fn of(region: &RegionName) -> Self {
-        Self([ENTRIES, "leaves/", "digests/"].map(|prefix| format!("{prefix}{region}")))
+        Self(["leaves", "irregular", "digests"].map(|prefix| format!("{prefix}/{region}")))
     }
 
-    /// Key to [`seal`]ed entry. The order of keys serves dumps and prefix scans.
-    fn entries(&self) -> TableDefinition<'_, &'static [u8], &'static [u8]> {
+    /// Each key after the number of its leaf. An update does not touch it.
+    fn leaves(&self) -> TableDefinition<'_, &'static [u8], ()> {
         TableDefinition::new(&self.0[0])
     }
 
-    /// Each key after its [`Leaf::prefix`]. An update does not touch it.
-    fn leaves(&self) -> TableDefinition<'_, &'static [u8], ()> {
+    /// The keys of tombstones and conflicts.
+    fn irregular(&self) -> TableDefinition<'_, &'static [u8], ()> {
         TableDefinition::new(&self.0[1])
     }
 
@@ -81,7 +84,7 @@ fn text(key: &[u8]) -> Result<&str, Fault> {
 /// Some rows of a checkpoint, on their way to another copy.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Exported {
-    pub(crate) region: RegionName,
+    pub(crate) table: Table,
     rows: Bytes,
 }
 
@@ -105,7 +108,7 @@ pub struct Checkpoint {
     file: Arc<Path>,
     index: u64,
     note: Vec<u8>,
-    entries: BTreeMap<RegionName, ReadOnlyTable<&'static [u8], &'static [u8]>>,
+    tables: BTreeMap<Table, ReadOnlyTable<&'static [u8], &'static [u8]>>,
     transaction: ReadTransaction,
 }
 
@@ -125,14 +128,13 @@ impl Checkpoint {
             let cause = format!("it has format version {format}, and this build reads only version {FORMAT}");
             return Err(StoreError::Unusable { file: file.to_path_buf(), cause }.into());
         }
-        let mut entries = BTreeMap::new();
-        for table in transaction.list_tables()? {
-            if let Some(Ok(region)) = table.name().strip_prefix(ENTRIES).map(str::parse) {
-                let table = transaction.open_table(Tables::of(&region).entries())?;
-                entries.insert(region, table);
+        let mut tables = BTreeMap::new();
+        for handle in transaction.list_tables()? {
+            if let Some(table) = Table::parse(handle.name()) {
+                tables.insert(table, transaction.open_table(rows_of(handle.name()))?);
             }
         }
-        Ok(Self { file, index, note: note.to_vec(), entries, transaction })
+        Ok(Self { file, index, note: note.to_vec(), tables, transaction })
     }
 
     /// The last record that it covers.
@@ -145,18 +147,22 @@ impl Checkpoint {
         &self.note
     }
 
-    pub fn regions(&self) -> impl Iterator<Item = &RegionName> {
-        self.entries.keys()
+    pub fn tables(&self) -> impl Iterator<Item = &Table> {
+        self.tables.keys()
+    }
+
+    pub fn row(&self, table: &Table, key: &str) -> Result<Option<Row>, StoreError> {
+        self.get(table, key, |index, contents| Row::new(key.as_bytes(), contents, index))
     }
 
     /// Calls `read` with the record that last changed the key, and its encoded entry.
     pub(crate) fn get<T>(
         &self,
-        region: &RegionName,
+        table: &Table,
         key: &str,
         read: impl FnOnce(u64, &[u8]) -> T,
     ) -> Result<Option<T>, StoreError> {
-        let Some(table) = self.entries.get(region) else { return Ok(None) };
+        let Some(table) = self.tables.get(table) else { return Ok(None) };
         self.reading(|| {
             let Some(sealed) = table.get(key.as_bytes())? else { return Ok(None) };
             let (index, entry) = unseal(key.as_bytes(), sealed.value())?;
@@ -168,11 +174,11 @@ impl Checkpoint {
     /// record that last changed it, and the encoded entry.
     pub fn scan(
         &self,
-        region: &RegionName,
+        table: &Table,
         start: Bound<&str>,
         mut visit: impl FnMut(&str, u64, &[u8]) -> Result<ControlFlow<()>, StoreError>,
     ) -> Result<ControlFlow<()>, StoreError> {
-        let Some(table) = self.entries.get(region) else { return Ok(ControlFlow::Continue(())) };
+        let Some(table) = self.tables.get(table) else { return Ok(ControlFlow::Continue(())) };
         self.reading(|| {
             for row in table.range((start.map(str::as_bytes), Bound::Unbounded))? {
                 let (key, sealed) = row?;
@@ -185,47 +191,45 @@ impl Checkpoint {
         })
     }
 
-    /// About `max_bytes` of the region's rows, for another copy, and the key to go on after if there may be more.
-    pub fn export(
+    /// As [`scan`](Self::scan), of the tombstones and conflicts alone.
+    pub(crate) fn scan_irregular(
         &self,
         region: &RegionName,
+        start: Bound<&str>,
+        mut visit: impl FnMut(&str, u64, &[u8]) -> Result<ControlFlow<()>, StoreError>,
+    ) -> Result<ControlFlow<()>, StoreError> {
+        let table = Table::entries(region);
+        if !self.tables.contains_key(&table) {
+            return Ok(ControlFlow::Continue(()));
+        }
+        self.reading(|| {
+            let keys = self.transaction.open_table(Indexes::of(region).irregular())?;
+            for row in keys.range((start.map(str::as_bytes), Bound::Unbounded))? {
+                let (key, _) = row?;
+                let key = text(key.value())?;
+                let flow = self.get(&table, key, |index, entry| visit(key, index, entry))?.transpose()?;
+                if flow.is_some_and(|flow| flow.is_break()) {
+                    return Ok(ControlFlow::Break(()));
+                }
+            }
+            Ok(ControlFlow::Continue(()))
+        })
+    }
+
+    /// About `max_bytes` of the table's rows, for another copy, and the key to go on after if there may be more.
+    pub fn export(
+        &self,
+        table: &Table,
         after: Option<&str>,
         max_bytes: usize,
     ) -> Result<(Exported, Option<String>), StoreError> {
         let (mut rows, mut last) = (Vec::new(), None);
-        let _ = self.scan(region, after.map_or(Bound::Unbounded, Bound::Excluded), |key, index, entry| {
+        let _ = self.scan(table, after.map_or(Bound::Unbounded, Bound::Excluded), |key, index, entry| {
             codec::append(&mut rows, &(index, Version { key, entry, group: Group::Alone }));
             last = (rows.len() >= max_bytes).then(|| key.to_owned());
             Ok(if last.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
         })?;
-        Ok((Exported { region: region.clone(), rows: rows.into() }, last))
-    }
-
-    /// The digest of the leaf's keys and their versions. Zero for an empty leaf.
-    pub fn digest(&self, region: &RegionName, leaf: Leaf) -> Result<u64, StoreError> {
-        if !self.entries.contains_key(region) {
-            return Ok(0);
-        }
-        self.reading(|| {
-            let digests = self.transaction.open_table(Tables::of(region).digests())?;
-            Ok(digests.get(leaf.bucket())?.map_or(0, |digests| digests.value()[leaf.place()]))
-        })
-    }
-
-    /// The keys that make up the leaf's digest.
-    pub fn keys_in(&self, region: &RegionName, leaf: Leaf) -> Result<Vec<String>, StoreError> {
-        if !self.entries.contains_key(region) {
-            return Ok(Vec::new());
-        }
-        self.reading(|| {
-            let (leaves, mut keys) = (self.transaction.open_table(Tables::of(region).leaves())?, Vec::new());
-            for row in leaves.range(&leaf.prefix()[..]..)? {
-                let (filed, _) = row?;
-                let Some(key) = filed.value().strip_prefix(&leaf.prefix()) else { break };
-                keys.push(text(key)?.to_owned());
-            }
-            Ok(keys)
-        })
+        Ok((Exported { table: table.clone(), rows: rows.into() }, last))
     }
 
     fn reading<T>(&self, read: impl FnOnce() -> Result<T, Fault>) -> Result<T, StoreError> {

@@ -1,16 +1,19 @@
 //! The write path: a leader decides requests against the store and its own earlier decisions.
 
-use std::collections::HashMap;
+mod ruling;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use hashbrown::HashTable;
 use tidegate_conflict::Resolver;
-use tidegate_event::codec;
 use tidegate_event::{
-    Body, Change, Clock, Entry, Epoch, Op, RegionName, RunsBuilder, Sibling, SiteName, Time, Version, json,
+    Change, Clock, Context, Entry, Epoch, Op, RegionName, RunsBuilder, SiteName, Source, Time, Version, codec,
 };
 
-use crate::{Action, Request, Store, StoreError, Verdict, Write};
+use self::ruling::{Court, Known, Ruling};
+use crate::{Action, Effect, History, Request, Store, StoreError, Table, Verdict, Write};
 
 /// A draft takes no new group once it is this long.
 const FULL_BYTES: usize = 1 << 20;
@@ -24,17 +27,29 @@ pub struct Author<'a> {
     pub wall: Time,
 }
 
+/// What deciding a region's writes takes, apart from its entries.
+#[derive(Debug)]
+pub struct Terms {
+    pub history: Arc<History>,
+    /// An error says why this member cannot run it.
+    pub resolver: Result<Arc<Resolver>, String>,
+}
+
 /// The changes of the next record. The record before it must have been applied to the store.
 #[derive(Debug, Default)]
 pub struct Draft {
     changes: RunsBuilder,
     /// For each key changed so far, its hash and where its last change starts.
     changed: HashMap<RegionName, HashTable<(u64, usize)>>,
+    pub effects: BTreeMap<RegionName, Effect>,
+    /// The epochs of other sites on whose word those sites will not be sent some of the changes.
+    pub vouchers: BTreeSet<(SiteName, Epoch)>,
+    conflict_bytes: usize,
 }
 
 impl Draft {
     pub fn bytes(&self) -> usize {
-        self.changes.bytes().len()
+        self.changes.bytes().len() + self.conflict_bytes
     }
 
     pub fn has_changes(&self) -> bool {
@@ -51,23 +66,25 @@ impl Draft {
         &mut self,
         store: &Store,
         author: Author<'_>,
+        terms: impl Fn(&RegionName) -> Terms,
         request: &mut Request,
     ) -> Result<Option<Verdict>, StoreError> {
-        let memory = store.memory();
         let (mut verdict, mut in_group) = (Verdict::Done, false);
-        let (mut old_copy, mut patched, mut new) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut old_copy, mut new) = (Vec::new(), Vec::new());
         // An update is recorded with the value it replaces, so about twice what was asked.
         self.changes.reserve((2 * request.bytes()).min(FULL_BYTES) + 48 * request.writes());
         let mut left = request.writes();
         while let Some(run) = request.runs.front_mut() {
-            let region = &run.context.source.region;
-            let (stored, resolver) = (memory.region(region), &Resolver::LastWriteWins);
+            let Source { region, origin, via, .. } = &run.context.source;
+            let (terms, table, memory) = (terms(region), Table::entries(region), store.memory());
+            let stored = memory.table(&table);
             let changed = self.changed.entry(region.clone()).or_default();
             changed.reserve(run.count as usize, |(hash, _)| *hash);
-            self.changes.enter(&run.context);
-            let mut rest = &run.body[..];
+            let effect = self.effects.entry(region.clone()).or_default();
+            let mut court = Court { author, terms: &terms, origin, effect, conflict_bytes: &mut self.conflict_bytes };
+            let (mut rest, mut entered, mut vouched) = (&run.body[..], None, None);
             for decided in 0..run.count {
-                if self.changes.bytes().len() >= FULL_BYTES && !in_group {
+                if self.changes.bytes().len() + *court.conflict_bytes >= FULL_BYTES && !in_group {
                     run.advance(decided, run.body.len() - rest.len());
                     return Ok(None);
                 }
@@ -80,96 +97,72 @@ impl Draft {
                 let old = match &earlier {
                     Some((_, at)) => {
                         codec::take::<Version<'_>>(&mut &self.changes.bytes()[*at..])?.entry.clone_into(&mut old_copy);
-                        Some(&old_copy[..])
+                        Some(&old_copy[..]).filter(|entry| !entry.is_empty())
                     }
                     None => stored.entry(hash, write.key, &mut old_copy)?,
                 };
                 new.clear();
-                let (op, old) = match outcome(&write, old, author, resolver, &mut patched, &mut new)? {
-                    Outcome::Changed { op, old } => (op, old),
-                    Outcome::Unchanged(reason) => {
+                let mut push = |known: Known, change: &Change<'_>| {
+                    if entered.replace(known) != Some(known) {
+                        self.changes.enter(&known.label(&run.context, author.site));
+                    }
+                    self.changes.push(change)
+                };
+                let at = match court.rule(&write, old, &mut new)? {
+                    Ruling::Unchanged(reason) => {
                         verdict = reason;
                         continue;
                     }
+                    Ruling::Dropped => push(Known::Private, &Change::unseen(write.key, &[])),
+                    Ruling::Changed { op, old, author, known, is_spent } => {
+                        if left == 0 {
+                            verdict = verdict_of(&write, op, &Entry::decode(&new)?);
+                        }
+                        if let Action::Merge { epoch, .. } = write.action
+                            && let Known::Elsewhere { at_via, at_origin } = known
+                            && vouched.replace((epoch, known)) != Some((epoch, known))
+                        {
+                            self.vouchers.extend(at_via.then(|| (via.clone(), epoch)));
+                            self.vouchers.extend(at_origin.map(|epoch| (origin.clone(), epoch)));
+                        }
+                        let version = Version { key: write.key, entry: &new, group: write.group };
+                        let at = push(known, &Change { version, op, author, old });
+                        if is_spent { push(Known::Private, &Change::unseen(write.key, &[])) } else { at }
+                    }
                 };
-                if left == 0 {
-                    verdict = verdict_of(&write, op, &Entry::decode(&new)?);
-                }
-                let at = self.changes.push(&Change {
-                    version: Version { key: write.key, entry: &new, group: write.group },
-                    op,
-                    old,
-                });
                 match earlier {
+                    _ if write.key == tidegate_event::CLEAR_KEY => {}
                     Some((_, earlier)) => *earlier = at,
                     None => drop(changed.insert_unique(hash, (hash, at), |(hash, _)| *hash)),
                 }
             }
+            drop(memory);
             request.runs.pop_front();
         }
         Ok(Some(verdict))
     }
 }
 
-enum Outcome<'a> {
-    Changed { op: Option<Op>, old: Body<'a> },
-    Unchanged(Verdict),
-}
-
-/// Decides one write against the encoded entry `old`. A changed entry is encoded into `out`.
-#[inline]
-fn outcome<'a>(
-    write: &Write<'a>,
-    old: Option<&'a [u8]>,
-    author: Author<'a>,
-    resolver: &Resolver,
-    patched: &'a mut Vec<u8>,
-    out: &mut Vec<u8>,
-) -> Result<Outcome<'a>, StoreError> {
-    let old = old.map(Entry::decode).transpose()?;
-    let seen = old.as_ref().map(|entry| *entry.visible());
-    let old_body = seen.map_or(Body::Destroyed, |write| write.body);
-    if let Some(condition) = &write.condition
-        && !condition.holds(old.as_ref().filter(|_| old_body != Body::Destroyed).map(Entry::tag))
-    {
-        return Ok(Outcome::Unchanged(Verdict::ConditionFailed));
-    }
-    let new = match write.action {
-        Action::Put(value) => Some(written(old, Body::Value(value), author)),
-        Action::Patch(patch) => match json::merge_patch(old_body.value(), patch) {
-            Ok(value) => {
-                *patched = value;
-                Some(written(old, Body::Value(patched), author))
+impl Known {
+    /// A sender skips its site's changes by their source, so the source names a site only if that has the result.
+    fn label(self, asked: &Context, here: &SiteName) -> Context {
+        let mut source = Source { is_private: self == Self::Private, ..Source::at(here, &asked.source.region) };
+        if let Self::Elsewhere { at_via, at_origin } = self {
+            if at_via {
+                source.via.clone_from(&asked.source.via);
             }
-            Err(_) => return Ok(Outcome::Unchanged(Verdict::TooLarge)),
-        },
-        Action::Destroy => old_body.value().map(|_| written(old, Body::Destroyed, author)),
-        Action::Merge(theirs) => {
-            let theirs = Entry::decode(theirs)?;
-            theirs.siblings.iter().for_each(|write| author.clock.observe(write.time, author.wall));
-            tidegate_conflict::merge(old.as_ref(), &theirs, resolver)
+            if at_origin.is_some() {
+                source.origin.clone_from(&asked.source.origin);
+            }
         }
-    };
-    let Some(new) = new else { return Ok(Outcome::Unchanged(Verdict::Done)) };
-    codec::append(out, &new);
-    let same_write = seen.is_some_and(|seen| seen.identity() == new.visible().identity());
-    let op = Op::between(old_body, new.visible().body).filter(|_| !same_write);
-    Ok(Outcome::Changed { op, old: if op.is_some() { old_body } else { Body::Destroyed } })
-}
-
-/// The entry after a local write, which has seen all that this site holds.
-#[inline]
-fn written<'a>(old: Option<Entry<'a>>, body: Body<'a>, author: Author<'a>) -> Entry<'a> {
-    let (site, seen) = (author.site.as_str(), old.map(|entry| entry.vector).unwrap_or_default());
-    // The entry can hold a later time of this site's than the clock does, if the site was put back from a copy.
-    let time = author.clock.tick(author.wall).max(seen.get(site).unwrap_or_default().next());
-    Entry::written(seen, Sibling { site, time, epoch: author.epoch, body })
+        Context { source, client: asked.client.clone(), meta: asked.meta.clone() }
+    }
 }
 
 fn verdict_of(write: &Write<'_>, op: Option<Op>, new: &Entry<'_>) -> Verdict {
     match (write.action, op) {
-        (Action::Destroy | Action::Merge(_), _) => Verdict::Done,
-        (_, Some(Op::Create)) => Verdict::Created(new.tag()),
-        _ => Verdict::Updated(new.tag()),
+        (Action::Put(_) | Action::Patch(_), Some(Op::Create)) => Verdict::Created(new.tag()),
+        (Action::Put(_) | Action::Patch(_), _) => Verdict::Updated(new.tag()),
+        _ => Verdict::Done,
     }
 }

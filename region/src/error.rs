@@ -13,6 +13,8 @@ pub enum StoreError {
     Damaged { file: PathBuf, cause: String },
     #[error("the read was too slow: keeping its point in time made the checkpoint file grow too far")]
     Outrun,
+    #[error("a conflict cannot be resolved: {0}")]
+    NoResolver(String),
     #[error(transparent)]
     Malformed(#[from] Malformed),
 }

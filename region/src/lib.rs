@@ -4,20 +4,26 @@
 //! Changed entries stay in memory until a [`Checkpoint`] takes them to redb. Calls here may block on the disk.
 
 mod checkpoint;
-mod digest;
+mod conflict;
 mod draft;
 mod error;
+mod history;
 mod memory;
+mod page;
 mod store;
+mod table;
 mod view;
 mod write;
 
 pub use checkpoint::{Checkpoint, Exported};
-pub use digest::Leaf;
-pub use draft::{Author, Draft};
+pub use conflict::{Conflict, Logged};
+pub use draft::{Author, Draft, Terms};
 pub use error::StoreError;
+pub use history::{Effect, History, ResolvedBy};
 pub use memory::{Row, Unsaved};
+pub use page::{Page, Rows};
 pub use store::{Store, StoreLimits};
+pub use table::Table;
 pub use view::View;
 pub use write::{Action, Condition, Request, Tags, Verdict, Write};
 

@@ -7,25 +7,48 @@ use std::sync::Arc;
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry as Place;
 use tidegate_event::codec;
-use tidegate_event::{Change, RegionName, Run};
+use tidegate_event::{CLEAR_KEY, Change, Entry, Run};
 
-use crate::{Checkpoint, StoreError};
+use crate::{Checkpoint, StoreError, Table};
 
 /// What a row costs beyond its bytes: its slot at the table's lowest load, its counts, the allocator's rounding.
 const ROW_OVERHEAD_BYTES: usize = 112;
 
-/// A key and its encoded entry in one shared allocation.
+/// A key and its contents, such as an encoded entry, in one shared allocation. A row without contents stands for
+/// the removal of the key, until a checkpoint has carried that out.
 #[derive(Clone, Debug)]
 pub struct Row {
     bytes: Arc<[u8]>,
     key_length: u16,
+    /// Of an entry: whether it is a tombstone or a conflict.
+    pub(crate) is_irregular: bool,
     /// The record that last changed it.
     pub(crate) index: u64,
 }
 
 impl Row {
     pub(crate) fn new(key: &[u8], entry: &[u8], index: u64) -> Self {
-        Self { bytes: [key, entry].concat().into(), key_length: key.len() as u16, index }
+        Self {
+            bytes: [key, entry].concat().into(),
+            key_length: key.len() as u16,
+            is_irregular: is_irregular(entry),
+            index,
+        }
+    }
+
+    /// The key. Only text is ever stored as one.
+    pub fn name(&self) -> &str {
+        str::from_utf8(self.key()).unwrap_or_default()
+    }
+
+    /// The record that last changed it.
+    pub fn index(&self) -> u64 {
+        self.index
+    }
+
+    #[inline]
+    pub(crate) fn is_removed(&self) -> bool {
+        self.contents().is_empty()
     }
 
     #[inline]
@@ -34,7 +57,7 @@ impl Row {
     }
 
     #[inline]
-    pub fn encoded_entry(&self) -> &[u8] {
+    pub fn contents(&self) -> &[u8] {
         &self.bytes[self.key_length.into()..]
     }
 
@@ -44,7 +67,7 @@ impl Row {
         match Arc::get_mut(&mut self.bytes).map(|bytes| &mut bytes[self.key_length.into()..]) {
             Some(old) if old.len() == entry.len() => {
                 old.copy_from_slice(entry);
-                self.index = index;
+                (self.is_irregular, self.index) = (is_irregular(entry), index);
             }
             _ => *self = Self::new(self.key(), entry, index),
         }
@@ -56,12 +79,17 @@ impl Row {
     }
 }
 
+#[inline]
+fn is_irregular(entry: &[u8]) -> bool {
+    !entry.is_empty() && !Entry::is_plain(entry)
+}
+
 /// The rows that the next checkpoint must write.
 #[derive(Debug)]
 pub struct Unsaved {
     pub(crate) index: u64,
-    pub(crate) regions: Vec<(RegionName, Vec<Row>)>,
-    pub(crate) destroyed: Vec<RegionName>,
+    pub(crate) tables: Vec<(Table, Vec<Row>)>,
+    pub(crate) destroyed: Vec<Table>,
 }
 
 /// A number of rows and their weight.
@@ -76,7 +104,7 @@ type Rows = HashTable<(u64, Row)>;
 #[derive(Debug)]
 pub(crate) struct Memory {
     hasher: foldhash::fast::RandomState,
-    regions: HashMap<RegionName, Rows>,
+    tables: HashMap<Table, Rows>,
     bytes: usize,
     /// The last record applied.
     pub(crate) index: u64,
@@ -90,13 +118,13 @@ pub(crate) struct Memory {
     pub(crate) saving: Load,
     /// No row in memory was last changed by this record or an earlier one.
     evicted: u64,
-    /// Regions that the next checkpoint must remove.
-    destroyed: Vec<RegionName>,
+    /// Tables that the next checkpoint must remove.
+    destroyed: Vec<Table>,
 }
 
-/// One region's entries, in memory and on disk.
+/// One table's rows, in memory and on disk.
 pub(crate) struct Stored<'a> {
-    region: &'a RegionName,
+    table: &'a Table,
     rows: Option<&'a Rows>,
     saved: &'a Checkpoint,
 }
@@ -114,17 +142,17 @@ impl<'a> Stored<'a> {
         'a: 'b,
     {
         if let Some(row) = self.row(hash, key) {
-            return Ok(Some(row.encoded_entry()));
+            return Ok(Some(row.contents()).filter(|_| !row.is_removed()));
         }
-        let found = self.saved.get(self.region, key, |_, entry| entry.clone_into(copy))?;
+        let found = self.saved.get(self.table, key, |_, entry| entry.clone_into(copy))?;
         Ok(found.map(|()| &copy[..]))
     }
 }
 
 impl Memory {
     pub(crate) fn new(saved: Arc<Checkpoint>) -> Self {
-        let (index, (hasher, regions, fresh, saving, destroyed)) = (saved.index(), Default::default());
-        Self { hasher, regions, bytes: 0, index, saved, claimed: index, fresh, saving, evicted: index, destroyed }
+        let (index, (hasher, tables, fresh, saving, destroyed)) = (saved.index(), Default::default());
+        Self { hasher, tables, bytes: 0, index, saved, claimed: index, fresh, saving, evicted: index, destroyed }
     }
 
     #[inline]
@@ -132,53 +160,74 @@ impl Memory {
         self.hasher.hash_one(key)
     }
 
-    pub(crate) fn region<'a>(&'a self, region: &'a RegionName) -> Stored<'a> {
-        Stored { region, rows: self.regions.get(region), saved: &self.saved }
+    pub(crate) fn table<'a>(&'a self, table: &'a Table) -> Stored<'a> {
+        Stored { table, rows: self.tables.get(table), saved: &self.saved }
     }
 
     pub(crate) fn apply(&mut self, index: u64, runs: &[Run]) -> Result<(), codec::Malformed> {
-        for run in runs {
-            let rows = self.regions.entry(run.context.source.region.clone()).or_default();
-            for change in run.items::<Change<'_>>() {
-                let version = change?.version;
-                let (hash, key) = (self.hasher.hash_one(version.key), version.key.as_bytes());
-                let weight = match rows.entry(hash, |(other, row)| *other == hash && row.key() == key, |slot| slot.0) {
-                    Place::Vacant(place) => place.insert((hash, Row::new(key, version.entry, index))).get().1.weight(),
-                    Place::Occupied(place) => {
-                        let (_, row) = place.into_mut();
-                        self.bytes -= row.weight();
-                        if row.index > self.claimed {
-                            self.fresh = Load { rows: self.fresh.rows - 1, bytes: self.fresh.bytes - row.weight() };
-                        }
-                        row.set(version.entry, index);
-                        row.weight()
-                    }
-                };
-                self.bytes += weight;
-                self.fresh = Load { rows: self.fresh.rows + 1, bytes: self.fresh.bytes + weight };
-            }
-        }
         self.index = index;
+        runs.iter().try_for_each(|run| {
+            let versions = run.items::<Change<'_>>().map(|change| change.map(|change| change.version));
+            let rows = versions.map(|version| version.map(|version| (version.key, version.entry)));
+            self.set(Table::entries(&run.context.source.region), rows.filter(|row| !matches!(row, Ok((CLEAR_KEY, _)))))
+        })
+    }
+
+    /// Sets rows as of the last record applied.
+    #[inline]
+    pub(crate) fn set<'a, E>(
+        &mut self,
+        table: Table,
+        new: impl Iterator<Item = Result<(&'a str, &'a [u8]), E>>,
+    ) -> Result<(), E> {
+        let (rows, index) = (self.tables.entry(table).or_default(), self.index);
+        for row in new {
+            let (key, contents) = row?;
+            let (hash, key) = (self.hasher.hash_one(key), key.as_bytes());
+            let weight = match rows.entry(hash, |(other, row)| *other == hash && row.key() == key, |slot| slot.0) {
+                Place::Vacant(place) => place.insert((hash, Row::new(key, contents, index))).get().1.weight(),
+                Place::Occupied(place) => {
+                    let (_, row) = place.into_mut();
+                    self.bytes -= row.weight();
+                    if row.index > self.claimed {
+                        self.fresh = Load { rows: self.fresh.rows - 1, bytes: self.fresh.bytes - row.weight() };
+                    }
+                    row.set(contents, index);
+                    row.weight()
+                }
+            };
+            self.bytes += weight;
+            self.fresh = Load { rows: self.fresh.rows + 1, bytes: self.fresh.bytes + weight };
+        }
         Ok(())
     }
 
     /// The counts of unsaved rows stay too high until the checkpoint that must follow.
-    pub(crate) fn destroy(&mut self, region: &RegionName) {
-        self.bytes -= self.regions.remove(region).iter().flatten().map(|(_, row)| row.weight()).sum::<usize>();
-        self.destroyed.push(region.clone());
+    pub(crate) fn destroy(&mut self, table: Table) {
+        self.bytes -= self.tables.remove(&table).iter().flatten().map(|(_, row)| row.weight()).sum::<usize>();
+        self.destroyed.push(table);
     }
 
-    /// The region's rows that the checkpoint lacks, in no order.
-    pub(crate) fn unsaved_rows(&self, region: &RegionName) -> Vec<Row> {
-        let rows = self.regions.get(region).into_iter().flatten().map(|(_, row)| row);
-        rows.filter(|row| row.index > self.saved.index()).cloned().collect()
+    /// Some of the table's rows that the checkpoint lacks, in no order.
+    pub(crate) fn unsaved_rows(&self, table: &Table, is_wanted: impl Fn(&Row) -> bool) -> Vec<Row> {
+        let rows = self.tables.get(table).into_iter().flatten().map(|(_, row)| row);
+        rows.filter(|row| row.index > self.saved.index() && is_wanted(row)).cloned().collect()
     }
 
     pub(crate) fn claim_unsaved(&mut self) -> Unsaved {
         (self.claimed, self.saving) = (self.index, std::mem::take(&mut self.fresh));
-        let regions = self.regions.keys().map(|region| (region.clone(), self.unsaved_rows(region)));
-        let regions = regions.filter(|(_, rows)| !rows.is_empty()).collect();
-        Unsaved { index: self.index, regions, destroyed: std::mem::take(&mut self.destroyed) }
+        let tables = self.tables.keys().map(|table| (table.clone(), self.unsaved_rows(table, |_| true)));
+        let tables = tables.filter(|(_, rows)| !rows.is_empty()).collect();
+        Unsaved { index: self.index, tables, destroyed: std::mem::take(&mut self.destroyed) }
+    }
+
+    /// Forgets the removals that the checkpoint has carried out.
+    pub(crate) fn forget_removals(&mut self) {
+        for rows in self.tables.values_mut() {
+            let done = rows.extract_if(|(_, row)| row.index <= self.saved.index() && row.is_removed());
+            self.bytes -= done.map(|(_, row)| row.weight()).sum::<usize>();
+            rows.shrink_to(2 * rows.len(), |slot| slot.0);
+        }
     }
 
     /// Drops saved rows, the longest unchanged first, while there are more than `limit` bytes of rows.
@@ -187,7 +236,7 @@ impl Memory {
             // Each pass visits every row, so it takes half of what can go, or all when that is little.
             let few = self.bytes.saturating_sub(self.fresh.bytes + self.saving.bytes) < limit / 4;
             self.evicted += (self.saved.index() - self.evicted).div_ceil(if few { 1 } else { 2 });
-            for rows in self.regions.values_mut() {
+            for rows in self.tables.values_mut() {
                 let evicted = rows.extract_if(|(_, row)| row.index <= self.evicted);
                 self.bytes -= evicted.map(|(_, row)| row.weight()).sum::<usize>();
                 rows.shrink_to(2 * rows.len(), |slot| slot.0);

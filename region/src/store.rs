@@ -1,16 +1,18 @@
 //! A shard's entries: memory in front of the latest checkpoint.
 
+use std::convert::Infallible;
 use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use redb::backends::InMemoryBackend;
 use redb::{Database, StorageBackend};
 use tidegate_event::{RegionName, Run};
 
 use crate::checkpoint::Saving;
 use crate::error::Fault;
 use crate::memory::Memory;
-use crate::{Checkpoint, Exported, Row, StoreError, Unsaved, View};
+use crate::{Checkpoint, Exported, Row, StoreError, Table, Unsaved, View};
 
 const PAGE_BYTES: u64 = 4096;
 
@@ -51,10 +53,30 @@ impl Store {
         let open = || {
             let database = (Database::builder().set_cache_size(limits.page_bytes).set_check_integrity_on_open(true))
                 .create_with_backend(backend.clone())?;
-            let memory = RwLock::new(Memory::new(Checkpoint::latest(&database, file.into())?.into()));
-            Ok(Self { file: file.into(), limits, memory, backend: Arc::new(backend), database: Some(database).into() })
+            Self::of(database, Arc::new(backend), file, limits)
         };
-        open().map_err(|fault: Fault| fault.in_file(file))
+        open().map_err(|fault| fault.in_file(file))
+    }
+
+    /// An empty store that has no file.
+    pub fn in_memory(name: &Path, limits: StoreLimits) -> Result<Self, StoreError> {
+        let create = || {
+            let database =
+                Database::builder().set_cache_size(limits.page_bytes).create_with_backend(InMemoryBackend::new())?;
+            Saving::begin(&database)?.commit(0, &[])?;
+            Self::of(database, Arc::new(InMemoryBackend::new()), name, limits)
+        };
+        create().map_err(|fault| fault.in_file(name))
+    }
+
+    fn of(
+        database: Database,
+        backend: Arc<dyn StorageBackend>,
+        file: &Path,
+        limits: StoreLimits,
+    ) -> Result<Self, Fault> {
+        let memory = RwLock::new(Memory::new(Checkpoint::latest(&database, file.into())?.into()));
+        Ok(Self { file: file.into(), limits, memory, backend, database: Some(database).into() })
     }
 
     pub(crate) fn memory(&self) -> RwLockReadGuard<'_, Memory> {
@@ -69,32 +91,44 @@ impl Store {
         Ok(())
     }
 
-    /// Removes a region's entries. Those on disk show until a checkpoint is saved, so save one before the next record.
-    pub fn destroy(&self, region: &RegionName) {
-        self.memory.write().destroy(region);
+    /// Sets or, given no contents, removes rows of a table other than entries, as part of the last record applied.
+    pub fn set<'a>(&self, table: Table, rows: impl Iterator<Item = (&'a str, &'a [u8])>) {
+        let Ok::<_, Infallible>(()) = self.memory.write().set(table, rows.map(Ok));
     }
 
-    /// The key's row, if it is in memory. This never touches the disk.
-    pub fn get_cached(&self, region: &RegionName, key: &str) -> Option<Row> {
+    /// Removes a table. Its rows on disk show until a checkpoint is saved, so save one before the next record.
+    pub fn destroy(&self, table: Table) {
+        self.memory.write().destroy(table);
+    }
+
+    /// The key's row, if memory knows whether it has one. This never touches the disk.
+    pub fn get_cached(&self, table: &Table, key: &str) -> Option<Option<Row>> {
         let memory = self.memory();
-        memory.region(region).row(memory.hash(key), key).cloned()
+        memory.table(table).row(memory.hash(key), key).map(|row| (!row.is_removed()).then(|| row.clone()))
     }
 
-    pub fn get(&self, region: &RegionName, key: &str) -> Result<Option<Row>, StoreError> {
+    pub fn get(&self, table: &Table, key: &str) -> Result<Option<Row>, StoreError> {
         let saved = {
             let memory = self.memory();
-            if let Some(row) = memory.region(region).row(memory.hash(key), key) {
-                return Ok(Some(row.clone()));
+            if let Some(row) = memory.table(table).row(memory.hash(key), key) {
+                return Ok((!row.is_removed()).then(|| row.clone()));
             }
             memory.saved.clone()
         };
-        saved.get(region, key, |index, entry| Row::new(key.as_bytes(), entry, index))
+        saved.row(table, key)
     }
 
     /// The region as it is now, to be read at leisure.
     pub fn view(&self, region: &RegionName) -> View {
+        let (memory, table) = (self.memory(), Table::entries(region));
+        let unsaved = memory.unsaved_rows(&table, |_| true);
+        View::new(table, memory.index, memory.saved.clone(), unsaved, self.backend.clone())
+    }
+
+    /// Whether the checkpoint holds every row as it is.
+    pub fn is_saved(&self) -> bool {
         let memory = self.memory();
-        View::new(region.clone(), memory.index, memory.saved.clone(), memory.unsaved_rows(region), self.backend.clone())
+        memory.fresh.rows + memory.saving.rows == 0
     }
 
     pub fn checkpoint(&self) -> Arc<Checkpoint> {
@@ -119,12 +153,16 @@ impl Store {
 
     /// Makes a checkpoint durable. Changes can be decided and applied meanwhile.
     pub fn save(&self, unsaved: Unsaved, note: &[u8]) -> Result<(), StoreError> {
+        let has_removals = unsaved.tables.iter().flat_map(|(_, rows)| rows).any(Row::is_removed);
         let saved = self.commit(unsaved.index, note, |saving| {
-            unsaved.destroyed.iter().try_for_each(|region| saving.delete(region))?;
-            unsaved.regions.into_iter().try_for_each(|(region, rows)| saving.write(&region, rows))
+            unsaved.destroyed.iter().try_for_each(|table| saving.delete(table))?;
+            unsaved.tables.into_iter().try_for_each(|(table, rows)| saving.write(&table, rows))
         })?;
         let mut memory = self.memory.write();
         (memory.saved, memory.saving) = (saved, Default::default());
+        if has_removals {
+            memory.forget_removals();
+        }
         memory.evict(self.limits.row_bytes);
         Ok(())
     }
@@ -133,11 +171,11 @@ impl Store {
     pub fn replace(&self, source: &Checkpoint) -> Result<(), StoreError> {
         let saved = self.commit(source.index(), source.note(), |saving| {
             saving.delete_all()?;
-            for region in source.regions() {
+            for table in source.tables() {
                 let mut next = Some(None);
                 while let Some(after) = next {
-                    let (exported, last) = source.export(region, Option::as_deref(&after), COPY_BYTES)?;
-                    saving.write(region, exported.rows()?)?;
+                    let (exported, last) = source.export(table, Option::as_deref(&after), COPY_BYTES)?;
+                    saving.write(table, exported.rows()?)?;
                     next = last.map(Some);
                 }
             }
@@ -149,7 +187,7 @@ impl Store {
 
     /// Durably adds rows to a store that is being filled from another copy, and that nothing reads yet.
     pub fn import(&self, exported: &Exported) -> Result<(), StoreError> {
-        let saved = self.commit(0, &[], |saving| saving.write(&exported.region, exported.rows()?))?;
+        let saved = self.commit(0, &[], |saving| saving.write(&exported.table, exported.rows()?))?;
         self.memory.write().saved = saved;
         Ok(())
     }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use redb::backends::InMemoryBackend;
 use redb::{BackendError, StorageBackend};
+use tidegate_conflict::{Resolver, Rule};
 use tidegate_event::*;
 
 use crate::*;
@@ -54,6 +55,7 @@ struct Site {
     clock: Clock,
     file: File,
     store: Store,
+    history: History,
     records: Vec<Vec<Run>>,
 }
 
@@ -66,13 +68,18 @@ impl Site {
             clock: Clock::default(),
             store: file.open().unwrap(),
             file,
+            history: History::default(),
             records: vec![],
         }
     }
 
     fn write(&mut self, millis: u64, writes: &[Write<'_>]) -> Verdict {
+        self.write_from(&self.name.clone(), millis, writes)
+    }
+
+    fn write_from(&mut self, site: &SiteName, millis: u64, writes: &[Write<'_>]) -> Verdict {
         let mut runs = RunsBuilder::default();
-        runs.enter(&Context::of(Source { region: region(), origin: self.name.clone(), via: self.name.clone() }));
+        runs.enter(&Context::of(Source::at(site, &region())));
         for write in writes {
             runs.push(write);
         }
@@ -80,8 +87,13 @@ impl Site {
         loop {
             let author =
                 Author { site: &self.name, epoch: Epoch(1), clock: &self.clock, wall: Time::from_millis(millis) };
+            let resolver = Resolver::new(&Rule::LastWriteWins, |_| None).map(Arc::new);
+            let terms = |_: &_| Terms { history: self.history.clone().into(), resolver: resolver.clone() };
             let mut draft = Draft::default();
-            let verdict = draft.decide(&self.store, author, &mut request).unwrap();
+            let verdict = draft.decide(&self.store, author, terms, &mut request).unwrap();
+            for effect in std::mem::take(&mut draft.effects).into_values() {
+                self.history.enter(effect, &self.name, Epoch(1));
+            }
             self.records.push(Run::split(&draft.finish(&[])).unwrap());
             self.store.apply(self.records.len() as u64, self.records.last().unwrap()).unwrap();
             if let Some(verdict) = verdict {
@@ -95,13 +107,13 @@ impl Site {
     }
 
     fn merge(&mut self, from: &Site, key: &str) {
-        let row = from.store.get(&region(), key).unwrap().unwrap();
-        self.write(0, &[Write::new(key, Action::Merge(row.encoded_entry()))]);
+        let row = from.store.get(&Table::entries(&region()), key).unwrap().unwrap();
+        self.write(0, &[Write::new(key, Action::Merge { entry: row.contents(), epoch: Epoch(1) })]);
     }
 
     fn get(&self, key: &str) -> Option<String> {
-        let row = self.store.get(&region(), key).unwrap()?;
-        Entry::decode(row.encoded_entry()).unwrap().value().map(text)
+        let row = self.store.get(&Table::entries(&region()), key).unwrap()?;
+        Entry::decode(row.contents()).unwrap().value().map(text)
     }
 
     fn checkpoint(&self) {
@@ -180,7 +192,8 @@ fn gets_and_views_agree_with_a_model_through_checkpoints_and_evictions() {
     let (mut views, mut running, mut from_disk) = (Vec::new(), None, 0);
     for step in 0..6_000 {
         let key = format!("k{}", dice.u32(..1_500));
-        from_disk += usize::from(model.contains_key(&key) && site.store.get_cached(&region(), &key).is_none());
+        from_disk +=
+            usize::from(model.contains_key(&key) && site.store.get_cached(&Table::entries(&region()), &key).is_none());
         assert_eq!(site.get(&key).as_ref(), model.get(&key));
         if dice.u8(..5) == 0 {
             site.write(step, &[Write::new(&key, Action::Destroy)]);
@@ -219,12 +232,68 @@ fn digests_depend_only_on_the_versions_held_and_lead_to_the_key_that_differs() {
     keys.iter().for_each(|key| b.merge(&a, key));
     b.write(9, &[Write::new(&keys[7], Action::Destroy)]);
     b.checkpoint();
-    let digest = |site: &Site, key: &str| site.store.checkpoint().digest(&region(), Leaf::of(key)).unwrap();
-    let differing: Vec<_> = keys.iter().filter(|key| digest(&a, key) != digest(&b, key)).cloned().collect();
-    let mut listed = b.store.checkpoint().keys_in(&region(), Leaf::of(&keys[7])).unwrap();
-    listed.sort_by_key(|key| keys.iter().position(|other| other == key));
-    assert!(differing.contains(&keys[7]) && differing.len() < 12);
-    assert_eq!(listed, differing);
+    let mut branch = Branch::ROOT;
+    while branch.as_leaf().is_none() {
+        let [at_a, at_b] = [&a, &b].map(|site| site.store.checkpoint().digests(&region(), &[branch]).unwrap()[0]);
+        let differing: Vec<_> = (0..FAN_OUT).filter(|child| at_a[*child] != at_b[*child]).collect();
+        assert_eq!(differing.len(), 1);
+        branch = branch.children()[differing[0]];
+    }
+    let mut listed = Vec::new();
+    let list = |row: Row| {
+        listed.push(row.name().to_owned());
+        Ok(1)
+    };
+    b.store.checkpoint().visit_leaves(&region(), &[branch.as_leaf().unwrap()], 1, list).unwrap();
+    assert!(listed.contains(&keys[7]) && listed.len() < 12);
+}
+
+#[test]
+fn tombstones_are_found_in_memory_and_on_disk_and_leave_nothing_behind_once_forgotten() {
+    let mut site = Site::new("a");
+    for n in 0..400 {
+        site.put(1, &format!("k{n}"), "1");
+        if n % 2 == 0 {
+            site.write(1, &[Write::new(&format!("k{n}"), Action::Destroy)]);
+        }
+        if n == 250 {
+            site.checkpoint();
+        }
+    }
+    let tombstones = |site: &Site| {
+        let (mut keys, mut next) = (Vec::new(), Some(None));
+        while let Some(after) = next {
+            let page =
+                site.store.page(&Table::entries(&region()), Rows::Irregular, Option::as_deref(&after), 500).unwrap();
+            keys.extend(page.rows.iter().map(|row| row.name().to_owned()));
+            next = page.next.map(Some);
+        }
+        keys
+    };
+    let keys = tombstones(&site);
+    assert!(keys.len() == 200 && keys.is_sorted_by(|a, b| a < b));
+    let reviews: Vec<_> = keys.iter().map(|key| Write::new(key, Action::Review)).collect();
+    site.write(1, &reviews);
+    assert_eq!((site.history.entries, site.history.tombstones), (200, 200));
+    site.history.past.forgotten = site.history.past.authored.clone();
+    site.write(1, &reviews);
+    assert!(site.store.get(&Table::entries(&region()), "k0").unwrap().is_none());
+    site.checkpoint();
+    assert_eq!((tombstones(&site).len(), site.history.tombstones, read(site.store.view(&region())).len()), (0, 0, 200));
+}
+
+#[test]
+fn a_change_is_kept_from_the_site_that_sent_it_only_if_that_has_the_very_same_writes() {
+    let (mut a, mut b) = (Site::new("a"), Site::new("b"));
+    let merge_from_b = |a: &mut Site, b: &Site, key| {
+        let row = b.store.get(&Table::entries(&region()), key).unwrap().unwrap();
+        a.write_from(&b.name, 0, &[Write::new(key, Action::Merge { entry: row.contents(), epoch: Epoch(1) })]);
+        let Source { origin, via, .. } = &a.records.last().unwrap()[0].context.source;
+        format!("{origin}{via}")
+    };
+    a.put(1, "both", "1");
+    ["both", "theirs"].iter().for_each(|key| _ = b.put(2, key, "2"));
+    assert_eq!([merge_from_b(&mut a, &b, "theirs"), merge_from_b(&mut a, &b, "both")], ["bb", "aa"]);
 }
 
 #[test]
@@ -246,9 +315,9 @@ fn a_destroyed_region_is_gone_from_memory_and_from_the_next_checkpoint() {
     site.put(1, "saved", "1");
     site.checkpoint();
     site.put(1, "unsaved", "1");
-    site.store.destroy(&region());
+    site.store.destroy(Table::entries(&region()));
     site.checkpoint();
-    assert_eq!(site.store.checkpoint().digest(&region(), Leaf::of("saved")).unwrap(), 0);
+    assert_eq!(site.store.checkpoint().digests(&region(), &[Branch::ROOT]).unwrap(), [[0; FAN_OUT]]);
     site.put(2, "new", "2");
     assert_eq!(read(site.store.view(&region())), [("new".into(), "2".into())]);
 }
@@ -267,7 +336,7 @@ fn a_flipped_bit_in_the_checkpoint_is_reported_on_reading_and_on_opening() {
     let store = file.open().unwrap();
     read(store.view(&region()));
     file.damage(b"precious");
-    let error = store.get(&region(), "k").unwrap_err().to_string();
+    let error = store.get(&Table::entries(&region()), "k").unwrap_err().to_string();
     assert_eq!(error, "checkpoint.redb is damaged: the entry of key \"k\" does not match its checksum");
     drop(store);
     let error = file.open().unwrap_err().to_string();

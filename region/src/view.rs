@@ -4,10 +4,10 @@ use std::ops::{Bound, ControlFlow};
 use std::sync::Arc;
 
 use redb::StorageBackend;
+use tidegate_event::Entry;
 use tidegate_event::codec::Malformed;
-use tidegate_event::{Entry, RegionName};
 
-use crate::{Checkpoint, Row, StoreError};
+use crate::{Checkpoint, Row, StoreError, Table};
 
 const PAGE_BYTES: usize = 128 << 10;
 
@@ -17,7 +17,7 @@ const GROWTH_BYTES: u64 = 1 << 30;
 /// One region of one shard, as of one record.
 #[derive(Debug)]
 pub struct View {
-    region: RegionName,
+    table: Table,
     index: u64,
     saved: Arc<Checkpoint>,
     /// The rows that hide the checkpoint's. From the first page on, sorted with the next key last.
@@ -29,14 +29,14 @@ pub struct View {
 
 impl View {
     pub(crate) fn new(
-        region: RegionName,
+        table: Table,
         index: u64,
         saved: Arc<Checkpoint>,
         unsaved: Vec<Row>,
         file: Arc<dyn StorageBackend>,
     ) -> Self {
         let longest_file = 4 * file.len().unwrap_or(0) + GROWTH_BYTES;
-        Self { region, index, saved, unsaved, last_key: None, file, longest_file }
+        Self { table, index, saved, unsaved, last_key: None, file, longest_file }
     }
 
     /// The last record whose changes it shows.
@@ -56,7 +56,9 @@ impl View {
         let mut bytes = 0;
         let mut show = |key: &[u8], entry: &[u8]| {
             let key = str::from_utf8(key).map_err(|error| Malformed(error.to_string()))?;
-            if let Some(value) = Entry::decode(entry)?.value() {
+            if !entry.is_empty()
+                && let Some(value) = Entry::decode(entry)?.value()
+            {
                 visit(key, value);
             }
             bytes += key.len() + entry.len();
@@ -67,9 +69,9 @@ impl View {
             Ok(ControlFlow::Break(()))
         };
         let start = after.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
-        let mut flow = self.saved.scan(&self.region, start, |key, _, entry| {
+        let mut flow = self.saved.scan(&self.table, start, |key, _, entry| {
             while let Some(row) = self.unsaved.pop_if(|row| row.key() <= key.as_bytes()) {
-                let flow = show(row.key(), row.encoded_entry())?;
+                let flow = show(row.key(), row.contents())?;
                 if flow.is_break() || row.key() == key.as_bytes() {
                     return Ok(flow);
                 }
@@ -79,7 +81,7 @@ impl View {
         while flow.is_continue()
             && let Some(row) = self.unsaved.pop()
         {
-            flow = show(row.key(), row.encoded_entry())?;
+            flow = show(row.key(), row.contents())?;
         }
         Ok(flow.is_break())
     }

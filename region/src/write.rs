@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 use tidegate_event::codec::{self, Malformed};
-use tidegate_event::{Group, RegionName, Run, Tag};
+use tidegate_event::{Epoch, Group, RegionName, Run, Tag};
 
 /// What to do to an entry. Whoever builds it has checked the key and the bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -13,8 +13,16 @@ pub enum Action<'a> {
     /// A JSON Merge Patch.
     Patch(#[serde(serialize_with = "codec::as_bytes")] &'a [u8]),
     Destroy,
-    /// Another site's encoded [`Entry`](tidegate_event::Entry).
-    Merge(#[serde(serialize_with = "codec::as_bytes")] &'a [u8]),
+    /// Another site's version. With the key [`CLEAR_KEY`](tidegate_event::CLEAR_KEY), a clear.
+    Merge {
+        /// An encoded [`Entry`](tidegate_event::Entry).
+        #[serde(serialize_with = "codec::as_bytes")]
+        entry: &'a [u8],
+        /// An epoch in which the site that sent it held it.
+        epoch: Epoch,
+    },
+    /// Drops a tombstone that nothing needs, removes cleared writes, and resolves a conflict again.
+    Review,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -69,7 +77,7 @@ impl<'a> Write<'a> {
 pub enum Verdict {
     Created(Tag),
     Updated(Tag),
-    /// A destroy or a merge, whether or not it changed anything.
+    /// Anything else, whether or not it changed anything.
     Done,
     ConditionFailed,
     /// A patch would make the value larger than the limit.

@@ -1,72 +1,70 @@
 //! Gives a [`Link`] its socket, its clock and its shard.
 
+use std::convert::Infallible;
 use std::future::pending;
 use std::io;
-use std::time::Instant;
 
 use futures_util::future::{BoxFuture, FutureExt};
 use tidegate_cluster::{Queue, ShardError};
 use tidegate_queue::{Need, QueueState, Report, Supply};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 
+use crate::Dialler;
+use crate::dialler::{Socket, Traffic, now};
 use crate::link::Link;
 
-enum Socket {
+enum Connection {
     None,
-    Dialling(BoxFuture<'static, io::Result<TcpStream>>),
-    Open(TcpStream),
+    Dialling(BoxFuture<'static, io::Result<Socket>>),
+    Open(Socket),
 }
 
-enum Happening {
-    Connected(TcpStream),
-    Read(usize),
-    Wrote(usize),
-}
-
-impl Socket {
-    async fn next(&mut self, input: &mut [u8], output: &[u8]) -> io::Result<Happening> {
+impl Connection {
+    /// None when it has just opened.
+    async fn next(&mut self, input: &mut [u8], output: &[u8]) -> io::Result<Option<Traffic>> {
         match self {
             Self::None => pending().await,
-            Self::Dialling(dial) => dial.await.map(Happening::Connected),
-            Self::Open(stream) => {
-                let (mut reader, mut writer) = stream.split();
-                tokio::select! {
-                    biased;
-                    read = reader.read(input) => read.map(Happening::Read),
-                    wrote = writer.write(output), if !output.is_empty() => wrote.map(Happening::Wrote),
-                }
+            Self::Dialling(dial) => {
+                *self = Self::Open(dial.await?);
+                Ok(None)
             }
+            Self::Open(socket) => socket.next(input, output).await.map(Some),
         }
     }
 }
 
-async fn dial(address: String) -> io::Result<TcpStream> {
-    let stream = TcpStream::connect(address).await?;
-    stream.set_nodelay(true)?;
-    Ok(stream)
+async fn if_any<T>(work: Option<impl Future<Output = T>>) -> T {
+    match work {
+        Some(work) => work.await,
+        None => pending().await,
+    }
 }
 
 /// Runs until it is dropped, or the shard stops.
-pub(crate) async fn run(mut link: Link, queue: &Queue, report: impl Fn(Report)) {
-    let Err(fault) = drive(&mut link, queue, &report).await;
+pub(crate) async fn run(mut link: Link, queue: &Queue, dialler: &Dialler, report: impl Fn(Report)) {
+    let Err(fault) = drive(&mut link, queue, dialler, &report).await;
     report(Report { state: QueueState::Stopped, problem: Some(fault.to_string()), ..link.report() });
 }
 
 async fn drive(
     link: &mut Link,
     queue: &Queue,
+    dialler: &Dialler,
     report: &impl Fn(Report),
-) -> Result<std::convert::Infallible, ShardError> {
-    let (mut socket, mut input) = (Socket::None, vec![0; 4096]);
+) -> Result<Infallible, ShardError> {
+    let (mut connection, mut input) = (Connection::None, vec![0; 4096]);
     let mut supplying: Option<(Need, BoxFuture<'static, Result<Supply, ShardError>>)> = None;
+    let mut burying: Option<BoxFuture<'static, Result<(), ShardError>>> = None;
     let mut timer = std::pin::pin!(tokio::time::sleep_until(link.poll_timeout().into()));
     loop {
-        let now = Instant::now();
         if link.is_waiting() {
-            socket = link.poll_dial(now).map_or(Socket::None, |address| Socket::Dialling(dial(address).boxed()));
+            connection =
+                link.poll_dial(now()).map_or(Connection::None, |address| Connection::Dialling(dialler.dial(address)));
+            burying = None;
         }
-        link.fill(now)?;
+        link.fill(now())?;
+        if let Some(letters) = link.poll_letters() {
+            burying = Some(queue.clone().bury(letters).boxed());
+        }
         if let Some(cursor) = link.poll_cursor() {
             queue.move_cursor(cursor);
         }
@@ -79,26 +77,20 @@ async fn drive(
         if timer.is_elapsed() || timer.deadline() > link.poll_timeout().into() {
             timer.as_mut().reset(link.poll_timeout().into());
         }
-        let supply = async {
-            match &mut supplying {
-                Some((_, supply)) => supply.await,
-                None => pending().await,
-            }
-        };
         tokio::select! {
             biased;
-            happening = socket.next(&mut input, link.transmit()) => match happening {
-                Ok(Happening::Connected(stream)) => {
-                    socket = Socket::Open(stream);
-                    link.handle_connected(Instant::now());
-                }
-                Ok(Happening::Read(0)) => link.handle_lost("the receiver closed the connection", Instant::now()),
-                Ok(Happening::Read(count)) => link.handle_bytes(&input[..count], Instant::now()),
-                Ok(Happening::Wrote(count)) => link.handle_sent(count),
-                Err(cause) => link.handle_lost(cause, Instant::now()),
+            buried = if_any(burying.as_mut()) => {
+                burying = None;
+                link.handle_buried(buried, now());
+            }
+            traffic = connection.next(&mut input, link.transmit()) => match traffic {
+                Ok(None) => link.handle_connected(now()),
+                Ok(Some(Traffic::Read(count))) => link.handle_bytes(&input[..count], now()),
+                Ok(Some(Traffic::Wrote(count))) => link.handle_sent(count),
+                Err(cause) => link.handle_lost(cause, now()),
             },
-            () = &mut timer => link.handle_timeout(Instant::now()),
-            supply = supply => {
+            () = &mut timer => link.handle_timeout(now()),
+            supply = if_any(supplying.as_mut().map(|(_, supply)| supply)) => {
                 supplying = None;
                 link.handle_supply(supply?)?;
             }

@@ -1,17 +1,30 @@
 //! One shard's link to one site, as a state machine: `handle_*` takes input, `poll_*` yields output.
 
 use std::fmt::Display;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use tidegate_event::RunsBuilder;
 use tidegate_event::codec::Malformed;
-use tidegate_queue::{Cursor, Dispatcher, Need, QueueState, Report, Supply, Tally};
+use tidegate_event::{Epoch, RunsBuilder};
+use tidegate_queue::{Continuity, Cursor, Dispatcher, Letter, Need, QueueState, Report, Supply, Tally};
 use tidegate_wire::{Channel, Hello, Message, SILENCE_LIMIT, Sequence, WireError};
 
 use crate::backoff::Backoff;
+use crate::pace::Pace;
 
 /// No batch is made while this much waits for the socket, so a slow link holds positions rather than events.
 const UNSENT_BYTES: usize = 64 << 10;
+
+const WHILE_PAUSED: Duration = Duration::from_secs(3600);
+
+/// Where a link leads, and in whose name.
+#[derive(Debug)]
+pub(crate) struct Route {
+    pub(crate) hello: Hello,
+    pub(crate) addresses: Vec<String>,
+    /// The epoch that vouches for the changes after this record.
+    pub(crate) epoch_after: (Epoch, u64),
+    pub(crate) is_paused: bool,
+}
 
 #[derive(Debug)]
 enum Phase {
@@ -21,45 +34,68 @@ enum Phase {
     Open(Channel),
 }
 
+/// What has been said on one connection. A batch is passed only once its dead letters are on disk.
+#[derive(Debug)]
+struct Talk {
+    /// The last batch that the receiver has acknowledged.
+    heard: Sequence,
+    passed: Sequence,
+    letters: Vec<Letter>,
+    /// While letters are being stored, the last batch that has no others.
+    burying: Option<Sequence>,
+    pace: Pace,
+}
+
+impl Talk {
+    fn new(now: Instant) -> Self {
+        let (heard, passed, letters, burying) = Default::default();
+        Self { heard, passed, letters, burying, pace: Pace::new(now) }
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Link {
-    hello: Hello,
-    addresses: Vec<String>,
+    route: Route,
     phase: Phase,
+    talk: Talk,
     backoff: Backoff,
     dispatcher: Dispatcher,
-    /// The last batch acknowledged on this connection.
-    acknowledged: Sequence,
     /// The tally of the cursor last given out to be stored.
     stored: Tally,
     /// What ended the last connection, until one proves to work.
     trouble: Option<(QueueState, String)>,
+    continuity: Continuity,
 }
 
 impl Link {
-    pub(crate) fn new(hello: Hello, addresses: Vec<String>, dispatcher: Dispatcher, seed: u64, now: Instant) -> Self {
+    pub(crate) fn new(route: Route, dispatcher: Dispatcher, seed: u64, now: Instant) -> Self {
         let (phase, stored) = (Phase::Waiting { until: now }, dispatcher.cursor().tally.clone());
-        let (backoff, acknowledged) = (Backoff::new(seed), Sequence::default());
-        Self { hello, addresses, phase, backoff, dispatcher, acknowledged, stored, trouble: None }
+        let (backoff, continuity) = (Backoff::new(seed), Continuity { run: seed >> 1, ..Continuity::default() });
+        Self { route, phase, talk: Talk::new(now), backoff, dispatcher, stored, trouble: None, continuity }
     }
 
     /// The address to connect to, once it is time to.
     pub(crate) fn poll_dial(&mut self, now: Instant) -> Option<String> {
-        matches!(self.phase, Phase::Waiting { until } if now >= until).then(|| {
+        if !matches!(self.phase, Phase::Waiting { until } if now >= until) {
+            None
+        } else if self.route.is_paused {
+            self.phase = Phase::Waiting { until: now + WHILE_PAUSED };
+            None
+        } else {
             self.phase = Phase::Dialling { until: now + SILENCE_LIMIT };
-            self.addresses[0].clone()
-        })
+            Some(self.route.addresses[0].clone())
+        }
     }
 
-    /// True between connections: the driver drops its socket, or its attempt at one.
+    /// True between connections: the driver drops its socket, or its attempt at one, and any storing of letters.
     pub(crate) fn is_waiting(&self) -> bool {
         matches!(self.phase, Phase::Waiting { .. })
     }
 
     pub(crate) fn handle_connected(&mut self, now: Instant) {
         let mut channel = Channel::new(now);
-        channel.send(&Message::Hello(self.hello.clone()), now);
-        (self.phase, self.acknowledged) = (Phase::Greeting(channel), Sequence::default());
+        channel.send(Message::Hello(self.route.hello.clone()), now);
+        self.phase = Phase::Greeting(channel);
     }
 
     pub(crate) fn handle_lost(&mut self, cause: impl Display, now: Instant) {
@@ -82,13 +118,18 @@ impl Link {
     }
 
     pub(crate) fn handle_supply(&mut self, supply: Supply) -> Result<(), Malformed> {
+        // A catch-up carries no clear, and no tombstone that has been dropped.
+        self.continuity.run += u64::from(!matches!(supply, Supply::Records(_)));
         self.dispatcher.handle_supply(supply)
     }
 
     /// Makes as many batches as there is room for. None waits for the acknowledgement of another.
     pub(crate) fn fill(&mut self, now: Instant) -> Result<(), Malformed> {
         let Phase::Open(channel) = &mut self.phase else { return Ok(()) };
-        while channel.transmit().len() < UNSENT_BYTES {
+        let (epoch, after) = self.route.epoch_after;
+        let epoch = if self.dispatcher.cursor().position.index >= after { epoch } else { Epoch::default() };
+        self.dispatcher.limit_bytes(self.talk.pace.batch_bytes(now));
+        while channel.transmit().len() < UNSENT_BYTES && (self.talk.letters.is_empty() || self.talk.burying.is_none()) {
             let mut runs = RunsBuilder::default();
             let made = self.dispatcher.poll_batch(|context, change| {
                 runs.enter(context);
@@ -97,8 +138,9 @@ impl Link {
             if !made {
                 break;
             }
-            let sequence = Sequence(self.acknowledged.0 + self.dispatcher.in_flight() as u64);
-            channel.send(&Message::Batch(sequence, runs.finish()), now);
+            let sequence = Sequence(self.talk.passed.0 + self.dispatcher.in_flight() as u64);
+            self.talk.pace.handle_sent(runs.bytes().len());
+            channel.send(Message::Batch(sequence, epoch, runs.finish()), now);
         }
         Ok(())
     }
@@ -114,6 +156,26 @@ impl Link {
     pub(crate) fn handle_sent(&mut self, count: usize) {
         if let Some(channel) = self.channel() {
             channel.handle_sent(count);
+        }
+    }
+
+    /// Dead letters to store. There are no more until [`handle_buried`](Self::handle_buried).
+    pub(crate) fn poll_letters(&mut self) -> Option<Vec<Letter>> {
+        (self.talk.burying.is_none() && !self.talk.letters.is_empty()).then(|| {
+            self.talk.burying = Some(self.talk.heard);
+            std::mem::take(&mut self.talk.letters)
+        })
+    }
+
+    pub(crate) fn handle_buried(&mut self, outcome: Result<(), impl Display>, now: Instant) {
+        match (self.talk.burying.take(), outcome) {
+            (None, _) => {}
+            (Some(through), Ok(())) => {
+                self.pass(if self.talk.letters.is_empty() { self.talk.heard } else { through }, now)
+            }
+            (_, Err(cause)) => {
+                self.hang_up(QueueState::Refused, format_args!("its dead letters cannot be kept: {cause}"), now)
+            }
         }
     }
 
@@ -144,37 +206,59 @@ impl Link {
 
     pub(crate) fn report(&self) -> Report {
         let (state, problem) = match (&self.trouble, &self.phase) {
+            _ if self.route.is_paused => (QueueState::Paused, None),
             (Some((state, problem)), _) => (*state, Some(problem.clone())),
             (None, Phase::Open(_)) if self.dispatcher.is_catching_up() => (QueueState::CatchingUp, None),
             (None, Phase::Open(_)) => (QueueState::Connected, None),
             (None, _) => (QueueState::Connecting, None),
         };
-        let delivered = self.dispatcher.cursor().tally.selected(self.dispatcher.selection());
-        Report { state, problem, delivered, oldest: self.dispatcher.oldest() }
+        let passed = self.dispatcher.cursor().tally.selected(self.dispatcher.selection());
+        Report { state, problem, passed, oldest: self.dispatcher.oldest(), continuity: self.continuity.clone() }
     }
 
     fn handle_message(&mut self, message: Message, now: Instant) -> Result<(), WireError> {
         match (message, &self.phase) {
             (Message::Refusal(reason), _) => self.hang_up(QueueState::Refused, reason, now),
-            (Message::Welcome, Phase::Greeting(_)) => {
+            (Message::Welcome(founding), Phase::Greeting(_)) => {
                 if let Phase::Greeting(channel) = std::mem::replace(&mut self.phase, Phase::Waiting { until: now }) {
                     self.phase = Phase::Open(channel);
                 }
+                let before = self.continuity.consumer.replace(founding.0);
+                self.continuity.run += u64::from(before.is_some_and(|before| before != founding.0));
                 // A receiver that refused a batch welcomes each new attempt; only an acknowledgement shows a change.
                 self.trouble.take_if(|(state, _)| *state != QueueState::Refused || self.dispatcher.oldest().is_none());
             }
             (Message::Heartbeat, Phase::Open(_)) => self.prove_working(),
-            (Message::Ack(through), Phase::Open(_)) => {
-                let newly = through.0.checked_sub(self.acknowledged.0);
-                let newly =
-                    newly.filter(|newly| *newly <= self.dispatcher.in_flight() as u64).ok_or(WireError::OutOfTurn)?;
-                (0..newly).for_each(|_| self.dispatcher.handle_ack());
-                self.acknowledged = through;
-                self.prove_working();
+            (Message::Rejected(reason, runs), Phase::Open(_)) => {
+                for letter in Letter::split(&runs, &reason)? {
+                    if !self.dispatcher.selection().regions.contains(&letter.region) {
+                        return Err(WireError::OutOfTurn);
+                    }
+                    *self.continuity.rejected.entry(letter.region.clone()).or_default() += 1;
+                    self.talk.letters.push(letter);
+                }
+            }
+            (Message::Ack(through), Phase::Open(_))
+                if (self.talk.heard.0..=self.talk.passed.0 + self.dispatcher.in_flight() as u64)
+                    .contains(&through.0) =>
+            {
+                self.talk.heard = through;
+                if self.talk.letters.is_empty() && self.talk.burying.is_none() {
+                    self.pass(through, now);
+                }
             }
             _ => return Err(WireError::OutOfTurn),
         }
         Ok(())
+    }
+
+    fn pass(&mut self, through: Sequence, now: Instant) {
+        while self.talk.passed < through {
+            self.dispatcher.handle_ack();
+            self.talk.pace.handle_ack(now);
+            self.talk.passed = self.talk.passed.next();
+        }
+        self.prove_working();
     }
 
     fn prove_working(&mut self) {
@@ -183,9 +267,9 @@ impl Link {
     }
 
     fn hang_up(&mut self, state: QueueState, cause: impl Display, now: Instant) {
-        self.trouble = Some((state, format!("{}: {cause}", self.addresses[0])));
-        self.addresses.rotate_left(1);
-        self.phase = Phase::Waiting { until: now + self.backoff.next_wait() };
+        self.trouble = Some((state, format!("{}: {cause}", self.route.addresses[0])));
+        self.route.addresses.rotate_left(1);
+        (self.phase, self.talk) = (Phase::Waiting { until: now + self.backoff.next_wait() }, Talk::new(now));
         self.dispatcher.rewind();
     }
 

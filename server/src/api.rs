@@ -2,15 +2,19 @@
 
 mod bulk;
 mod cluster;
+mod conflicts;
 mod connections;
 mod dump;
 mod entry;
 mod events;
 mod extract;
+mod letters;
 mod line;
 mod operations;
 mod problem;
 mod regions;
+mod senders;
+mod sites;
 mod upload;
 
 use std::sync::{Arc, OnceLock};
@@ -50,10 +54,22 @@ fn routes() -> Vec<Route> {
         route(Method::DELETE, ENTRY, entry::delete),
         route(Method::GET, "/v1/regions/{region}/entries", dump::dump),
         route(Method::POST, "/v1/regions/{region}/entries", bulk::write),
+        route(Method::DELETE, "/v1/regions/{region}/entries", regions::clear),
+        route(Method::GET, "/v1/regions/{region}/conflicts", conflicts::list),
         route(Method::GET, "/v1/regions/{region}/events", events::events),
         route(Method::GET, "/v1/regions", regions::list),
         route(Method::PUT, "/v1/regions/{region}", regions::create),
         route(Method::DELETE, "/v1/regions/{region}", regions::destroy),
+        route(Method::POST, "/v1/senders/{name}/pause", senders::pause),
+        route(Method::POST, "/v1/senders/{name}/resume", senders::resume),
+        route(Method::POST, "/v1/senders/{name}/verify", senders::verify),
+        route(Method::POST, "/v1/senders/{name}/sync", senders::sync),
+        route(Method::GET, "/v1/senders/{name}/dead-letters", letters::list),
+        route(Method::DELETE, "/v1/senders/{name}/dead-letters", letters::discard),
+        route(Method::POST, "/v1/senders/{name}/dead-letters/replay", letters::replay),
+        route(Method::GET, "/v1/sites", sites::list),
+        route(Method::POST, "/v1/sites/{site}/retire", sites::retire),
+        route(Method::POST, "/v1/sites/{site}/reinstate", sites::reinstate),
         route(Method::GET, "/v1/cluster/map", cluster::map),
         route(Method::GET, "/v1/cluster/members", cluster::members),
         route(Method::POST, "/v1/cluster/members/{member}/drain", cluster::drain),

@@ -5,13 +5,17 @@ mod cluster;
 mod environment;
 mod error;
 mod file;
+mod resolver;
 
 use std::collections::BTreeMap;
 use std::fmt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
 
 use serde::Deserialize;
-use tidegate_cluster::{Definitions, Profile, RegionKind, SenderDefinition, Settings};
+use tidegate_cluster::{Definitions, Profile, RegionDefinition, SenderDefinition, Settings};
+use tidegate_conflict::{Resolve, Rule};
 use tidegate_event::{RegionName, SiteName, decode_text};
 use toml::Spanned;
 use toml::de::{DeTable, Deserializer};
@@ -20,7 +24,8 @@ use self::address::{check_addresses, check_port};
 pub(crate) use self::cluster::ClusterPort;
 pub use self::error::ConfigError;
 use self::error::Fault;
-use self::file::{File, SenderTable, Size};
+use self::file::{File, RegionTable, SenderTable, Size};
+pub(crate) use self::resolver::ResolverChoice;
 
 const DEFAULT_API: &str = "127.0.0.1:7070";
 const DEFAULT_RECEIVER: &str = "127.0.0.1:7071";
@@ -68,6 +73,34 @@ impl Config {
         parse().map_err(|fault| fault.locate(path, text.as_bytes()))
     }
 
+    /// Registers a resolver, for regions that have `resolver = { custom = NAME }`. Every member of every linked site
+    /// needs the same one under the same name, so give it a new name when its behaviour changes.
+    ///
+    /// ```
+    /// use std::error::Error;
+    ///
+    /// use tidegate_server::{Config, Conflict, Resolution, Resolve};
+    ///
+    /// struct Longest;
+    ///
+    /// impl Resolve for Longest {
+    ///     fn resolve(&self, conflict: &Conflict<'_>) -> Result<Resolution, Box<dyn Error + Send + Sync>> {
+    ///         let lengths = conflict.candidates.iter().map(|candidate| candidate.value.map(str::len));
+    ///         let (_, longest) = lengths.zip(0..).max().ok_or("no candidate")?;
+    ///         Ok(Resolution::Candidate(longest))
+    ///     }
+    /// }
+    ///
+    /// let text = "site.name = 'london'\nregion.notes.resolver.custom = 'longest'";
+    /// let config = Config::parse(text, "london.toml".as_ref())?.with_resolver("longest", Longest);
+    /// # Ok::<_, Box<dyn Error>>(())
+    /// ```
+    #[must_use]
+    pub fn with_resolver(mut self, name: &str, resolver: impl Resolve) -> Self {
+        self.storage.resolvers.0.insert(name.into(), Arc::new(resolver));
+        self
+    }
+
     /// The name of the site.
     pub fn site(&self) -> &str {
         self.storage.site.as_str()
@@ -84,8 +117,12 @@ impl Config {
             memory: at_least_16_mib(site.memory, "memory")?.unwrap_or(512 * MIB),
             max_backlog: at_least_16_mib(site.max_backlog, "max-backlog")?.unwrap_or(16 << 30),
             site: site.name,
+            resolvers: Default::default(),
         };
-        let regions = region.into_iter().map(|(name, table)| (name, table.kind)).collect();
+        let regions = region
+            .into_iter()
+            .map(|(name, table)| Ok((name, check_region(table, folder)?)))
+            .collect::<Result<_, Fault>>()?;
         let senders = (sender.into_iter())
             .map(|(name, table)| Ok((name.get_ref().to_string(), check_sender(&name, table, &storage.site, &regions)?)))
             .collect::<Result<_, Fault>>()?;
@@ -121,6 +158,9 @@ impl fmt::Display for Config {
         writeln!(f, "api       {}", self.api)?;
         writeln!(f, "receiver  {}", self.receiver.as_deref().unwrap_or("none"))?;
         write!(f, "regions   {}", if regions.is_empty() { "none".into() } else { list(regions.keys()) })?;
+        for (name, region) in regions.iter().filter(|(_, region)| region.resolver != Rule::default()) {
+            write!(f, "\nresolver  {name}: {}", region.resolver)?;
+        }
         senders.iter().try_for_each(|(name, SenderDefinition { site, addresses, regions, .. })| {
             let regions = regions.as_ref().map_or("all regions".into(), list);
             write!(f, "\nsender    {name}: sends {regions} to site {site} at {}", addresses.join(", "))
@@ -142,11 +182,26 @@ fn at_least_16_mib(size: Option<Spanned<Size>>, key: &str) -> Result<Option<u64>
     }
 }
 
+fn check_region(table: RegionTable, folder: &Path) -> Result<RegionDefinition, Fault> {
+    let check = |choice: Spanned<ResolverChoice>| {
+        let span = choice.span();
+        choice.into_inner().check(Some(folder)).map_err(|cause| Fault::new(span, cause))
+    };
+    Ok(RegionDefinition { kind: table.kind, resolver: table.resolver.map(check).transpose()?.unwrap_or_default() })
+}
+
+fn repair_interval(text: &Spanned<String>) -> Result<Duration, Fault> {
+    let interval = humantime::parse_duration(text.get_ref()).ok().filter(|interval| interval.as_secs() > 0);
+    interval.ok_or_else(|| {
+        Fault::new(text.span(), "`repair-interval` must be a duration of at least a second, like \"10m\"")
+    })
+}
+
 fn check_sender(
     name: &Spanned<SiteName>,
     table: SenderTable,
     here: &SiteName,
-    all_regions: &BTreeMap<RegionName, RegionKind>,
+    all_regions: &BTreeMap<RegionName, RegionDefinition>,
 ) -> Result<SenderDefinition, Fault> {
     let site = table.site.as_ref().unwrap_or(name);
     if site.get_ref() == here {
@@ -161,11 +216,16 @@ fn check_sender(
             Err(Fault::new(region.span(), format!("there is no [region.{}]{hint}", region.get_ref())))
         }
     };
+    let usual = SenderDefinition::new(site.get_ref().clone(), check_addresses(&table.addresses, "addresses")?);
     Ok(SenderDefinition {
-        site: site.get_ref().clone(),
-        addresses: check_addresses(&table.addresses, "addresses")?,
         regions: table.regions.map(|named| named.into_inner().into_iter().map(known).collect()).transpose()?,
-        batch_size: table.batch_size.map_or(Ok(1000), |size| within(&size, "batch-size", 1, 1_000_000))? as usize,
+        batch_size: table
+            .batch_size
+            .map_or(Ok(usual.batch_size as i64), |size| within(&size, "batch-size", 1, 1_000_000))?
+            as usize,
+        is_paused: table.paused,
+        repair_interval: table.repair_interval.as_ref().map_or(Ok(usual.repair_interval), repair_interval)?,
+        ..usual
     })
 }
 

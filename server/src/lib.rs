@@ -29,3 +29,4 @@ mod stream;
 
 pub use config::{Config, ConfigError};
 pub use member::{Member, StartError};
+pub use tidegate_conflict::{Candidate, Conflict, Resolution, Resolve};

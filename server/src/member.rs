@@ -7,6 +7,8 @@ use std::sync::{Arc, OnceLock};
 use futures_util::future::OptionFuture;
 use tidegate_cluster::{Cluster, DataFolder, OpenError, Seat, ShardError};
 use tidegate_queue::disk::{Folder, SystemDisk};
+use tidegate_receiver::Receiver;
+use tidegate_sender::Dialler;
 use tokio::net::TcpListener;
 use tokio_util::sync::DropGuard;
 
@@ -48,6 +50,10 @@ impl Member {
     /// and then wait for [`ready`](Self::ready).
     pub async fn start(config: Config) -> Result<Self, StartError> {
         let Config { storage, data_dir, mut profile, .. } = config;
+        for (name, region) in &profile.definitions.regions {
+            let refusal = |cause| StartError(format!("region {name}: {cause}").into());
+            storage.resolvers.prepare(&region.resolver).map_err(refusal)?;
+        }
         // The folder comes first: a second process is told that it is in use, and not merely that a port is.
         let data = DataFolder::claim(Folder::new(Arc::new(SystemDisk), data_dir), storage)?;
         let (api, api_address) = listen("[api]", &config.api).await?;
@@ -79,11 +85,13 @@ impl Member {
             return Err(cause.into());
         }
         let receiver_address = receiver.map(|(listener, address)| {
-            tasks.spawn(tidegate_receiver::serve(listener, cluster.clone()));
+            tasks.spawn(Receiver::new(cluster.shards().clone()).serve(listener));
             address
         });
-        tasks.spawn(tidegate_sender::run(cluster.clone()));
-        let site = ready.get_or_init(|| Arc::new(Site { cluster, tasks })).clone();
+        let dialler = Dialler::tcp();
+        tasks.spawn(tidegate_sender::run(cluster.shards().clone(), dialler.clone()));
+        tasks.spawn(cluster.shards().clone().curate());
+        let site = ready.get_or_init(|| Arc::new(Site { cluster, dialler, tasks })).clone();
         Ok(Self { site, api_address, receiver_address, cluster_address, _stop_on_drop: stop_on_drop })
     }
 

@@ -1,12 +1,14 @@
 //! The running parts of a member, as the API sees them.
 
 use tidegate_cluster::Cluster;
+use tidegate_sender::Dialler;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 #[derive(Debug)]
 pub(crate) struct Site {
     pub(crate) cluster: Cluster,
+    pub(crate) dialler: Dialler,
     pub(crate) tasks: Tasks,
 }
 
@@ -20,6 +22,11 @@ pub(crate) struct Tasks {
 impl Tasks {
     pub(crate) fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
         self.tracker.spawn(self.stop.clone().run_until_cancelled_owned(work));
+    }
+
+    /// For work within a request that may take long. None if the member stops first.
+    pub(crate) async fn unless_stopped<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        self.stop.run_until_cancelled(work).await
     }
 
     pub(crate) async fn stop(&self) {

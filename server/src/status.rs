@@ -1,33 +1,60 @@
 //! The document behind `/v1/status`.
 
+pub(crate) mod findings;
+
 use serde_json::{Map, Value, json};
-use tidegate_cluster::{MemberOverview, Overview, ShardOverview};
+use tidegate_cluster::{LinkNotice, MemberOverview, Overview, ShardOverview};
 
 use crate::site::Site;
 
 pub(crate) async fn status(site: &Site) -> Value {
-    let (queues, catalog, overview) =
-        (site.cluster.queue_status().await, site.cluster.catalog(), site.cluster.overview());
-    let senders = queues.into_iter().map(|(name, status)| {
+    let shards = site.cluster.shards();
+    // A shard that cannot be asked shows among the shards, and the rest is still worth telling.
+    let (queues, board, survey) = tokio::join!(site.cluster.queue_status(), shards.board(), shards.survey());
+    let (catalog, mut overview, mut board) =
+        (site.cluster.catalog(), site.cluster.overview(), board.unwrap_or_default());
+    let disagreements = findings::disagreements(&catalog, site.cluster.site(), &board);
+    overview.problems.extend(disagreements.iter().map(|(_, sentence)| sentence.clone()));
+    overview.problems.extend(survey.iter().flat_map(findings::of_regions));
+    let mut senders = Map::new();
+    for (name, status) in queues {
+        let (Ok(sender), link) = (catalog.sender(&name), board.links.remove(&name).unwrap_or_default()) else {
+            continue;
+        };
+        overview.problems.extend(findings::of_link(&sender.site, &link));
+        let disagreement =
+            disagreements.iter().find(|(site, _)| *site == sender.site).map(|(_, sentence)| sentence.clone());
         let fields = json!({
-            "site": catalog.definitions().senders.get(&name).map(|sender| &sender.site),
+            "site": sender.site,
             "state": status.state.as_str(),
             "pending": status.pending,
             "lag_seconds": status.lag.as_millis() as f64 / 1000.0,
-            "problem": status.problem,
+            "problem": status.problem.or(disagreement).or(findings::of_link(&sender.site, &link).next()),
+            "delivered": status.delivered,
+            "dead_letters": status.letters.kept,
+            "dead_letters_overflowed": status.letters.overflowed,
+            "clock_offset_seconds": link.clock_offset_millis.map(|offset| offset as f64 / 1000.0),
+            "repair": repair(&link),
         });
-        (name, fields)
-    });
+        senders.insert(name, fields);
+    }
     json!({
         "site": site.cluster.site(),
         "member": site.cluster.profile().name,
         "problems": overview.problems,
         "regions": catalog.definitions().regions.keys().collect::<Vec<_>>(),
-        "senders": senders.collect::<Map<_, _>>(),
+        "senders": senders,
         "listeners": {},
         "members": members(&overview),
         "shards": overview.shards.iter().map(shard).collect::<Vec<_>>(),
     })
+}
+
+fn repair(link: &LinkNotice) -> Value {
+    let running = link.repairing.as_ref().map(
+        |(region, progress)| json!({ "region": region, "done": progress.done, "differences": progress.differences }),
+    );
+    json!({ "running": running, "last_ended": link.repaired_at.map(|time| time.to_string()), "mended": link.mended })
 }
 
 pub(crate) fn members(overview: &Overview) -> Value {

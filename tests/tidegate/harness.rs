@@ -5,10 +5,12 @@ mod member;
 mod site;
 mod stream;
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 pub(crate) use link::Link;
-pub(crate) use member::{Answer, Member, agent, linked_pair, outcome, tidegate};
+pub(crate) use member::{Answer, Member, agent, linked, linked_pair, outcome, tidegate};
+use serde_json::Value;
 pub(crate) use site::Site;
 pub(crate) use stream::{Stream, fold, ops};
 
@@ -19,6 +21,16 @@ pub(crate) fn wait_for(what: &str, mut condition: impl FnMut() -> bool) {
         assert!(Instant::now() < deadline, "never happened: {what}");
         std::thread::sleep(Duration::from_millis(10));
     }
+}
+
+/// Waits until the sites have delivered everything and hold the same, and gives that.
+#[track_caller]
+pub(crate) fn agreed(sites: &[&Member]) -> BTreeMap<String, Value> {
+    wait_for("the sites agree", || {
+        sites.iter().for_each(|site| site.drain());
+        sites.array_windows().all(|[one, next]| one.dump() == next.dump())
+    });
+    sites[0].dump()
 }
 
 /// A bulk body that gives each key a value of about `size` bytes.

@@ -1,13 +1,20 @@
 //! The real binary, driven from outside on loopback.
 #![cfg(test)]
 
+mod bad_links;
 mod campaign;
+mod clear;
 mod cluster;
 mod commands;
 mod entries;
 mod harness;
+mod letters;
 mod placement;
 mod recovery;
 mod regions;
+mod repair;
 mod replication;
+mod resolvers;
 mod streams;
+mod tombstones;
+mod topologies;

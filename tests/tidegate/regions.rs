@@ -17,8 +17,9 @@ fn a_region_is_created_listed_and_destroyed_and_comes_back_empty() {
     a.stop();
     a.start();
     let listed = [("prices", "replicate"), ("r", "partition"), ("sales/eu", "partition")];
-    let listed = listed.map(|(name, kind)| json!({ "name": name, "type": kind }));
-    assert_eq!(a.run(&["region", "list"]).unwrap(), format!("{}\n", json!({ "regions": listed })));
+    let regions = a.command("region list")[0]["regions"].take();
+    let names = regions.as_array().unwrap().iter().map(|region| [&region["name"], &region["type"]]);
+    assert_eq!(json!(names.collect::<Vec<_>>()), json!(listed));
 
     assert!(a.run(&["region", "destroy", "sales/eu"]).unwrap_err().contains("--force"));
     a.run(&["region", "destroy", "sales/eu", "--force"]).unwrap();

@@ -9,15 +9,7 @@ use serde_json::json;
 use crate::harness::{Member, bulk, fold, linked_pair, ops, wait_for};
 
 fn metric(member: &Member, name: &str) -> f64 {
-    let series = format!("tidegate_queue_{name}{{kind=\"sender\",queue=\"b\"}} ");
-    member
-        .call("GET", "/metrics", &[], "")
-        .body
-        .lines()
-        .find_map(|line| line.strip_prefix(&series))
-        .unwrap()
-        .parse()
-        .unwrap()
+    member.metric(&format!("queue_{name}{{kind=\"sender\",queue=\"b\"}}")).unwrap()
 }
 
 #[test]
@@ -92,10 +84,9 @@ fn on_a_cut_link_pending_is_exact_and_lag_grows_also_after_a_crash() {
     assert!(a.sender("b")["lag_seconds"].as_f64().unwrap() > 0.4);
     b.inbound.heal();
     a.drain();
-    assert_eq!(
-        a.sender("b"),
-        json!({ "site": "b", "state": "connected", "pending": 0, "lag_seconds": 0.0, "problem": null })
-    );
+    let fields =
+        ["site", "state", "pending", "lag_seconds", "problem", "delivered"].map(|field| a.sender("b")[field].take());
+    assert_eq!(json!(fields), json!(["b", "connected", 0, 0.0, null, 1_234]));
     assert_eq!(b.dump().len(), 1_235);
 }
 
@@ -164,23 +155,21 @@ fn a_change_travels_along_a_chain_and_a_sender_added_later_sends_all() {
 }
 
 #[test]
-fn a_change_the_receiver_cannot_take_stays_queued_with_the_reason() {
-    let (mut a, mut b) = (Member::new("a", ""), Member::new("b", "").started());
-    a.config += "[region.extra]\n[region.private]\n";
-    a.send_to(&b, "regions = ['r', 'extra']");
-    a.start();
-    for region in ["extra", "private"] {
-        a.call("PUT", &format!("/v1/regions/{region}/entries/k"), &[], "1");
-    }
-    wait_for("the refusal shows", || a.sender("b")["state"] == "refused");
-    assert!(a.sender("b")["problem"].as_str().unwrap().contains("site b has no region extra"));
-    assert_eq!(a.sender("b")["pending"], 1);
-    b.stop();
-    b.config += "[region.extra]\n[region.private]\n";
-    b.start();
+fn a_paused_sender_queues_also_through_a_crash_and_goes_on_when_resumed() {
+    let (mut a, b) = linked_pair("");
+    a.put("before", 1);
     a.drain();
-    let status = |region| b.call("GET", &format!("/v1/regions/{region}/entries/k"), &[], "").status;
-    assert_eq!((status("extra"), status("private")), (200, 404));
+    a.command("sender pause b");
+    a.put("during", 1);
+    assert_eq!((&a.sender("b")["state"], &a.sender("b")["pending"]), (&json!("paused"), &json!(1)));
+    a.kill();
+    a.start();
+    wait_for("lag grows", || metric(&a, "lag_seconds") > 1.0);
+    assert_eq!((a.sender("b")["state"].as_str(), b.get("during")), (Some("paused"), None));
+    a.command("sender resume b");
+    a.drain();
+    assert_eq!(b.dump().len(), 2);
+    a.call("POST", "/v1/senders/c/pause", &[], "").assert_problem(404, "no sender \"c\"");
 }
 
 #[test]

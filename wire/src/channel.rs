@@ -82,7 +82,7 @@ impl Channel {
         Ok(message)
     }
 
-    pub fn send(&mut self, message: &Message, now: Instant) {
+    pub fn send(&mut self, message: Message, now: Instant) {
         self.output.drain(..std::mem::take(&mut self.sent));
         frame::append(&mut self.output, message);
         self.last_spoke = now;
@@ -115,7 +115,7 @@ impl Channel {
         if now >= self.last_spoke + HEARTBEAT_INTERVAL {
             self.last_spoke = now;
             if self.expecting == Expecting::Frames && self.transmit().is_empty() {
-                self.send(&Message::Heartbeat, now);
+                self.send(Message::Heartbeat, now);
             }
         }
         Ok(())
@@ -155,9 +155,9 @@ mod tests {
 
     fn welcomed(now: Instant) -> Channel {
         let mut other = Channel::new(now);
-        other.send(&Message::Welcome, now);
+        other.send(Message::Welcome(Default::default()), now);
         let mut channel = hearing(other.transmit(), now);
-        assert_eq!(channel.poll_message(), Ok(Some(Message::Welcome)));
+        assert_eq!(channel.poll_message(), Ok(Some(Message::Welcome(Default::default()))));
         channel
     }
 
@@ -177,8 +177,9 @@ mod tests {
     #[test]
     fn a_frame_that_arrives_a_byte_a_second_keeps_the_link_alive() {
         let mut now = Instant::now();
-        let (mut channel, batch, mut bytes) = (welcomed(now), Message::Batch(Sequence(1), "runs".into()), Vec::new());
-        frame::append(&mut bytes, &batch);
+        let (mut channel, batch, mut bytes) =
+            (welcomed(now), Message::Batch(Sequence(1), Default::default(), "runs".into()), Vec::new());
+        frame::append(&mut bytes, batch.clone());
         assert!(bytes.len() as u64 > SILENCE_LIMIT.as_secs());
         for byte in bytes {
             now += Duration::from_secs(1);

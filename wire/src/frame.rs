@@ -1,22 +1,22 @@
-//! One message as bytes: a header, the message, and for a batch its runs in LZ4.
+//! One message as bytes: a header, the message, and its bulk in LZ4.
 
 use bytes::{Buf, Bytes, BytesMut};
 use tidegate_event::codec::{self, Malformed};
 
 use crate::{Message, WireError};
 
-/// The length of what follows, the length of the runs once decompressed, and a checksum.
+/// The length of what follows, the length of the bulk once decompressed, and a checksum.
 const HEADER_BYTES: usize = 12;
 
 /// No LZ4 block grows by more than this when it is decompressed.
 const MAX_EXPANSION: usize = 255;
 
-pub(crate) fn append(out: &mut Vec<u8>, message: &Message) {
+pub(crate) fn append(out: &mut Vec<u8>, mut message: Message) {
     let start = out.len();
     out.extend_from_slice(&[0; HEADER_BYTES]);
-    codec::append(out, message);
+    codec::append(out, &message);
     let mut expanded = 0;
-    if let Message::Batch(_, runs) = message {
+    if let Some(runs) = message.bulk() {
         out.extend_from_slice(&lz4_flex::block::compress(runs));
         expanded = runs.len();
     }
@@ -36,8 +36,8 @@ pub(crate) fn take(input: &mut BytesMut, limit: usize) -> Result<Option<Message>
     if checksum(&input[..8], body) != sum {
         return Err(WireError::Checksum);
     }
-    let mut message = codec::take(&mut body)?;
-    if let Message::Batch(_, runs) = &mut message {
+    let mut message: Message = codec::take(&mut body)?;
+    if let Some(runs) = message.bulk() {
         *runs = decompress(body, expanded)?;
     }
     input.advance(HEADER_BYTES + length);
@@ -65,13 +65,13 @@ mod tests {
 
     fn frame(message: &Message) -> Vec<u8> {
         let mut out = Vec::new();
-        append(&mut out, message);
+        append(&mut out, message.clone());
         out
     }
 
     #[test]
     fn a_batch_is_compressed_and_comes_back_whole() {
-        let batch = Message::Batch(Sequence(7), "abcdefgh".repeat(1000).into());
+        let batch = Message::Batch(Sequence(7), Default::default(), "abcdefgh".repeat(1000).into());
         let bytes = frame(&batch);
         assert!(bytes.len() < 200);
         assert_eq!(take(&mut bytes[..].into(), 1 << 20), Ok(Some(batch)));
@@ -79,7 +79,7 @@ mod tests {
 
     #[test]
     fn no_flipped_bit_yields_a_message() {
-        let bytes = frame(&Message::Batch(Sequence(7), "some runs".into()));
+        let bytes = frame(&Message::Batch(Sequence(7), Default::default(), "some runs".into()));
         for bit in 0..bytes.len() * 8 {
             let mut damaged = BytesMut::from(&bytes[..]);
             damaged[bit / 8] ^= 1 << (bit % 8);
@@ -89,7 +89,7 @@ mod tests {
 
     #[test]
     fn a_frame_that_would_expand_past_the_limit_is_refused_from_its_header() {
-        let bytes = frame(&Message::Batch(Sequence(1), vec![0; 100_000].into()));
+        let bytes = frame(&Message::Batch(Sequence(1), Default::default(), vec![0; 100_000].into()));
         let refused = take(&mut bytes[..HEADER_BYTES].into(), 4096);
         assert_eq!(refused, Err(WireError::TooLarge { size: 100_000, limit: 4096 }));
     }

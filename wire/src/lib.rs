@@ -2,11 +2,15 @@
 //!
 //! It has no socket and no clock. What the messages mean is for the `sender` and `receiver` crates.
 
+mod atlas;
 mod channel;
 mod error;
 mod frame;
 mod message;
+mod request;
 
+pub use atlas::{Atlas, News, Notice, RegionNotice};
 pub use channel::{Channel, HEARTBEAT_INTERVAL, SILENCE_LIMIT};
 pub use error::WireError;
-pub use message::{Hello, Message, Sequence};
+pub use message::{Founding, Hello, Message, Sequence};
+pub use request::{Lesson, MAX_ASKED, Request, Response, Timing};

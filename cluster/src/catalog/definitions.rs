@@ -7,7 +7,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use tidegate_conflict::Rule;
 use tidegate_event::{MemberName, RegionName, SiteName};
+use tidegate_queue::QueueName;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -28,6 +30,12 @@ impl RegionKind {
     }
 }
 
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RegionDefinition {
+    pub kind: RegionKind,
+    pub resolver: Rule,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SenderDefinition {
     /// The remote site.
@@ -37,6 +45,31 @@ pub struct SenderDefinition {
     /// None is every region, also those yet to be created.
     pub regions: Option<BTreeSet<RegionName>>,
     pub batch_size: usize,
+    pub is_paused: bool,
+    /// How long after one repair the next begins, if nothing calls for one sooner.
+    pub repair_interval: Duration,
+}
+
+impl SenderDefinition {
+    /// A sender of every region, with the default settings.
+    pub fn new(site: SiteName, addresses: Vec<String>) -> Self {
+        Self {
+            site,
+            addresses,
+            regions: None,
+            batch_size: 1000,
+            is_paused: false,
+            repair_interval: Duration::from_secs(600),
+        }
+    }
+
+    pub fn sends(&self, region: &RegionName) -> bool {
+        self.regions.as_ref().is_none_or(|sent| sent.contains(region))
+    }
+
+    pub fn queue(&self, name: &str) -> QueueName {
+        QueueName::Sender { name: name.into(), site: self.site.clone() }
+    }
 }
 
 /// Tags whose keys have a shard of their own, on chosen members.
@@ -66,7 +99,7 @@ impl Default for Policy {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Definitions {
     pub policy: Policy,
-    pub regions: BTreeMap<RegionName, RegionKind>,
+    pub regions: BTreeMap<RegionName, RegionDefinition>,
     pub senders: BTreeMap<String, SenderDefinition>,
     pub partitions: BTreeMap<String, Partition>,
 }
@@ -75,14 +108,21 @@ impl Definitions {
     /// Applies what a member's file has changed since `before`. A new member's file only adds. No file removes
     /// a region, changes its kind or moves a tag, since that would hide data.
     pub(super) fn take_in(&mut self, before: Option<&Self>, file: &Self) {
-        for (name, kind) in &file.regions {
-            if before.is_none_or(|before| !before.regions.contains_key(name)) {
-                self.regions.entry(name.clone()).or_insert(*kind);
+        for (name, region) in &file.regions {
+            match (before.map(|before| before.regions.get(name)), self.regions.get_mut(name)) {
+                (None | Some(None), None) => drop(self.regions.insert(name.clone(), region.clone())),
+                (Some(was), Some(is)) if was.is_none_or(|was| was.resolver != region.resolver) => {
+                    is.resolver.clone_from(&region.resolver);
+                }
+                _ => {}
             }
         }
         for (name, sender) in &file.senders {
             if before.map_or(!self.senders.contains_key(name), |before| before.senders.get(name) != Some(sender)) {
-                self.senders.insert(name.clone(), sender.clone());
+                let was_paused = before.and_then(|before| before.senders.get(name)).map(|sender| sender.is_paused);
+                let kept = self.senders.get(name).filter(|_| was_paused == Some(sender.is_paused));
+                let is_paused = kept.unwrap_or(sender).is_paused;
+                self.senders.insert(name.clone(), SenderDefinition { is_paused, ..sender.clone() });
             }
         }
         let Some(before) = before else { return };
@@ -107,11 +147,14 @@ impl Definitions {
                 "the site has copies = {copies}, recovery-delay = {delay} and auto-rebalance = {auto_rebalance}"
             ));
         }
-        for (name, kind) in &file.regions {
+        for (name, region) in &file.regions {
             match self.regions.get(name) {
                 None => differences.push(format!("region {name} has been destroyed")),
-                Some(other) if other != kind => {
-                    differences.push(format!("region {name} is of type {}", other.as_str()))
+                Some(other) if other.kind != region.kind => {
+                    differences.push(format!("region {name} is of type {}", other.kind.as_str()))
+                }
+                Some(other) if other.resolver != region.resolver => {
+                    differences.push(format!("region {name} has the resolver {}", other.resolver))
                 }
                 Some(_) => {}
             }
@@ -120,10 +163,10 @@ impl Definitions {
             match self.senders.get(name) {
                 None => differences.push(format!("sender {name} has been removed")),
                 Some(other)
-                    if (&other.site, &other.regions, other.batch_size)
-                        != (&sender.site, &sender.regions, sender.batch_size) =>
+                    if (&other.site, &other.regions, other.batch_size, other.repair_interval)
+                        != (&sender.site, &sender.regions, sender.batch_size, sender.repair_interval) =>
                 {
-                    differences.push(format!("sender {name} has another site, regions or batch-size"));
+                    differences.push(format!("sender {name} has another site, regions, batch-size or repair-interval"));
                 }
                 Some(_) => {}
             }

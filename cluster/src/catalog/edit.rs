@@ -1,19 +1,27 @@
 //! The ways in which the catalog changes. Each can be repeated without harm, since a lost answer is asked again.
 
 use serde::{Deserialize, Serialize};
-use tidegate_event::{MemberName, RegionName};
+use tidegate_conflict::Rule;
+use tidegate_event::{MemberName, RegionName, SiteName};
 
-use super::{Catalog, Outlook, Placement, Profile, RegionKind, Role, Standing};
+use super::{Catalog, Outlook, Placement, Profile, RegionDefinition, RegionKind, Role, Standing};
 use crate::id::MemberId;
 use crate::{ShardError, ShardId};
 
 /// What an operator can ask for.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Operation {
-    CreateRegion(RegionName, RegionKind),
+    /// A region that exists takes the resolver, if one is given.
+    CreateRegion(RegionName, Option<RegionKind>, Option<Rule>),
     DestroyRegion(RegionName),
+    SetPaused(String, bool),
+    SetRetired(SiteName, bool),
     Rebalance,
-    Move { shard: ShardId, from: MemberName, to: MemberName },
+    Move {
+        shard: ShardId,
+        from: MemberName,
+        to: MemberName,
+    },
     SetStanding(MemberName, Standing),
 }
 
@@ -99,15 +107,27 @@ impl Catalog {
 
     fn operate(&mut self, operation: &Operation, outlook: &Outlook) -> Result<(), ShardError> {
         match operation {
-            Operation::CreateRegion(name, kind) => {
+            Operation::CreateRegion(name, kind, resolver) => {
                 if self.destroying.contains_key(name) {
                     return Err(ShardError::Conflict(format!("region {name} is still being destroyed")));
                 }
-                let existing = self.definitions.regions.entry(name.clone()).or_insert(*kind);
-                if existing != kind {
-                    return Err(ShardError::Conflict(format!("region {name} exists, with type {}", existing.as_str())));
+                let new = RegionDefinition { kind: kind.unwrap_or_default(), ..RegionDefinition::default() };
+                let region = self.definitions.regions.entry(name.clone()).or_insert(new);
+                if kind.is_some_and(|kind| kind != region.kind) {
+                    return Err(ShardError::Conflict(format!(
+                        "region {name} exists, with type {}",
+                        region.kind.as_str()
+                    )));
+                } else if let Some(resolver) = resolver {
+                    region.resolver.clone_from(resolver);
                 }
             }
+            Operation::SetPaused(name, is_paused) => {
+                self.sender(name)?;
+                self.definitions.senders.entry(name.clone()).and_modify(|sender| sender.is_paused = *is_paused);
+            }
+            Operation::SetRetired(site, true) => drop(self.retired.insert(site.clone())),
+            Operation::SetRetired(site, false) => drop(self.retired.remove(site)),
             Operation::DestroyRegion(name) => {
                 if self.definitions.regions.remove(name).is_some() {
                     self.destroying.insert(name.clone(), self.version);

@@ -1,3 +1,5 @@
+use tidegate_conflict::Rule;
+
 use super::*;
 
 fn name(member: u32) -> MemberName {
@@ -184,13 +186,11 @@ fn a_file_counts_only_for_what_changed_in_it_and_the_rest_is_reported() {
     let file = |member, batch_size: Option<usize>| {
         let mut profile = profile(member);
         let sender = |batch_size| SenderDefinition {
-            site: "b".parse().unwrap(),
-            addresses: vec![format!("via:{member}")],
-            regions: None,
             batch_size,
+            ..SenderDefinition::new("b".parse().unwrap(), vec![format!("via:{member}")])
         };
         profile.definitions.senders.extend(batch_size.map(|size| ("b".to_owned(), sender(size))));
-        profile.definitions.regions.insert("r".parse().unwrap(), RegionKind::Partition);
+        profile.definitions.regions.insert("r".parse().unwrap(), RegionDefinition::default());
         profile
     };
     let size = |catalog: &Catalog| catalog.definitions.senders.get("b").map(|sender| sender.batch_size);
@@ -207,4 +207,23 @@ fn a_file_counts_only_for_what_changed_in_it_and_the_rest_is_reported() {
         .unwrap()
         .with(2, file(2, Some(7)));
     assert_eq!(differences(&catalog, 2), ["region r has been destroyed", "sender b has been removed"]);
+}
+
+#[test]
+fn a_resolver_and_a_pause_outlast_a_restart_and_yield_to_a_change_in_the_file() {
+    let file = |resolver, batch_size| {
+        let (mut profile, sender) = (profile(0), SenderDefinition::new("b".parse().unwrap(), Vec::new()));
+        profile.definitions.senders.insert("b".into(), SenderDefinition { batch_size, ..sender });
+        profile.definitions.regions.insert("r".parse().unwrap(), RegionDefinition { resolver, ..Default::default() });
+        profile
+    };
+    let state =
+        |catalog: &Catalog| (catalog.definitions.regions["r"].resolver.clone(), catalog.sender("b").unwrap().is_paused);
+    let catalog = site(1, 1, |_, profile| *profile = file(Rule::LastWriteWins, 1));
+    let catalog =
+        catalog.operated(Operation::CreateRegion("r".parse().unwrap(), None, Some(Rule::MergeFields))).unwrap();
+    let catalog =
+        catalog.operated(Operation::SetPaused("b".into(), true)).unwrap().with(0, file(Rule::LastWriteWins, 2));
+    assert_eq!(state(&catalog), (Rule::MergeFields, true));
+    assert_eq!(state(&catalog.with(0, file(Rule::Highest("n".into()), 2))), (Rule::Highest("n".into()), true));
 }

@@ -10,7 +10,7 @@ use tidegate_region::{Exported, Verdict};
 
 use crate::catalog::Edit;
 use crate::id::{CopyId, MemberId};
-use crate::shard::Proposal;
+use crate::state::{Answer, Proposal, Question};
 use crate::{Catalog, Move, Profile, QueueStatus, ShardId};
 
 /// Opens a connection.
@@ -54,6 +54,7 @@ pub(crate) enum Ask {
     Commits(u64),
     OpenView(RegionName),
     Queues,
+    Question(Question),
     Destroy(RegionName, u64),
     Edit {
         edit: Box<Edit>,
@@ -78,6 +79,7 @@ pub(crate) enum Reply {
     /// Keys and values, and whether more follow.
     Page(Bytes, bool),
     Queues(Vec<(String, QueueStatus)>),
+    Answer(Answer),
     Edited(Catalog, Vec<Move>),
 }
 

@@ -11,7 +11,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{Call, Connection, CopyReport, Greeting, Reply, Report};
 use crate::id::MemberId;
-use crate::shard::Surroundings;
+use crate::state::Surroundings;
 use crate::{Catalog, ShardError, ShardId};
 
 const PING_INTERVAL: Duration = Duration::from_millis(200);

@@ -9,8 +9,9 @@ use tokio::net::TcpListener;
 use super::Node;
 use crate::catalog::Edit;
 use crate::network::{self, Ask, Call, Greeting, Reply, Report};
-use crate::shard::{Chore, Queue, Shard};
-use crate::{Catalog, ShardError};
+use crate::shard::{Chore, Shard};
+use crate::shards::Led;
+use crate::{Catalog, Queue, ShardError};
 
 /// How long a caller is kept waiting for a record that has not been written.
 const LONG_POLL: Duration = Duration::from_secs(1);
@@ -120,9 +121,12 @@ impl Node {
                 Reply::View(self.views.open(view), index, shard.epoch_at(index))
             }
             Ask::Queues => {
-                let catalog = self.catalog();
-                let queues = catalog.queues().map(|(name, selection)| Queue::new(shard.clone(), name, selection));
-                Reply::Queues(queues.map(|queue| (queue.name().to_owned(), queue.status())).collect())
+                let queues = Queue::all(&(Arc::new(shard.clone()) as _), shard.epoch().ok_or(ShardError::NotLeader)?);
+                Reply::Queues(queues.iter().map(|queue| (queue.name().to_owned(), queue.status())).collect())
+            }
+            Ask::Question(question) => {
+                let epoch = shard.epoch().ok_or(ShardError::NotLeader)?;
+                Reply::Answer((&shard as &dyn Led).answer(epoch, question).await?)
             }
             Ask::Destroy(region, version) => {
                 shard.record(Chore::Destroy(region, version)).await.map(|()| Reply::Done)?

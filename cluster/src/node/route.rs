@@ -12,7 +12,8 @@ use super::Node;
 use crate::catalog::Edit;
 use crate::id::{self, MemberId};
 use crate::network::{Ask, Call, Reply, unpack};
-use crate::shard::{Leadership, Proposal, RequestId};
+use crate::shard::Leadership;
+use crate::state::{Proposal, RequestId};
 use crate::{Move, ShardError, ShardId};
 
 /// How long requests wait for an election. After that they are refused at once, until there is a leader.

@@ -6,16 +6,23 @@ use tidegate_region::{Action, Condition, Tags, Verdict, Write};
 
 use super::*;
 use crate::network::{Ask, Reply};
-use crate::shard::{Proposal, RequestId, commits};
-use crate::{Definitions, RegionKind, Settings};
+use crate::shard::commits;
+use crate::state::{Proposal, RequestId};
+use crate::{Definitions, Settings};
 
 const SHARD: ShardId = ShardId(0);
 
 async fn open(disk: &SimulatedDisk) -> Arc<Node> {
-    let settings = Settings { site: "a".parse().unwrap(), shards: Some(1), memory: 64 << 20, max_backlog: 1 << 30 };
+    let settings = Settings {
+        site: "a".parse().unwrap(),
+        shards: Some(1),
+        memory: 64 << 20,
+        max_backlog: 1 << 30,
+        resolvers: Default::default(),
+    };
     let data = DataFolder::claim(Folder::new(Arc::new(disk.clone()), "/data"), settings).unwrap();
     let definitions =
-        Definitions { regions: [("r".parse().unwrap(), RegionKind::Partition)].into(), ..Definitions::default() };
+        Definitions { regions: [("r".parse().unwrap(), Default::default())].into(), ..Definitions::default() };
     let (address, api, zone, role) = Default::default();
     Node::start(data, Profile { name: "a".parse().unwrap(), address, api, zone, role, definitions }, None)
         .await
@@ -24,7 +31,7 @@ async fn open(disk: &SimulatedDisk) -> Arc<Node> {
 
 async fn send(node: &Arc<Node>, number: u64, floor: u64, writes: &[Write<'_>]) -> Result<Verdict, ShardError> {
     let (mut runs, site) = (RunsBuilder::default(), "a".parse::<SiteName>().unwrap());
-    runs.enter(&Context::of(Source { region: "r".parse().unwrap(), origin: site.clone(), via: site }));
+    runs.enter(&Context::of(Source::at(&site, &"r".parse().unwrap())));
     for write in writes {
         runs.push(write);
     }

@@ -10,7 +10,8 @@ use openraft::{RaftSnapshotBuilder, Snapshot, SnapshotMeta, StoredMembership};
 use tidegate_region::Checkpoint;
 
 use super::{Types, log_id, record};
-use crate::shard::{Ledger, Replica};
+use crate::shard::Replica;
+use crate::state::Ledger;
 
 pub(crate) struct Machine(pub(super) Arc<Replica>);
 
@@ -27,7 +28,7 @@ fn meta(ledger: &Ledger) -> SnapshotMetaOf<Types> {
 }
 
 fn latest(replica: &Replica) -> io::Result<SnapshotOf<Types, Arc<Checkpoint>>> {
-    let snapshot = replica.store.checkpoint();
+    let snapshot = replica.state.store.checkpoint();
     Ok(Snapshot { meta: meta(&Ledger::of(&snapshot).map_err(|cause| replica.fail_io(cause))?), snapshot })
 }
 
@@ -47,7 +48,7 @@ impl RaftStateMachine<Types> for Machine {
     type SnapshotBuilder = Builder;
 
     async fn applied_state(&mut self) -> io::Result<(Option<LogIdOf<Types>>, StoredMembershipOf<Types>)> {
-        let meta = meta(&self.0.ledger());
+        let meta = meta(&self.0.state.ledger());
         Ok((meta.last_log_id, meta.last_membership))
     }
 

@@ -96,7 +96,7 @@ impl Shard {
             let succeeded =
                 waiting.metrics(|metrics| metrics.current_leader.is_some_and(|leader| leader != own), "a successor");
             if succeeded.await.is_ok() {
-                let to = self.replica.surroundings.catalog().name_of(to.member()).map(ToString::to_string);
+                let to = self.replica.state.surroundings.catalog().name_of(to.member()).map(ToString::to_string);
                 tracing::info!(shard = %self.id(), to, "handed leadership over");
             }
         }

@@ -13,17 +13,16 @@ use openraft::async_runtime::WatchReceiver;
 use openraft::impls::ProgressResponder;
 use openraft::type_config::alias::CommittedLeaderIdOf;
 use parking_lot::Mutex;
-use tidegate_event::{Epoch, RegionName, Time, codec};
+use tidegate_event::{Epoch, RegionName, Time};
 use tidegate_queue::{Bookmark, CommitInfo, QueueName};
 use tidegate_region::Verdict;
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::decision::{Answer, Decision, Waiting};
-use super::ledger::Annex;
-use super::{Proposal, Replica, blocking};
+use super::{Replica, blocking};
 use crate::raft::{Payload, Raft, Types};
+use crate::state::{Annex, Decision, Errand, Proposal, Waiting};
 use crate::{Catalog, ShardError, id};
 
 const WAITING_JOBS: usize = 1024;
@@ -48,12 +47,13 @@ pub(crate) enum Chore {
     /// The next version of the catalog. It is refused if another has come first.
     Catalog(Box<Catalog>),
     Destroy(RegionName, u64),
+    Errand(Errand),
 }
 
 #[derive(Debug)]
 enum Job {
     Write(Waiting),
-    Chore(Chore, Answer),
+    Chore(Chore, oneshot::Sender<Result<Verdict, ShardError>>),
 }
 
 /// Cursor moves that are not in the log yet.
@@ -179,7 +179,7 @@ impl Office {
     fn announce(&self, epoch: Option<Epoch>) {
         if self.epochs.send_replace(epoch) != epoch {
             self.moves.bookmarks.lock().clear();
-            self.replica.surroundings.duties.send_replace(());
+            self.replica.state.surroundings.duties.send_replace(());
         }
     }
 }
@@ -235,8 +235,8 @@ impl Term<'_> {
                     self.waiting.push_back(waiting);
                 }
                 Job::Chore(chore, answer) => {
-                    if self.record(chore).await? {
-                        let _ = answer.send(Ok(Verdict::Done));
+                    if let Some(outcome) = self.record(chore).await? {
+                        let _ = answer.send(outcome.map(|()| Verdict::Done));
                     }
                 }
             }
@@ -245,52 +245,62 @@ impl Term<'_> {
         Ok(())
     }
 
-    /// False if the chore has been overtaken, and must be worked out again.
-    async fn record(&mut self, chore: Chore) -> Result<bool, Lapsed> {
-        let replica = &self.office.replica;
+    /// None if the chore has been overtaken by another version of the catalog, and must be worked out again.
+    async fn record(&mut self, chore: Chore) -> Result<Option<Result<(), ShardError>>, Lapsed> {
+        let (state, epoch) = (self.office.replica.state.clone(), self.epoch);
         let info = match chore {
             Chore::Flush => match self.take_moves() {
-                bookmarks if bookmarks.is_empty() => return Ok(true),
+                bookmarks if bookmarks.is_empty() => return Ok(Some(Ok(()))),
                 bookmarks => CommitInfo { bookmarks, ..self.info(Annex::default()) },
             },
-            Chore::Catalog(next) if next.version != replica.surroundings.catalog().version + 1 => return Ok(false),
-            Chore::Catalog(next) => self.info(Annex { catalog: Some(*next), ..Annex::default() }),
-            Chore::Destroy(region, version) if replica.ledger().destroyed.get(&region) >= Some(&version) => {
-                return Ok(true);
+            Chore::Catalog(next) if next.version != state.surroundings.catalog().version + 1 => return Ok(None),
+            Chore::Catalog(next) => self.info(Annex::of(*next)),
+            Chore::Destroy(region, version) if state.ledger().destroyed.get(&region) >= Some(&version) => {
+                return Ok(Some(Ok(())));
             }
             Chore::Destroy(region, version) => {
-                CommitInfo { destroyed: Some((region, version)), ..self.info(Annex::default()) }
+                let info = CommitInfo { destroyed: Some((region, version)), ..self.info(Annex::default()) };
+                self.propose(info.trailer().into()).await?;
+                // Marks of this epoch would claim the writes that have just been given up, so it ends here.
+                return Err(Lapsed);
             }
+            Chore::Errand(errand) => match blocking(move || state.plan(epoch, Time::now(), errand)).await {
+                Ok(Some(info)) => info,
+                outcome => return Ok(Some(outcome.map(drop))),
+            },
         };
-        self.propose(info.trailer().into()).await.map(|()| true)
+        self.propose(info.trailer().into()).await.map(|()| Some(Ok(())))
     }
 
     /// Writes one record, and answers the requests that it completes.
     async fn commit_waiting(&mut self) -> Result<(), Lapsed> {
-        let (replica, epoch, waiting) = (self.office.replica.clone(), self.epoch, std::mem::take(&mut self.waiting));
+        let (state, epoch, waiting) =
+            (self.office.replica.state.clone(), self.epoch, std::mem::take(&mut self.waiting));
         let mut info = self.info(Annex::default());
-        let decision = match waiting.iter().map(|waiting| waiting.request.writes()).sum::<usize>() <= INLINE_WRITES {
-            true => Decision::make(&replica, epoch, waiting),
-            false => blocking(move || Decision::make(&replica, epoch, waiting)).await,
-        };
-        let Decision { draft, mut waiting, mut verdicts, receipts, has_repeats, .. } = decision;
-        if !draft.has_changes() && !has_repeats {
-            // With no record to prove it, the verdicts hold only if this copy still leads.
-            let confirmed = self.office.raft.ensure_linearizable(ReadPolicy::ReadIndex).await;
-            confirmed.ok().filter(|read| *read.committed_leader_id() == self.fence).ok_or(Lapsed)?;
-        } else if let Err(full) = self.office.replica.surroundings.room.admit(draft.bytes()) {
-            // The next request may have had writes in the lost record, and must not go on as if it had not.
-            verdicts.extend(waiting.pop_front().map(|partial| (partial.answer, Ok(Verdict::Done))));
-            verdicts.iter_mut().for_each(|(_, verdict)| *verdict = Err(full.clone()));
-        } else {
-            info.annex = codec::encode(&Annex { receipts, catalog: None });
-            if self.last_ride.elapsed() >= RIDE_INTERVAL {
-                info.bookmarks = self.take_moves();
+        let writes: usize = waiting.iter().map(|waiting| waiting.request.writes()).sum();
+        let decide = move || Decision::make(&state, epoch, Time::now(), waiting);
+        let mut decision = if writes <= INLINE_WRITES { decide() } else { blocking(decide).await };
+        match decision.bytes().map(|bytes| self.office.replica.state.surroundings.room.admit(bytes)) {
+            None => {
+                // With no record to prove it, the verdicts hold only if this copy still leads.
+                let confirmed = self.office.raft.ensure_linearizable(ReadPolicy::ReadIndex).await;
+                confirmed.ok().filter(|read| *read.committed_leader_id() == self.fence).ok_or(Lapsed)?;
             }
-            self.propose(draft.finish(&info.trailer())).await?;
+            Some(Err(full)) => {
+                // The next request may have had writes in the lost record, and must not go on as if it had not.
+                let partial = decision.waiting.pop_front();
+                decision.verdicts.extend(partial.map(|partial| (partial.answer, Ok(Verdict::Done))));
+                decision.verdicts.iter_mut().for_each(|(_, verdict)| *verdict = Err(full.clone()));
+            }
+            Some(Ok(())) => {
+                if self.last_ride.elapsed() >= RIDE_INTERVAL {
+                    info.bookmarks = self.take_moves();
+                }
+                self.propose(decision.take_record(info)).await?;
+            }
         }
-        verdicts.into_iter().for_each(|(answer, verdict)| drop(answer.send(verdict)));
-        self.waiting = waiting;
+        decision.verdicts.into_iter().for_each(|(answer, verdict)| drop(answer.send(verdict)));
+        self.waiting = decision.waiting;
         Ok(())
     }
 
@@ -300,8 +310,7 @@ impl Term<'_> {
     }
 
     fn info(&self, annex: Annex) -> CommitInfo {
-        let time = self.office.replica.surroundings.clock.tick(Time::now());
-        CommitInfo { epoch: self.epoch, time, annex: codec::encode(&annex), ..CommitInfo::default() }
+        self.office.replica.state.info(self.epoch, Time::now(), &annex)
     }
 
     /// Returns once the record is committed and applied.

@@ -6,19 +6,20 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 use tidegate_event::{Time, codec};
 use tidegate_queue::Commit;
 use tidegate_queue::disk::Folder;
 use tidegate_queue::log::{Kind, Log, ReadError, Record};
-use tidegate_region::{Checkpoint, Store};
+use tidegate_region::Checkpoint;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
 use super::failure::Failure;
-use super::{Ledger, Surroundings, blocking, files};
+use super::{blocking, files};
 use crate::id::CopyId;
 use crate::settings::ShardLimits;
+use crate::state::{Ledger, State, Surroundings};
 use crate::{OpenError, ShardError, ShardId};
 
 #[derive(Debug)]
@@ -26,16 +27,13 @@ pub(crate) struct Replica {
     pub(crate) id: ShardId,
     pub(crate) copy: CopyId,
     pub(crate) log: Log,
-    pub(crate) store: Store,
+    pub(crate) state: Arc<State>,
     pub(crate) failure: Arc<Failure>,
     /// The keeper wants the records before this one gone.
     pub(crate) reclaiming_before: AtomicU64,
-    pub(super) surroundings: Arc<Surroundings>,
     limits: ShardLimits,
     /// The index and time of the last data record applied.
     pub(super) head: watch::Sender<(u64, Time)>,
-    /// Held while a record is applied, so that whoever holds it sees the store and the ledger agree.
-    ledger: Mutex<Ledger>,
     /// Held by the running checkpoint.
     saving: Arc<tokio::sync::Mutex<()>>,
     unsaved_log_bytes: AtomicU64,
@@ -52,32 +50,25 @@ impl Replica {
         surroundings: Arc<Surroundings>,
     ) -> Result<Self, OpenError> {
         let (log, store) = files::open(folder, &limits)?;
-        let ledger = Ledger::of(&store.checkpoint()).map_err(ShardError::from)?;
+        let state = Arc::new(State::new(id, store, surroundings)?);
+        let ledger = state.ledger();
         let (held, next) = (log.span(), ledger.applied.map_or(0, |applied| applied.index + 1));
         if !(held.start..=held.end).contains(&next) {
             return Err(OpenError::Gap { folder: folder.path().into(), held, next });
         }
-        surroundings.clock.resume(ledger.head.time);
-        ledger.catalog.iter().for_each(|catalog| surroundings.learn(catalog.clone()));
         Ok(Self {
             id,
             copy,
             limits,
             log,
-            store,
+            state: state.clone(),
             failure: Failure::new(id).into(),
             reclaiming_before: AtomicU64::new(0),
-            surroundings,
             head: watch::Sender::new((ledger.head.position.index, ledger.head.time)),
-            ledger: ledger.into(),
             saving: Arc::default(),
             unsaved_log_bytes: AtomicU64::new(0),
             owed_bytes: Mutex::new(0),
         })
-    }
-
-    pub(crate) fn ledger(&self) -> MutexGuard<'_, Ledger> {
-        self.ledger.lock()
     }
 
     pub(crate) fn fail(&self, cause: impl Display) -> ShardError {
@@ -106,7 +97,7 @@ impl Replica {
         self.revise_room();
         let bytes = (record.payload.len() + size_of::<Record>()) as u64;
         let unsaved = self.unsaved_log_bytes.fetch_add(bytes, Ordering::Relaxed) + bytes;
-        if unsaved >= self.limits.unsaved_log_bytes || self.store.is_checkpoint_due() {
+        if unsaved >= self.limits.unsaved_log_bytes || self.state.store.is_checkpoint_due() {
             drop(self.begin_checkpoint().await);
         }
         Ok(())
@@ -122,9 +113,9 @@ impl Replica {
     pub(crate) async fn replace(self: &Arc<Self>, source: Arc<Checkpoint>) -> Result<(), ShardError> {
         let (replica, _turn) = (self.clone(), self.saving.lock().await);
         let ledger = Ledger::of(&source)?;
-        blocking(move || replica.store.replace(&source)).await?;
+        blocking(move || replica.state.store.replace(&source)).await?;
         self.head.send_replace((ledger.head.position.index, ledger.head.time));
-        *self.ledger() = ledger;
+        *self.state.ledger() = ledger;
         self.revise_room();
         Ok(())
     }
@@ -135,27 +126,20 @@ impl Replica {
         let (replica, _turn) = (self.clone(), self.saving.lock().await);
         blocking(move || {
             replica.log.close();
-            replica.store.close();
-            replica.surroundings.room.revise(std::mem::take(&mut replica.owed_bytes.lock()), 0);
+            replica.state.store.close();
+            replica.state.surroundings.room.revise(std::mem::take(&mut replica.owed_bytes.lock()), 0);
         })
         .await;
     }
 
     /// True if the record destroyed a region, which only a checkpoint completes.
     fn enter(&self, record: &Record) -> Result<bool, ShardError> {
-        let (mut ledger, mut has_destroyed) = (self.ledger(), false);
+        let (mut ledger, mut has_destroyed) = (self.state.ledger(), false);
         match record.kind {
             Kind::Blank => {}
             Kind::Membership => ledger.holders = Some((record.id, codec::decode(&record.payload)?)),
             Kind::Data => {
-                let commit = Commit::decode(record.id.index, &record.payload)?;
-                self.store.apply(commit.index, &commit.runs)?;
-                if let Some((region, _)) = &commit.info.destroyed {
-                    self.store.destroy(region);
-                    has_destroyed = true;
-                }
-                ledger.enter(commit)?.into_iter().for_each(|catalog| self.surroundings.learn(catalog));
-                self.surroundings.clock.resume(ledger.head.time);
+                has_destroyed = self.state.apply(&mut ledger, Commit::decode(record.id.index, &record.payload)?)?;
                 self.head.send_replace((record.id.index, ledger.head.time));
             }
         }
@@ -166,13 +150,13 @@ impl Replica {
     /// Waits for the running checkpoint, and starts the next in the background. Its failure stops the shard.
     async fn begin_checkpoint(self: &Arc<Self>) -> JoinHandle<()> {
         let (replica, turn) = (self.clone(), self.saving.clone().lock_owned().await);
-        let ledger = self.ledger();
-        let (note, unsaved) = (codec::encode(&*ledger), self.store.begin_checkpoint());
+        let ledger = self.state.ledger();
+        let (note, unsaved) = (codec::encode(&*ledger), self.state.store.begin_checkpoint());
         self.unsaved_log_bytes.store(0, Ordering::Relaxed);
         tokio::task::spawn_blocking(move || {
             // A follower can apply a record before its own disk has it. A checkpoint never runs ahead of the log,
             // so that a log which ends before it is known to have lost something.
-            let save = || Ok::<_, ShardError>(replica.log.sync().map(|()| replica.store.save(unsaved, &note))??);
+            let save = || Ok::<_, ShardError>(replica.log.sync().map(|()| replica.state.store.save(unsaved, &note))??);
             if replica.failure.check().is_ok()
                 && let Err(cause) = save()
             {
@@ -184,7 +168,7 @@ impl Replica {
     }
 
     fn revise_room(&self) {
-        let (mut owed, now) = (self.owed_bytes.lock(), self.store.bytes_to_save());
-        self.surroundings.room.revise(std::mem::replace(&mut owed, now), now);
+        let (mut owed, now) = (self.owed_bytes.lock(), self.state.store.bytes_to_save());
+        self.state.surroundings.room.revise(std::mem::replace(&mut owed, now), now);
     }
 }

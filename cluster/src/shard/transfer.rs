@@ -52,11 +52,11 @@ pub(crate) async fn send<F: Future<Output = Result<(), ShardError>>>(
     if is_broken {
         step(Step::Skip(last)).await?;
     }
-    for region in checkpoint.regions() {
+    for table in checkpoint.tables() {
         let mut next = Some(None::<String>);
         while let Some(after) = next {
-            let (checkpoint, region) = (checkpoint.clone(), region.clone());
-            let (rows, last_key) = blocking(move || checkpoint.export(&region, after.as_deref(), PIECE_BYTES)).await?;
+            let (checkpoint, table) = (checkpoint.clone(), table.clone());
+            let (rows, last_key) = blocking(move || checkpoint.export(&table, after.as_deref(), PIECE_BYTES)).await?;
             step(Step::Rows(rows)).await?;
             next = last_key.map(Some);
         }

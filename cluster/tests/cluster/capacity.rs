@@ -71,7 +71,7 @@ async fn a_queue_that_never_moves_holds_no_more_log_than_the_limit_and_is_told_s
     };
     wait_for("the log shrinks", || log_bytes() < 5 * MIB / 2).await;
     assert!(log_bytes() >= 2 * MIB);
-    for queue in &cluster.led_queues()[..2] {
+    for queue in &cluster.shards().led_queues()[..2] {
         assert!(matches!(queue.clone().supply(Need::Records { from: 1 }).await.unwrap(), Supply::Gone));
     }
     assert_eq!(dump(&cluster).await.len(), 10_000);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tidegate_cluster::{
-    Cluster, DataFolder, Definitions, OpenError, Profile, RegionKind, SenderDefinition, Settings, ShardError, Writes,
+    Cluster, DataFolder, Definitions, OpenError, Profile, SenderDefinition, Settings, ShardError, Writes,
 };
 use tidegate_event::{Context, RegionName, Source};
 use tidegate_queue::disk::{Folder, SimulatedDisk};
@@ -18,13 +18,13 @@ pub(crate) fn region() -> RegionName {
 }
 
 pub(crate) fn settings(memory: u64, max_backlog: u64) -> Settings {
-    Settings { site: "a".parse().unwrap(), shards: Some(2), memory, max_backlog }
+    Settings { site: "a".parse().unwrap(), shards: Some(2), memory, max_backlog, resolvers: Default::default() }
 }
 
 pub(crate) async fn open(disk: &SimulatedDisk, settings: Settings) -> Result<Cluster, OpenError> {
     let data = DataFolder::claim(Folder::new(Arc::new(disk.clone()), "/data"), settings)?;
-    let sender = SenderDefinition { site: "b".parse().unwrap(), addresses: Vec::new(), regions: None, batch_size: 1 };
-    let (regions, senders) = ([(region(), RegionKind::Partition)].into(), [("b".to_owned(), sender)].into());
+    let sender = SenderDefinition::new("b".parse().unwrap(), Vec::new());
+    let (regions, senders) = ([(region(), Default::default())].into(), [("b".to_owned(), sender)].into());
     let (definitions, (address, api, zone, role)) =
         (Definitions { regions, senders, ..Definitions::default() }, Default::default());
     let cluster =
@@ -37,8 +37,7 @@ pub(crate) async fn open(disk: &SimulatedDisk, settings: Settings) -> Result<Clu
 /// A value of `None` destroys.
 pub(crate) async fn write(cluster: &Cluster, changes: &[(String, Option<String>)]) -> Result<(), ShardError> {
     let (mut writes, site) = (Writes::default(), cluster.site());
-    writes
-        .enter(&cluster.catalog(), Context::of(Source { region: region(), origin: site.clone(), via: site.clone() }))?;
+    writes.enter(&cluster.catalog(), Context::of(Source::at(site, &region())))?;
     for (key, value) in changes {
         writes.push(&Write::new(key, value.as_ref().map_or(Action::Destroy, |value| Action::Put(value.as_bytes()))));
     }

@@ -1,23 +1,6 @@
 //! JSON Merge Patch (RFC 7396) on text, so that fields the patch leaves alone stay exactly as written.
 
-use std::borrow::Cow;
-
-use indexmap::IndexMap;
-
-use super::{JsonError, MAX_VALUE_BYTES, Scanner, unquote};
-
-/// A field's name as it compares: `"a"` and `"\u0061"` are one name.
-#[derive(PartialEq, Eq, Hash)]
-enum Name<'a> {
-    Text(Cow<'a, str>),
-    /// Half a surrogate pair has no text, so such a name equals only the same spelling.
-    Spelling(&'a [u8]),
-}
-
-struct Field<'a> {
-    quoted: &'a [u8],
-    value: Cow<'a, [u8]>,
-}
+use super::{JsonError, MAX_VALUE_BYTES, fields};
 
 /// Applies `patch` to `target`. Both are compact and checked. Fields keep their order, and new ones go last.
 pub fn merge_patch(target: Option<&[u8]>, patch: &[u8]) -> Result<Vec<u8>, JsonError> {
@@ -32,12 +15,12 @@ fn merge(target: &[u8], patch: &[u8], out: &mut Vec<u8>) -> Result<(), JsonError
         return Ok(());
     }
     let (old, changes) = (fields(target)?, fields(patch)?);
-    let kept = old.iter().map(|(name, field)| (field.quoted, &*field.value, changes.get(name)));
+    let kept = old.iter().map(|(name, field)| (field.quoted, field.value, changes.get(name)));
     let added = changes.iter().filter(|(name, _)| !old.contains_key(*name));
     let all = kept.chain(added.map(|(_, change)| (change.quoted, &[][..], Some(change))));
     out.push(b'{');
     for (place, (quoted, value, change)) in
-        all.filter(|(_, _, change)| change.is_none_or(|change| *change.value != *b"null")).enumerate()
+        all.filter(|(_, _, change)| change.is_none_or(|change| change.value != b"null")).enumerate()
     {
         if place > 0 {
             out.push(b',');
@@ -45,25 +28,12 @@ fn merge(target: &[u8], patch: &[u8], out: &mut Vec<u8>) -> Result<(), JsonError
         out.extend_from_slice(quoted);
         out.push(b':');
         match change {
-            Some(change) => merge(value, &change.value, out)?,
+            Some(change) => merge(value, change.value, out)?,
             None => out.extend_from_slice(value),
         }
     }
     out.push(b'}');
     Ok(())
-}
-
-/// The fields of an object, and none of anything else. Of a repeated name the last counts, as in most parsers.
-fn fields(value: &[u8]) -> Result<IndexMap<Name<'_>, Field<'_>>, JsonError> {
-    let mut fields = IndexMap::new();
-    if value.starts_with(b"{") {
-        Scanner::new(value).object(|scanner, quoted| {
-            let name = unquote(quoted).map_or(Name::Spelling(quoted), Name::Text);
-            fields.insert(name, Field { quoted, value: scanner.value()? });
-            Ok::<_, JsonError>(())
-        })?;
-    }
-    Ok(fields)
 }
 
 #[cfg(test)]

@@ -8,10 +8,10 @@ fn runs(keys: &str) -> Vec<Run> {
     let mut builder = RunsBuilder::default();
     for (at, letter) in keys.char_indices().filter(|(_, letter)| *letter != '+') {
         let site: SiteName = if letter.is_uppercase() { "b" } else { "a" }.parse().unwrap();
-        builder.enter(&Context::of(Source { region: "r".parse().unwrap(), origin: site.clone(), via: site }));
+        builder.enter(&Context::of(Source::at(&site, &"r".parse().unwrap())));
         let group = if keys[at + 1..].starts_with('+') { Group::Part(1) } else { Group::Alone };
         let version = Version { key: &keys[at..=at], entry: b"entry", group };
-        builder.push(&Change { version, op: None, old: Body::Destroyed });
+        builder.push(&Change { version, op: None, author: 0, old: Body::Destroyed });
     }
     Run::split(&builder.finish()).unwrap()
 }

@@ -1,10 +1,12 @@
-use tidegate_cluster::{Definitions, Profile, RegionKind};
-use tidegate_event::{Body, Epoch, Group, RunsBuilder, Sibling, Time, Vector, codec};
+use tidegate_cluster::{Definitions, Profile};
+use tidegate_event::{
+    Body, CLEAR_KEY, Context, Dot, Entry, Epoch, Group, RunsBuilder, Sibling, Source, Time, Version, codec,
+};
 use tidegate_wire::SILENCE_LIMIT;
 
 use super::*;
 
-const WRITTEN: Result<(), &str> = Ok(());
+const WRITTEN: Result<Option<Message>, &str> = Ok(None);
 
 /// A session at site `b`, which has the region `r`, and the far end of its connection.
 struct Bench {
@@ -15,50 +17,67 @@ struct Bench {
 
 impl Bench {
     fn new() -> Self {
+        Self::among(Arc::default())
+    }
+
+    fn among(callers: Arc<Callers>) -> Self {
         let definitions =
-            Definitions { regions: [("r".parse().unwrap(), RegionKind::Partition)].into(), ..Definitions::default() };
+            Definitions { regions: [("r".parse().unwrap(), Default::default())].into(), ..Definitions::default() };
         let (address, api, zone, role) = Default::default();
         let catalog = Catalog::lone(4, Profile { name: "b".parse().unwrap(), address, api, zone, role, definitions });
         let now = Instant::now();
-        Self { session: Session::new("b".parse().unwrap(), Ok(catalog.into()), now), far: Channel::new(now), now }
+        Self {
+            session: Session::new("b".parse().unwrap(), callers, Ok(catalog.into()), now),
+            far: Channel::new(now),
+            now,
+        }
     }
 
     fn greeted(from: &str, to: &str) -> Self {
-        let mut bench = Self::new();
-        bench.say(Message::Hello(Hello { from: from.parse().unwrap(), to: to.parse().unwrap(), shard: 0 }));
-        bench
+        Self::new().greet(from, 7, to)
+    }
+
+    fn greet(mut self, from: &str, founding: u64, to: &str) -> Self {
+        let (from, to) = (from.parse().unwrap(), to.parse().unwrap());
+        self.say(Message::Hello(Hello { from, founding: Founding(founding), to, shard: None }));
+        self
     }
 
     fn open() -> Self {
         let mut bench = Self::greeted("a", "b");
-        assert_eq!(bench.hear(), [Message::Welcome]);
+        assert_eq!(bench.hear(), [Message::Welcome(Founding(1))]);
         bench
     }
 
     fn say(&mut self, message: Message) {
-        self.far.send(&message, self.now);
+        self.far.send(message, self.now);
         self.session.handle_bytes(self.far.transmit(), self.now);
         self.far.handle_sent(self.far.transmit().len());
     }
 
     fn send(&mut self, sequence: u64, region: &str, value: &str) {
-        let (mut runs, site) = (RunsBuilder::default(), "a".parse::<SiteName>().unwrap());
-        runs.enter(&Context::of(Source { region: region.parse().unwrap(), origin: site.clone(), via: site }));
-        let write =
-            Sibling { site: "a", time: Time::from_millis(1), epoch: Epoch(1), body: Body::Value(value.as_bytes()) };
-        let entry = codec::encode(&Entry::written(Vector::default(), write));
-        runs.push(&Version { key: "k", entry: &entry, group: Group::Alone });
-        self.say(Message::Batch(Sequence(sequence), runs.finish()));
+        self.send_all(sequence, region, &[("k", value, Group::Alone)]);
+    }
+
+    fn send_all(&mut self, sequence: u64, region: &str, versions: &[(&str, &str, Group)]) {
+        let mut runs = RunsBuilder::default();
+        runs.enter(&Context::of(Source::at(&"a".parse().unwrap(), &region.parse().unwrap())));
+        for &(key, value, group) in versions {
+            let dot = Dot { time: Time::from_millis(1), site: "a", epoch: Epoch(1) };
+            let write = Sibling { dot, body: Body::Value(value.as_bytes()), stamps: &[] };
+            runs.push(&Version { key, entry: &codec::encode(&Entry::new([write].into(), [])), group });
+        }
+        self.say(Message::Batch(Sequence(sequence), Epoch(1), runs.finish()));
     }
 
     fn hear(&mut self) -> Vec<Message> {
         self.far.handle_bytes(self.session.transmit(), self.now);
-        self.session.handle_sent(self.session.transmit().len());
+        self.session.handle_sent(self.session.transmit().len(), self.now);
         std::iter::from_fn(|| self.far.poll_message().unwrap()).collect()
     }
 
     fn writes(&mut self) -> Option<usize> {
-        self.session.poll_writes(self.now).map(|writes| writes.count())
+        self.session.poll_work(self.now).map(|work| if let Work::Load(load) = work { load.writes.count() } else { 0 })
     }
 
     fn refusal(&mut self) -> String {
@@ -77,9 +96,9 @@ fn a_batch_is_acknowledged_only_once_written_and_those_that_arrive_meanwhile_sha
     bench.send(2, "r", "2");
     bench.send(3, "r", "3");
     assert_eq!((bench.writes(), bench.hear()), (None, vec![]));
-    bench.session.handle_written(WRITTEN, bench.now);
+    bench.session.handle_done(WRITTEN, bench.now);
     assert_eq!((bench.writes(), bench.hear()), (Some(2), vec![Message::Ack(Sequence(1))]));
-    bench.session.handle_written(WRITTEN, bench.now);
+    bench.session.handle_done(WRITTEN, bench.now);
     assert_eq!((bench.writes(), bench.hear()), (None, vec![Message::Ack(Sequence(3))]));
 }
 
@@ -89,31 +108,52 @@ fn after_a_failed_write_nothing_later_is_written_or_acknowledged() {
     bench.send(1, "r", "1");
     bench.writes();
     bench.send(2, "r", "2");
-    bench.session.handle_written(Err("the disk is full"), bench.now);
+    bench.session.handle_done(Err("the disk is full"), bench.now);
     assert_eq!(bench.writes(), None);
     assert_eq!(bench.hear(), [Message::Refusal("site b cannot write: the disk is full".into())]);
 }
 
 #[test]
-fn what_came_before_an_unfit_batch_is_still_acknowledged() {
-    for (region, value, reason) in [("other", "1", "site b has no region other"), ("r", "{", "key \"k\": its value")] {
+fn what_cannot_be_applied_goes_back_with_its_group_and_the_reason_and_the_rest_is_taken() {
+    let versions = [("x", "1", Group::Alone), ("y", "1", Group::Part(1)), ("z", "{", Group::Last(1))];
+    for (region, taken, reason) in [("other", 0, "site b has no region other"), ("r", 1, "its value is refused")] {
         let mut bench = Bench::open();
-        bench.send(1, "r", "1");
-        bench.send(2, region, value);
-        assert_eq!(bench.writes(), Some(1));
-        bench.session.handle_written(WRITTEN, bench.now);
-        let heard = bench.hear();
-        assert!(
-            matches!(&heard[..], [Message::Ack(Sequence(1)), Message::Refusal(why)] if why.contains(reason)),
-            "{heard:?}"
-        );
+        bench.send_all(1, region, &versions);
+        assert_eq!(bench.writes(), Some(taken));
+        bench.session.handle_done(WRITTEN, bench.now);
+        let [Message::Rejected(why, runs), Message::Ack(Sequence(1))] = &bench.hear()[..] else { panic!("{region}") };
+        assert!(why.contains(reason), "{why}");
+        assert_eq!(tidegate_event::Run::split(runs).unwrap()[0].count as usize, 3 - taken);
     }
+}
+
+#[test]
+fn a_clear_is_completed_before_what_follows_it_is_written_or_its_batch_acknowledged() {
+    let mut bench = Bench::open();
+    bench.send_all(1, "r", &[("x", "1", Group::Alone), (CLEAR_KEY, "1", Group::Alone), ("y", "1", Group::Alone)]);
+    assert!(matches!(bench.session.poll_work(bench.now), Some(Work::Load(Load { clears: Some(_), .. }))));
+    bench.session.handle_done(WRITTEN, bench.now);
+    assert_eq!((bench.hear(), bench.writes()), (vec![], Some(1)));
+    bench.session.handle_done(WRITTEN, bench.now);
+    assert_eq!(bench.hear(), [Message::Ack(Sequence(1))]);
 }
 
 #[test]
 fn a_link_to_the_wrong_site_or_to_oneself_is_refused_with_the_reason() {
     assert!(Bench::greeted("a", "c").refusal().starts_with("the receiver is site b, not c"));
     assert!(Bench::greeted("b", "c").refusal().starts_with("both ends are named b"));
+    assert!(Bench::new().greet("b", 1, "c").refusal().ends_with("cannot link to itself"));
+}
+
+#[test]
+fn a_name_belongs_to_one_site_for_as_long_as_that_is_connected() {
+    let callers = Arc::<Callers>::default();
+    let call = |founding| Bench::among(callers.clone()).greet("a", founding, "b");
+    let first = call(7);
+    assert!(matches!(call(7).hear()[..], [Message::Welcome(_)]));
+    assert!(call(8).refusal().starts_with("another site named a is connected"));
+    drop(first);
+    assert!(matches!(call(8).hear()[..], [Message::Welcome(_)]));
 }
 
 #[test]
@@ -145,7 +185,7 @@ fn a_slow_disk_stops_the_reading_and_is_not_taken_for_a_silent_sender() {
     bench.session.handle_timeout(bench.now);
     assert_eq!((bench.session.is_closed(), bench.hear()), (false, vec![Message::Heartbeat]));
     for _ in 2..=3 {
-        bench.session.handle_written(WRITTEN, bench.now);
+        bench.session.handle_done(WRITTEN, bench.now);
         assert_eq!(bench.writes(), Some(1));
     }
 }

@@ -3,15 +3,25 @@
 use std::collections::BTreeMap;
 
 use redb::{Database, ReadableTable, WriteTransaction};
-use tidegate_event::RegionName;
+use tidegate_event::{Entry, LEAVES_PER_BUCKET, Leaf, RegionName};
 
-use super::{FORMAT, SHARD, Tables, seal, text, unseal};
-use crate::digest::{LEAVES_PER_BUCKET, share};
+use super::tree::share;
+use super::{FORMAT, Indexes, SHARD, rows_of, seal, text, unseal};
 use crate::error::Fault;
-use crate::{Leaf, Row};
+use crate::{Row, Table};
 
 /// A checkpoint that is being written. Dropping it leaves the previous one in place.
 pub(crate) struct Saving(WriteTransaction);
+
+/// What some rows change in a region's indexes.
+#[derive(Default)]
+struct Reindexing<'a> {
+    /// Keys that come or go, and whether they are present now.
+    filed: Vec<(Leaf, &'a [u8], bool)>,
+    /// Keys that become or cease to be irregular, in order.
+    irregular: Vec<(&'a [u8], bool)>,
+    flips: BTreeMap<u16, [u64; LEAVES_PER_BUCKET]>,
+}
 
 impl Saving {
     pub(crate) fn begin(database: &Database) -> Result<Self, Fault> {
@@ -28,46 +38,79 @@ impl Saving {
         Ok(())
     }
 
-    pub(crate) fn delete(&self, region: &RegionName) -> Result<(), Fault> {
-        let tables = Tables::of(region);
-        self.0.delete_table(tables.entries())?;
-        self.0.delete_table(tables.leaves())?;
-        self.0.delete_table(tables.digests())?;
+    pub(crate) fn delete(&self, table: &Table) -> Result<(), Fault> {
+        self.0.delete_table(rows_of(&table.to_string()))?;
+        if let Table::Entries(region) = table {
+            let indexes = Indexes::of(region);
+            self.0.delete_table(indexes.leaves())?;
+            self.0.delete_table(indexes.irregular())?;
+            self.0.delete_table(indexes.digests())?;
+        }
         Ok(())
     }
 
-    pub(crate) fn write(&self, region: &RegionName, mut rows: Vec<Row>) -> Result<(), Fault> {
+    pub(crate) fn write(&self, table: &Table, mut rows: Vec<Row>) -> Result<(), Fault> {
         rows.sort_unstable_by(|a, b| a.key().cmp(b.key()));
-        let tables = Tables::of(region);
-        let mut entries = self.0.open_table(tables.entries())?;
-        let (mut sealed, mut new_keys, mut flips) = (Vec::new(), Vec::new(), BTreeMap::new());
+        let mut stored = self.0.open_table(rows_of(&table.to_string()))?;
+        let (mut sealed, mut reindexing) = (Vec::new(), Reindexing::default());
         for row in &rows {
-            let (key, leaf) = (row.key(), Leaf::of(text(row.key())?));
-            seal(key, row.index, row.encoded_entry(), &mut sealed);
-            let flip = &mut flips.entry(leaf.bucket()).or_insert([0; LEAVES_PER_BUCKET])[leaf.place()];
-            *flip ^= share(key, row.encoded_entry())?;
-            match entries.insert(key, &sealed[..])? {
-                Some(old) => *flip ^= share(key, unseal(key, old.value())?.1)?,
-                None => new_keys.push((leaf.prefix(), key)),
+            let (key, new) = (row.key(), Some(row.contents()).filter(|_| !row.is_removed()));
+            let old = match new {
+                None => stored.remove(key)?,
+                Some(contents) => {
+                    seal(key, row.index, contents, &mut sealed);
+                    stored.insert(key, &sealed[..])?
+                }
+            };
+            if matches!(table, Table::Entries(_)) {
+                let old = old.as_ref().map(|old| unseal(key, old.value())).transpose()?;
+                reindexing.note(key, old.map(|(_, entry)| entry), new)?;
             }
         }
+        if let Table::Entries(region) = table { self.reindex(region, reindexing) } else { Ok(()) }
+    }
 
+    pub(crate) fn commit(self, index: u64, note: &[u8]) -> Result<(), Fault> {
+        self.0.open_table(SHARD)?.insert((), (FORMAT, index, note))?;
+        Ok(self.0.commit()?)
+    }
+
+    fn reindex(&self, region: &RegionName, reindexing: Reindexing<'_>) -> Result<(), Fault> {
+        let (Reindexing { mut filed, irregular, flips }, indexes) = (reindexing, Indexes::of(region));
+        let set = |keys: &mut redb::Table<'_, &[u8], ()>, key: &[u8], is_in| match is_in {
+            true => keys.insert(key, ()).map(drop),
+            false => keys.remove(key).map(drop),
+        };
         // The keys are in order already, and this sort is stable.
-        new_keys.sort_by_key(|(prefix, _)| *prefix);
-        let mut leaves = self.0.open_table(tables.leaves())?;
-        for (prefix, key) in new_keys {
-            leaves.insert(&[&prefix, key].concat()[..], ())?;
+        filed.sort_by_key(|(leaf, ..)| *leaf);
+        let mut keys = self.0.open_table(indexes.leaves())?;
+        for (leaf, key, is_present) in filed {
+            set(&mut keys, &[&leaf.0.to_be_bytes(), key].concat(), is_present)?;
         }
-        let mut digests = self.0.open_table(tables.digests())?;
+        let mut keys = self.0.open_table(indexes.irregular())?;
+        irregular.into_iter().try_for_each(|(key, is_irregular)| set(&mut keys, key, is_irregular))?;
+        let mut digests = self.0.open_table(indexes.digests())?;
         for (bucket, flips) in flips {
             let old = digests.get(bucket)?.map_or([0; LEAVES_PER_BUCKET], |old| old.value());
             digests.insert(bucket, std::array::from_fn(|place| old[place] ^ flips[place]))?;
         }
         Ok(())
     }
+}
 
-    pub(crate) fn commit(self, index: u64, note: &[u8]) -> Result<(), Fault> {
-        self.0.open_table(SHARD)?.insert((), (FORMAT, index, note))?;
-        Ok(self.0.commit()?)
+impl<'a> Reindexing<'a> {
+    fn note(&mut self, key: &'a [u8], old: Option<&[u8]>, new: Option<&[u8]>) -> Result<(), Fault> {
+        let leaf = Leaf::of(text(key)?);
+        for entry in old.into_iter().chain(new) {
+            self.flips.entry(leaf.bucket()).or_insert([0; LEAVES_PER_BUCKET])[leaf.place()] ^= share(key, entry)?;
+        }
+        if old.is_some() != new.is_some() {
+            self.filed.push((leaf, key, new.is_some()));
+        }
+        let [was, is] = [old, new].map(|entry| entry.is_some_and(|entry| !Entry::is_plain(entry)));
+        if was != is {
+            self.irregular.push((key, is));
+        }
+        Ok(())
     }
 }

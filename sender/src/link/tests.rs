@@ -2,6 +2,7 @@ use std::time::Duration;
 
 use tidegate_event::{Body, Change, Context, Group, Run, SiteName, Source, Time, Version};
 use tidegate_queue::{BatchLimits, Commit, CommitInfo, Position, Selection};
+use tidegate_wire::Founding;
 
 use super::*;
 
@@ -16,10 +17,15 @@ struct Bench {
 
 impl Bench {
     fn new(log: &[Option<&'static str>]) -> Self {
-        let (now, hello) = (Instant::now(), Hello { from: "a".parse().unwrap(), to: "b".parse().unwrap(), shard: 0 });
+        let (now, hello) = (
+            Instant::now(),
+            Hello { from: "a".parse().unwrap(), founding: Founding(1), to: "b".parse().unwrap(), shard: Some(0) },
+        );
         let selection = Selection { regions: ["r".parse().unwrap()].into(), except: Some(hello.to.clone()) };
         let dispatcher = Dispatcher::new(selection, BatchLimits { changes: 1, bytes: 100 }, Cursor::default());
-        let link = Link::new(hello, vec!["one:1".into(), "two:2".into()], dispatcher, 1, now);
+        let addresses = vec!["one:1".into(), "two:2".into()];
+        let link =
+            Link::new(Route { hello, addresses, epoch_after: (Epoch(1), 0), is_paused: false }, dispatcher, 1, now);
         Self { link, log: log.to_vec(), far: Channel::new(now), now }
     }
 
@@ -33,11 +39,11 @@ impl Bench {
         self.link.handle_connected(self.now);
         self.far = Channel::new(self.now);
         assert!(matches!(self.hear()[..], [Message::Hello(_)]));
-        self.say(Message::Welcome);
+        self.say(Message::Welcome(Founding(2)));
     }
 
     fn say(&mut self, message: Message) {
-        self.far.send(&message, self.now);
+        self.far.send(message, self.now);
         self.link.handle_bytes(self.far.transmit(), self.now);
         self.far.handle_sent(self.far.transmit().len());
     }
@@ -56,7 +62,7 @@ impl Bench {
     /// Each batch's number, and the record that its change came from.
     fn batches(&mut self) -> Vec<(u64, u64)> {
         let describe = |message| {
-            let Message::Batch(Sequence(number), runs) = message else { panic!("{message:?} is no batch") };
+            let Message::Batch(Sequence(number), _, runs) = message else { panic!("{message:?} is no batch") };
             let runs = Run::split(&runs).unwrap();
             let key = runs[0].items::<Version<'_>>().next().unwrap().unwrap().key;
             (number, key.parse().unwrap())
@@ -68,9 +74,9 @@ impl Bench {
 fn commit(index: u64, site: Option<&str>) -> Commit {
     let mut runs = RunsBuilder::default();
     if let Some(site) = site.map(|site| site.parse::<SiteName>().unwrap()) {
-        runs.enter(&Context::of(Source { region: "r".parse().unwrap(), origin: site.clone(), via: site }));
+        runs.enter(&Context::of(Source::at(&site, &"r".parse().unwrap())));
         let version = Version { key: &index.to_string(), entry: b"entry", group: Group::Alone };
-        runs.push(&Change { version, op: None, old: Body::Destroyed });
+        runs.push(&Change { version, op: None, author: 0, old: Body::Destroyed });
     }
     let info = CommitInfo { time: Time::from_millis(index), ..CommitInfo::default() };
     Commit { index, info, runs: Run::split(&runs.finish()).unwrap() }
@@ -84,9 +90,8 @@ fn many_batches_fly_at_once_and_only_an_acknowledgement_moves_the_cursor() {
     assert_eq!(bench.link.poll_cursor(), None);
     bench.say(Message::Ack(Sequence(2)));
     assert_eq!(bench.link.poll_cursor().unwrap().position, Position::after(3));
-    let expected =
-        Report { state: QueueState::Connected, problem: None, delivered: 2, oldest: Some(Time::from_millis(4)) };
-    assert_eq!(bench.link.report(), expected);
+    let Report { state, passed, oldest, .. } = bench.link.report();
+    assert_eq!((state, passed, oldest), (QueueState::Connected, 2, Some(Time::from_millis(4))));
 }
 
 #[test]
@@ -134,7 +139,7 @@ fn a_refused_batch_is_not_delivered_and_the_state_says_so_until_one_is_taken() {
     bench.connect();
     assert_eq!((bench.batches(), bench.link.report().state), (vec![(1, 1)], QueueState::Refused));
     bench.say(Message::Ack(Sequence(1)));
-    assert_eq!((bench.link.report().state, bench.link.report().delivered), (QueueState::Connected, 1));
+    assert_eq!((bench.link.report().state, bench.link.report().passed), (QueueState::Connected, 1));
 }
 
 #[test]
@@ -143,7 +148,7 @@ fn an_acknowledgement_of_what_was_never_sent_is_not_believed() {
     bench.connect();
     bench.batches();
     bench.say(Message::Ack(Sequence(2)));
-    assert_eq!((bench.link.report().state, bench.link.report().delivered), (QueueState::Disconnected, 0));
+    assert_eq!((bench.link.report().state, bench.link.report().passed), (QueueState::Disconnected, 0));
 }
 
 #[test]
@@ -151,4 +156,25 @@ fn passing_only_cursor_moves_stores_nothing() {
     let mut bench = Bench::new(&[None, None]);
     bench.connect();
     assert_eq!((bench.batches(), bench.link.poll_cursor()), (vec![], None));
+}
+
+#[test]
+fn the_cursor_passes_a_rejected_change_only_once_its_letter_is_on_disk() {
+    let mut bench = Bench::new(&[Some("a"); 3]);
+    bench.connect();
+    let (before, batches) = (bench.link.report().continuity, bench.hear());
+    let reject = |bench: &mut Bench, at: usize| {
+        let Message::Batch(sequence, _, runs) = batches[at].clone() else { panic!("no batch") };
+        bench.say(Message::Rejected("no".into(), runs));
+        bench.say(Message::Ack(sequence));
+    };
+    reject(&mut bench, 0);
+    assert_eq!((bench.link.poll_letters().unwrap().len(), bench.link.poll_cursor()), (1, None));
+    reject(&mut bench, 1);
+    assert_eq!(bench.link.poll_letters(), None);
+    bench.link.handle_buried(Ok::<_, &str>(()), bench.now);
+    assert_eq!((bench.link.report().passed, bench.link.poll_letters().unwrap().len()), (1, 1));
+    bench.link.handle_buried(Err("the disk is full"), bench.now);
+    assert_eq!((bench.link.report().passed, bench.link.report().state), (1, QueueState::Refused));
+    assert_ne!(bench.link.report().continuity, before);
 }

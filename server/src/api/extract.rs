@@ -70,8 +70,7 @@ impl Target {
         let (cluster, header) = (&self.site.cluster, |name| headers.get(name).map(|value| value.as_bytes()));
         let client = header("tidegate-client").map(str::from_utf8).transpose();
         let client = client.map_err(|_| Problem::malformed("Tidegate-Client: the name is not UTF-8"))?;
-        let source =
-            Source { region: self.region.clone(), origin: cluster.site().clone(), via: cluster.site().clone() };
+        let source = Source::at(cluster.site(), &self.region);
         let mut writes = Writes::default();
         writes.enter(&self.catalog, Context::new(source, client, header("tidegate-meta"))?)?;
         Ok(writes)

@@ -6,6 +6,7 @@ use serde_json::json;
 use tidegate_cluster::ShardError;
 use tidegate_event::json::JsonError;
 use tidegate_event::{ContextError, KeyError};
+use tidegate_sender::LinkError;
 
 #[derive(Debug)]
 pub(super) struct Problem {
@@ -70,6 +71,16 @@ impl From<ShardError> for Problem {
         match error {
             ShardError::Unknown(_) => Self::new(StatusCode::NOT_FOUND, error),
             ShardError::Conflict(_) => Self::new(StatusCode::CONFLICT, error),
+            _ => Self::unavailable(error),
+        }
+    }
+}
+
+impl From<LinkError> for Problem {
+    fn from(error: LinkError) -> Self {
+        match error {
+            LinkError::Shard(error) => error.into(),
+            LinkError::Rejected(_) => Self::new(StatusCode::CONFLICT, error),
             _ => Self::unavailable(error),
         }
     }

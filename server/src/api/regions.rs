@@ -1,26 +1,42 @@
-//! Listing, creating and destroying regions.
+//! Listing, creating, clearing and destroying regions.
 
 use axum::Json;
 use axum::body::Body;
 use axum::http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Value, json};
-use tidegate_cluster::{Operation, RegionKind};
+use tidegate_cluster::{Operation, RegionCounts, RegionKind};
 use tidegate_event::RegionName;
 
-use super::extract::{Nothing, Parameters, Running, Segments};
+use super::extract::{Nothing, Parameters, Running, Segments, Target};
 use super::{Problem, upload};
+use crate::config::ResolverChoice;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Definition {
-    #[serde(default, rename = "type")]
-    kind: RegionKind,
+    #[serde(rename = "type")]
+    kind: Option<RegionKind>,
+    resolver: Option<ResolverChoice>,
 }
 
 pub(super) async fn list(Running(site): Running) -> Result<Json<Value>, Problem> {
-    let catalog = site.cluster.serving()?;
-    let regions = catalog.definitions().regions.iter().map(|(name, kind)| json!({ "name": name, "type": kind }));
+    let (catalog, shards) = (site.cluster.serving()?, site.cluster.shards());
+    let (survey, board) = tokio::join!(shards.survey(), shards.board());
+    let regions = catalog.definitions().regions.iter().map(|(name, region)| {
+        let counts = survey.as_ref().ok().map(|survey| survey.counts(name));
+        let count = |read: fn(&RegionCounts) -> u64| counts.as_ref().map(read);
+        let awaited = board.iter().filter(|_| count(|counts| counts.tombstones) > Some(0));
+        json!({
+            "name": name,
+            "type": region.kind,
+            "resolver": region.resolver.to_string(),
+            "entries": count(|counts| counts.entries),
+            "tombstones": count(|counts| counts.tombstones),
+            "tombstones_await": awaited.filter_map(|board| board.awaited.get(name)).flatten().collect::<Vec<_>>(),
+            "conflicts": count(|counts| counts.conflicts),
+        })
+    });
     Ok(Json(json!({ "regions": regions.collect::<Vec<_>>() })))
 }
 
@@ -30,10 +46,16 @@ pub(super) async fn create(
     _: Parameters<Nothing>,
     body: Body,
 ) -> Result<StatusCode, Problem> {
-    let (Definition { kind }, region) = (upload::arguments(body).await?, name(&region)?);
+    let (Definition { kind, resolver }, region) = (upload::arguments(body).await?, name(&region)?);
+    let resolver = resolver.map(|choice| choice.check(None)).transpose().map_err(Problem::malformed)?;
     let existed = site.cluster.serving()?.kind_of(region.as_str()).is_ok();
-    site.cluster.operate(Operation::CreateRegion(region, kind), false).await?;
+    site.cluster.operate(Operation::CreateRegion(region, kind, resolver), false).await?;
     Ok(if existed { StatusCode::OK } else { StatusCode::CREATED })
+}
+
+pub(super) async fn clear(Target { site, region, .. }: Target, _: Parameters<Nothing>) -> Result<StatusCode, Problem> {
+    site.cluster.shards().clear(&region).await?;
+    Ok(StatusCode::NO_CONTENT)
 }
 
 pub(super) async fn destroy(

@@ -9,6 +9,8 @@ use tidegate_cluster::{RegionKind, Role};
 use tidegate_event::{MemberName, RegionName, SiteName};
 use toml::Spanned;
 
+use super::ResolverChoice;
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct File {
@@ -73,15 +75,7 @@ pub(super) struct PartitionTable {
 pub(super) struct RegionTable {
     #[serde(default, rename = "type")]
     pub(super) kind: RegionKind,
-    /// It has one possible value, so it is checked and needs no reading.
-    #[serde(rename = "resolver")]
-    _resolver: Option<Resolver>,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "kebab-case")]
-enum Resolver {
-    LastWriteWins,
+    pub(super) resolver: Option<Spanned<ResolverChoice>>,
 }
 
 #[derive(Deserialize)]
@@ -91,6 +85,9 @@ pub(super) struct SenderTable {
     pub(super) site: Option<Spanned<SiteName>>,
     pub(super) regions: Option<Spanned<Vec<Spanned<RegionName>>>>,
     pub(super) batch_size: Option<Spanned<i64>>,
+    #[serde(default)]
+    pub(super) paused: bool,
+    pub(super) repair_interval: Option<Spanned<String>>,
 }
 
 /// A number of bytes, written like `"16MiB"`.

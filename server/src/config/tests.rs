@@ -24,6 +24,12 @@ fn every_mistake_is_named_with_its_line() {
         ("[reciever]", "line 3: unknown key `reciever`; did you mean `receiver`?"),
         ("[region.r]\nresolvr = 1", "line 4: unknown key `resolvr`; did you mean `resolver`?"),
         ("[region.r]\nresolver = \"lww\"", "line 4: unknown value `lww`; did you mean `last-write-wins`?"),
+        ("[region.r]\nresolver = { higest = 'n' }", "line 4: unknown value `higest`; did you mean `highest`?"),
+        ("[region.r]\nresolver = { highest = 'a..b' }", "line 4: \"a..b\" is not a field"),
+        ("[region.r]\nresolver = { site-priority = ['a', 'a'] }", "line 4: `site-priority` lists a twice"),
+        ("[region.r]\nresolver.script = 'absent.rhai'", "line 4: conf/absent.rhai: No such file"),
+        ("[region.r]\nresolver = { rhai = 'fn other() {}' }", "line 4: the script is refused: it must define"),
+        (&format!("{sender}repair-interval = '0s'"), "line 6: `repair-interval` must be"),
         ("[region.\"a b\"]", "line 3: \"a b\" is not a valid region name"),
         ("memory = \"lots\"", "line 3: \"lots\" is not a size"),
         ("max-backlog = \"1MiB\"", "line 3: `max-backlog` must be at least 16MiB"),
@@ -61,4 +67,18 @@ fn a_file_saved_on_windows_reads_like_a_clean_one() {
         std::fs::write(&path, bytes).unwrap();
         assert_eq!(Config::load(&path).unwrap().site(), "a");
     }
+}
+
+#[test]
+fn a_script_is_the_same_resolver_however_it_was_saved() {
+    let (folder, clean) = (tempfile::tempdir().unwrap(), "fn resolve(key, candidates) {\n    candidates[0] // é\n}\n");
+    let summary = |bytes: Vec<u8>| {
+        std::fs::write(folder.path().join("r.rhai"), bytes).unwrap();
+        let text = format!("{SITE}[region.r]\nresolver = {{ script = 'r.rhai' }}");
+        Config::parse(&text, &folder.path().join("a.toml")).unwrap().to_string()
+    };
+    let (expected, saved) = (summary(clean.into()), format!("\u{feff}{}", clean.replace('\n', " \r\n\r\n")));
+    assert_eq!(summary(saved.encode_utf16().flat_map(u16::to_le_bytes).collect()), expected);
+    assert_eq!(summary(saved.into()), expected);
+    assert_ne!(summary(clean.replace('0', "1").into()), expected);
 }

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use futures_util::future::{select_all, try_join_all};
 use tidegate_cluster::{Cluster, ShardError, Tail};
-use tidegate_event::{Change, Entry, Epoch, RegionName, Time, codec};
-use tidegate_queue::{Commit, Position};
+use tidegate_event::{Change, Epoch, RegionName, Time, codec};
+use tidegate_queue::{Cleared, Commit, Position};
 use tokio::time::Instant;
 
 use super::{Format, Interruption, Outlet, StreamId};
@@ -24,6 +24,8 @@ pub(crate) enum Start {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
     Reset,
+    /// The region has been cleared, and the reader must be given what is left of it.
+    Cleared,
     Snapshot,
     CatchingUp,
     Live,
@@ -35,6 +37,8 @@ struct Lane {
     tail: Tail,
     /// Of the record at the stream's position.
     epoch: Epoch,
+    /// No event after this record has been sent.
+    last_event: u64,
     /// Records read but not yet sent.
     ahead: VecDeque<Commit>,
 }
@@ -61,8 +65,12 @@ impl Feed {
         start: Start,
     ) -> Result<Self, ShardError> {
         let shards = cluster.shards_of(&region).await?;
-        let lanes =
-            shards.iter().map(|shard| Lane { tail: cluster.tail(*shard), epoch: Epoch(0), ahead: VecDeque::new() });
+        let lanes = shards.iter().map(|shard| Lane {
+            tail: cluster.tail(*shard),
+            epoch: Epoch(0),
+            last_event: 0,
+            ahead: VecDeque::new(),
+        });
         let mut feed = Self {
             lanes: lanes.collect(),
             cluster,
@@ -100,8 +108,9 @@ impl Feed {
     pub(crate) async fn run(mut self, outlet: Outlet) -> Result<(), Interruption> {
         loop {
             self.stage = match self.stage {
-                Stage::Reset => {
-                    self.format.marker(&mut self.piece, StreamId::UNFINISHED, "reset");
+                Stage::Reset | Stage::Cleared => {
+                    let op = if self.stage == Stage::Reset { "reset" } else { "clear" };
+                    self.format.marker(&mut self.piece, StreamId::UNFINISHED, op);
                     Stage::Snapshot
                 }
                 Stage::Snapshot => match self.send_snapshots(&outlet).await {
@@ -159,13 +168,26 @@ impl Feed {
                     lane.ahead = commits.into();
                 }
             }
-            let Some((lane, commit)) = self.take_earliest(cut) else { return Ok(None) };
+            let Some((lane, mut commit)) = self.take_earliest(cut) else { return Ok(None) };
             if commit.info.destroyed.as_ref().is_some_and(|(region, _)| *region == self.region) {
                 return Ok(Some(Stage::Destroyed));
             }
+            let cleared = commit.info.cleared.take().filter(|cleared| cleared.region == self.region);
             self.send_commit(lane, commit, outlet).await?;
+            match cleared {
+                Some(cleared) if self.is_empty_after(&cleared) => self.mark("clear"),
+                Some(_) => return Ok(Some(Stage::Cleared)),
+                None => {}
+            }
             tokio::task::consume_budget().await;
         }
+    }
+
+    /// Whether the region has no entry at the stream's position, so that its reader needs no snapshot.
+    fn is_empty_after(&self, cleared: &Cleared) -> bool {
+        let Some(heads) = &cleared.empty_after else { return false };
+        let mut lanes = self.lanes.iter().zip(&self.id.positions).zip(heads);
+        lanes.all(|((lane, position), head)| lane.last_event <= *head && *head < position.next_index())
     }
 
     fn take_earliest(&mut self, cut: Time) -> Option<(usize, Commit)> {
@@ -187,11 +209,13 @@ impl Feed {
             for _ in 0..run.count {
                 let change: Change<'_> = codec::take(&mut rest)?;
                 read += 1;
-                let Some(op) = change.op else { continue };
+                if change.op.is_none() {
+                    continue;
+                }
+                self.lanes[lane].last_event = commit.index;
                 self.id.positions[lane] = Position { index: commit.index, within: Some(read) };
                 self.id.spell(&mut self.scratch, &mut self.spelled_id);
-                let entry = Entry::decode(change.version.entry)?;
-                self.format.event(&mut self.piece, &self.spelled_id, op, &run.context, &change, &entry);
+                self.format.event(&mut self.piece, &self.spelled_id, commit.info.time, &run.context, &change)?;
                 if self.piece.len() >= PIECE_BYTES {
                     self.flush(outlet).await?;
                 }
@@ -216,6 +240,7 @@ impl Feed {
     fn jump(&mut self, lane: usize, position: Position, epoch: Option<Epoch>) {
         self.set_epoch(lane, epoch.unwrap_or(Epoch(0)));
         self.id.positions[lane] = position;
+        self.lanes[lane].last_event = position.index;
         self.lanes[lane].ahead.clear();
     }
 

@@ -2,7 +2,8 @@
 
 use std::io::Write;
 
-use tidegate_event::{Change, Context, Entry, Op, json};
+use tidegate_event::codec::Malformed;
+use tidegate_event::{Change, Context, Entry, Time, json};
 
 use super::StreamId;
 
@@ -32,27 +33,32 @@ impl Format {
         }
     }
 
+    /// Nothing is written for a change that readers cannot see.
     pub(super) fn event(
         self,
         out: &mut Vec<u8>,
         id: &str,
-        op: Op,
+        committed: Time,
         context: &Context,
         change: &Change<'_>,
-        entry: &Entry<'_>,
-    ) {
+    ) -> Result<(), Malformed> {
+        let (Some(op), entry) = (change.op, Entry::decode(change.version.entry)?) else { return Ok(()) };
+        // A repair can carry a destroy whose tombstone is gone, and with it where and when that was made.
+        let author = entry.siblings.get(change.author as usize).map(|write| (write.dot.site, write.dot.time));
+        let (site, time) = author.unwrap_or((context.source.via.as_str(), committed));
         self.line(out, id, op.as_str(), |out| {
             text(out, "region", context.source.region.as_str());
             text(out, "key", change.version.key);
             field(out, "value", entry.value());
             field(out, "old", change.old.value());
-            text(out, "site", entry.visible().site);
-            let _ = write!(out, ",\"time\":\"{}\"", entry.visible().time);
+            text(out, "site", site);
+            let _ = write!(out, ",\"time\":\"{time}\"");
             if let Some(client) = &context.client {
                 text(out, "client", client);
             }
             field(out, "meta", context.meta.as_deref().map(str::as_bytes));
         });
+        Ok(())
     }
 
     fn line(self, out: &mut Vec<u8>, id: &str, op: &str, fields: impl FnOnce(&mut Vec<u8>)) {

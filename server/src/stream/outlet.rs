@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use axum::body::Body;
 use bytes::Bytes;
+use serde::Serialize;
 use tidegate_cluster::{ShardError, Snapshot};
 use tidegate_event::codec::Malformed;
 use tokio::sync::mpsc;
@@ -73,6 +74,16 @@ impl Outlet {
             return Ok(());
         }
         self.0.send(Some(piece.into())).await.map_err(|_| Interruption::Closed)
+    }
+
+    /// Sends each as a line of JSON.
+    pub(crate) async fn send_lines(&self, lines: impl IntoIterator<Item = impl Serialize>) -> Result<(), Interruption> {
+        let mut piece = Vec::new();
+        for line in lines {
+            serde_json::to_writer(&mut piece, &line).map_err(|cause| Malformed(cause.to_string()))?;
+            piece.push(b'\n');
+        }
+        self.send(piece).await
     }
 
     pub(crate) async fn send_snapshot(

@@ -3,6 +3,7 @@
 use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
+use std::time::Duration;
 
 #[derive(Default)]
 struct State {
@@ -14,6 +15,9 @@ struct State {
     carried: usize,
     /// A bit is flipped in the byte that is carried as this one.
     damage_at: Option<usize>,
+    /// For each connection and direction.
+    bytes_per_second: Option<usize>,
+    connections: usize,
 }
 
 #[derive(Clone)]
@@ -40,6 +44,7 @@ impl Link {
                     std::thread::spawn(move || carry(from, to, &first_bytes, &state));
                 }
                 state.open.push(near);
+                state.connections += 1;
             }
         });
         link
@@ -66,6 +71,15 @@ impl Link {
         (state.is_cut, state.silenced) = (false, Vec::new());
     }
 
+    pub(crate) fn throttle(&self, bytes_per_second: Option<usize>) {
+        self.state.lock().unwrap().bytes_per_second = bytes_per_second;
+    }
+
+    /// How many it has ever carried.
+    pub(crate) fn connections(&self) -> usize {
+        self.state.lock().unwrap().connections
+    }
+
     pub(crate) fn carried(&self) -> usize {
         self.state.lock().unwrap().carried
     }
@@ -78,12 +92,14 @@ impl Link {
 
 fn carry(mut from: TcpStream, mut to: TcpStream, first_bytes: &OnceLock<String>, state: &Weak<Mutex<State>>) {
     let mut buffer = vec![0; 64 << 10];
-    while let Ok(count @ 1..) = from.read(&mut buffer)
+    let rate = || state.upgrade().and_then(|state| state.lock().unwrap().bytes_per_second);
+    while let Ok(count @ 1..) = from.read(&mut buffer[..rate().map_or(64 << 10, |_| 1024)])
         && let Some(state) = state.upgrade()
     {
+        std::thread::sleep(rate().map_or(Duration::ZERO, |rate| Duration::from_secs_f64(count as f64 / rate as f64)));
         let first_bytes = first_bytes.get_or_init(|| String::from_utf8_lossy(&buffer[..count]).into_owned());
         while state.lock().unwrap().silenced.iter().any(|text| first_bytes.contains(text)) {
-            std::thread::sleep(std::time::Duration::from_millis(5));
+            std::thread::sleep(Duration::from_millis(5));
         }
         let mut state = state.lock().unwrap();
         if let Some(at) = state.damage_at.and_then(|at| at.checked_sub(state.carried)).filter(|at| *at < count) {

@@ -31,6 +31,18 @@ pub(crate) fn agent() -> ureq::Agent {
     config.timeout_global(Some(Duration::from_secs(120))).build().into()
 }
 
+/// Running sites `a`, `b` and so on, with these keys for the region `r`, and links written like `"ab ba"`.
+pub(crate) fn linked<const N: usize>(region_keys: &str, links: &str) -> [Member; N] {
+    let mut sites: [_; N] =
+        std::array::from_fn(|at| Member::new(&char::from(b'a' + at as u8).to_string(), "shards = 2"));
+    sites.iter_mut().for_each(|site| site.config += &format!("{region_keys}\n"));
+    for link in links.split_whitespace() {
+        let [from, to] = sites.get_disjoint_mut([0, 1].map(|end| usize::from(link.as_bytes()[end] - b'a'))).unwrap();
+        from.send_to(to, "");
+    }
+    sites.map(Member::started)
+}
+
 /// Sites `a` and `b`, running, each sending to the other.
 pub(crate) fn linked_pair(site_keys: &str) -> (Member, Member) {
     let (mut a, mut b) = (Member::new("a", site_keys), Member::new("b", site_keys));
@@ -65,6 +77,7 @@ impl Answer {
 pub(crate) struct Member {
     pub(crate) site: String,
     pub(crate) config: String,
+    pub(crate) environment: Vec<(&'static str, String)>,
     pub(crate) url: String,
     /// Leads to the member's receiver.
     pub(crate) inbound: Link,
@@ -87,6 +100,7 @@ impl Member {
         Self {
             site: site.into(),
             config,
+            environment: Vec::new(),
             url,
             inbound,
             front: Link::new(),
@@ -133,7 +147,7 @@ impl Member {
     pub(crate) fn serve(&self) -> Command {
         fs::write(self.path("tidegate.toml"), &self.config).unwrap();
         let mut command = tidegate();
-        command.arg("serve").arg("--config").arg(self.path("tidegate.toml"));
+        command.arg("serve").arg("--config").arg(self.path("tidegate.toml")).envs(self.environment.clone());
         command
     }
 
@@ -174,6 +188,16 @@ impl Member {
         self.signal(Signal::TERM);
         assert!(self.process.take().unwrap().wait().unwrap().success(), "{}", self.log());
         self.front.lead_to(None);
+    }
+
+    /// Kills the member, replaces the folder `to` with a copy of `from`, or with nothing, and starts it again.
+    pub(crate) fn restart_after_copying(&mut self, from: Option<&str>, to: &str) {
+        self.kill();
+        let _ = fs::remove_dir_all(self.path(to));
+        if let Some(from) = from {
+            outcome(Command::new("cp").arg("-r").arg(self.path(from)).arg(self.path(to))).unwrap();
+        }
+        self.start();
     }
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {
@@ -255,6 +279,29 @@ impl Member {
 
     pub(crate) fn sender(&self, name: &str) -> Value {
         self.status()["senders"][name].take()
+    }
+
+    /// Runs a client command that prints JSON, and gives its lines.
+    #[track_caller]
+    pub(crate) fn command(&self, line: &str) -> Vec<Value> {
+        let output = self.run(&line.split(' ').collect::<Vec<_>>()).unwrap();
+        output.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+
+    /// The region `r`, as it is listed.
+    pub(crate) fn region(&self) -> Value {
+        let regions = self.call("GET", "/v1/regions", &[], "").json()["regions"].take();
+        regions.as_array().unwrap().iter().find(|region| region["name"] == "r").unwrap().clone()
+    }
+
+    /// The value of a series, named without `tidegate_`.
+    pub(crate) fn metric(&self, series: &str) -> Option<f64> {
+        let page = self.call("GET", "/metrics", &[], "").body;
+        page.lines().find_map(|line| line.strip_prefix(&format!("tidegate_{series} "))?.parse().ok())
+    }
+
+    pub(crate) fn has_problem(&self, text: &str) -> bool {
+        self.status()["problems"].as_array().unwrap().iter().any(|problem| problem.as_str().unwrap().contains(text))
     }
 
     pub(crate) fn log_bytes(&self) -> u64 {

@@ -54,7 +54,7 @@ pub(crate) fn fold(lines: &[Value]) -> BTreeMap<String, Value> {
         let key = line["key"].as_str().unwrap_or_default().to_owned();
         let old = match line["op"].as_str().unwrap() {
             "live" => continue,
-            "reset" => {
+            "reset" | "clear" => {
                 state.clear();
                 continue;
             }

@@ -1,15 +1,18 @@
 //! A shard's replicated state apart from its entries. It is saved with each checkpoint.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tidegate_event::codec::{self, Malformed};
-use tidegate_event::{Epoch, RegionName};
+use tidegate_event::{Epoch, RegionName, SiteName};
 use tidegate_queue::log::RecordId;
-use tidegate_queue::{Bookmark, Commit, Cursor, Position, QueueName};
-use tidegate_region::Checkpoint;
+use tidegate_queue::{Bookmark, Commit, Cursor, LetterCounts, Position, QueueName};
+use tidegate_region::{Checkpoint, Effect, History};
 
+use super::errand::Note;
 use super::receipts::{Receipt, Receipts};
+use super::vouchers::Vouchers;
 use crate::Catalog;
 use crate::raft::Holders;
 
@@ -29,21 +32,36 @@ pub(crate) struct Ledger {
     pub(crate) applied: Option<RecordId>,
     pub(crate) holders: Option<(RecordId, Holders)>,
     /// After the last data record.
-    pub(super) head: Cursor,
+    pub(crate) head: Cursor,
     reigns: VecDeque<Reign>,
-    pub(super) bookmarks: BTreeMap<QueueName, Bookmark>,
+    pub(crate) bookmarks: BTreeMap<QueueName, Bookmark>,
     pub(super) receipts: Receipts,
     /// For each region ever destroyed, the version of the catalog that last did so.
-    pub(super) destroyed: BTreeMap<RegionName, u64>,
+    pub(crate) destroyed: BTreeMap<RegionName, u64>,
+    /// The last record that destroyed a region.
+    pub(crate) last_destroy: u64,
+    pub(super) histories: BTreeMap<RegionName, Arc<History>>,
+    pub(super) vouchers: Arc<Vouchers>,
+    /// By queue.
+    pub(crate) letters: BTreeMap<String, LetterCounts>,
     /// In the catalog's shard, its latest version.
     pub(super) catalog: Option<Catalog>,
 }
 
 /// What a data record holds for the ledger alone.
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub(super) struct Annex {
+pub(crate) struct Annex {
     pub(super) receipts: Vec<Receipt>,
     pub(super) catalog: Option<Catalog>,
+    pub(super) effects: BTreeMap<RegionName, Effect>,
+    pub(super) vouchers: BTreeSet<(SiteName, Epoch)>,
+    pub(super) note: Option<Note>,
+}
+
+impl Annex {
+    pub(crate) fn of(catalog: Catalog) -> Self {
+        Self { catalog: Some(catalog), ..Self::default() }
+    }
 }
 
 impl Ledger {
@@ -51,18 +69,22 @@ impl Ledger {
         if checkpoint.note().is_empty() { Ok(Self::default()) } else { codec::decode(checkpoint.note()) }
     }
 
-    /// Gives the catalog, if the record has a new one.
-    pub(super) fn enter(&mut self, commit: Commit) -> Result<Option<Catalog>, Malformed> {
+    pub(super) fn history_mut(&mut self, region: &RegionName) -> &mut History {
+        Arc::make_mut(self.histories.entry(region.clone()).or_default())
+    }
+
+    /// Moves the head past a data record.
+    pub(super) fn enter(&mut self, commit: Commit, receipts: Vec<Receipt>) {
         let Commit { index, info, runs } = commit;
-        let Annex { receipts, catalog } = codec::decode(&info.annex)?;
         runs.iter().for_each(|run| self.head.tally.add(&run.context.source, run.count));
         (self.head.position, self.head.time) = (Position::after(index), info.time);
         self.bookmarks.extend(info.bookmarks);
-        self.destroyed.extend(info.destroyed);
-        self.receipts.enter(receipts, info.time);
-        if catalog.is_some() {
-            self.catalog.clone_from(&catalog);
+        if let Some((region, version)) = info.destroyed {
+            self.histories.remove(&region);
+            self.destroyed.insert(region, version);
+            self.last_destroy = index;
         }
+        self.receipts.enter(receipts, info.time);
         match self.reigns.back_mut() {
             Some(reign) if reign.epoch == info.epoch => reign.last = index,
             _ => self.reigns.push_back(Reign { epoch: info.epoch, first: index, last: index }),
@@ -70,10 +92,9 @@ impl Ledger {
         if self.reigns.len() > KEPT_EPOCHS {
             self.reigns.pop_front();
         }
-        Ok(catalog)
     }
 
-    pub(super) fn epoch_at(&self, index: u64) -> Option<Epoch> {
+    pub(crate) fn epoch_at(&self, index: u64) -> Option<Epoch> {
         self.reigns.iter().rfind(|reign| (reign.first..=reign.last).contains(&index)).map(|reign| reign.epoch)
     }
 }

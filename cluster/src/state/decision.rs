@@ -2,69 +2,83 @@
 
 use std::collections::{HashMap, VecDeque};
 
-use tidegate_event::{Epoch, Run, Time};
+use bytes::Bytes;
+use tidegate_event::{Epoch, Run, Time, codec};
+use tidegate_queue::CommitInfo;
 use tidegate_region::{Author, Draft, Request, Verdict};
 use tokio::sync::oneshot;
 
 use super::receipts::{Progress, Receipt, RequestId};
-use super::{Proposal, Replica};
+use super::{Annex, Proposal, State};
 use crate::ShardError;
 
-pub(super) type Answer = oneshot::Sender<Result<Verdict, ShardError>>;
+type Answer = oneshot::Sender<Result<Verdict, ShardError>>;
 
 /// A proposal that waits for its verdict.
 #[derive(Debug)]
-pub(super) struct Waiting {
+pub(crate) struct Waiting {
     id: RequestId,
     is_repeated: bool,
     catalog_version: u64,
-    pub(super) request: Request,
-    pub(super) answer: Answer,
+    pub(crate) request: Request,
+    pub(crate) answer: Answer,
 }
 
 impl Waiting {
-    pub(super) fn new(proposal: Proposal, answer: Answer) -> Result<Self, ShardError> {
+    pub(crate) fn new(proposal: Proposal, answer: Answer) -> Result<Self, ShardError> {
         let Proposal { id, is_repeated, catalog_version, runs } = proposal;
         Ok(Self { id, is_repeated, catalog_version, request: Request::new(Run::split(&runs)?), answer })
     }
 }
 
 #[derive(Default)]
-pub(super) struct Decision {
-    pub(super) draft: Draft,
+pub(crate) struct Decision {
+    draft: Draft,
     /// What did not fit in the record. The first may be partly in it.
-    pub(super) waiting: VecDeque<Waiting>,
-    pub(super) verdicts: Vec<(Answer, Result<Verdict, ShardError>)>,
-    pub(super) receipts: Vec<Receipt>,
+    pub(crate) waiting: VecDeque<Waiting>,
+    pub(crate) verdicts: Vec<(Answer, Result<Verdict, ShardError>)>,
+    receipts: Vec<Receipt>,
     /// Whether the record is needed for its receipts, even if it has no changes.
-    pub(super) has_repeats: bool,
+    has_repeats: bool,
     /// The receipts by session and number, since a request and its repetition can meet in one record.
     decided: HashMap<(u64, u64), Progress>,
 }
 
 impl Decision {
-    pub(super) fn make(replica: &Replica, epoch: Epoch, mut waiting: VecDeque<Waiting>) -> Self {
-        let (mut decision, surroundings) = (Self::default(), &replica.surroundings);
-        let author = Author { site: &surroundings.site, epoch, clock: &surroundings.clock, wall: Time::now() };
+    pub(crate) fn make(state: &State, epoch: Epoch, wall: Time, mut waiting: VecDeque<Waiting>) -> Self {
+        let (mut decision, surroundings) = (Self::default(), &state.surroundings);
+        let author = Author { site: &surroundings.site, epoch, clock: &surroundings.clock, wall };
         while let Some(next) = waiting.front_mut()
-            && let Some(verdict) = decision.decide(replica, author, next).transpose()
+            && let Some(verdict) = decision.decide(state, author, next).transpose()
         {
             decision.verdicts.extend(waiting.pop_front().map(|done| (done.answer, verdict)));
         }
         Self { waiting, ..decision }
     }
 
+    /// How long its record is; none if it needs no record.
+    pub(crate) fn bytes(&self) -> Option<usize> {
+        (self.draft.has_changes() || self.has_repeats).then(|| self.draft.bytes())
+    }
+
+    pub(crate) fn take_record(&mut self, info: CommitInfo) -> Bytes {
+        let (mut draft, receipts) = (std::mem::take(&mut self.draft), std::mem::take(&mut self.receipts));
+        let (effects, vouchers) = (std::mem::take(&mut draft.effects), std::mem::take(&mut draft.vouchers));
+        let annex = codec::encode(&Annex { receipts, effects, vouchers, ..Annex::default() }).into();
+        draft.finish(&CommitInfo { annex, ..info }.trailer())
+    }
+
     /// None if the record filled up first.
     fn decide(
         &mut self,
-        replica: &Replica,
+        state: &State,
         author: Author<'_>,
         waiting: &mut Waiting,
     ) -> Result<Option<Verdict>, ShardError> {
-        let (id, ledger) = (waiting.id, replica.ledger());
+        let (id, ledger) = (waiting.id, state.ledger());
         match self.decided.get(&(id.session, id.number)).copied().or_else(|| ledger.receipts.progress(id)) {
             Some(Progress::Decided(verdict)) => return Ok(Some(verdict)),
-            Some(Progress::Abandoned) => return Err(ShardError::TimedOut(replica.id)),
+            Some(Progress::Abandoned) => return Err(ShardError::TimedOut(state.id)),
             Some(Progress::Left(left)) => waiting.request.skip_to(left as usize)?,
             None => {}
         }
@@ -74,7 +88,7 @@ impl Decision {
             return Err(ShardError::Unknown(format!("region {region} has been destroyed")));
         }
         drop(ledger);
-        let verdict = self.draft.decide(&replica.store, author, &mut waiting.request);
+        let verdict = self.draft.decide(&state.store, author, |region| state.terms(region), &mut waiting.request);
         let progress = match verdict {
             Ok(Some(verdict)) => Progress::Decided(verdict),
             Ok(None) => Progress::Left(waiting.request.writes() as u32),

@@ -1,0 +1,195 @@
+//! The site's shards as a whole, for links to work on. It is written against [`Host`], so that the same code runs on
+//! a member and in the simulation.
+
+mod clear;
+mod comparison;
+mod curator;
+mod host;
+mod journal;
+mod settling;
+mod survey;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use futures_util::future::{join_all, try_join_all};
+use tidegate_event::{Epoch, RegionName, SiteName, Time};
+use tidegate_region::Verdict;
+use tidegate_wire::{Atlas, Lesson};
+use tokio::sync::watch;
+
+pub use self::comparison::Comparison;
+pub(crate) use self::host::{Host, Led};
+pub use self::journal::{Conflicts, Letters};
+pub use self::survey::{Delivery, RegionCounts, Survey};
+use crate::network::unpack;
+use crate::state::{Answer, Errand, Post, Question, Teaching};
+use crate::{Board, Catalog, LinkNotice, Queue, QueueStatus, SenderDefinition, ShardError, ShardId, Writes};
+
+/// Clones share one member.
+#[derive(Clone, Debug)]
+pub struct Shards {
+    host: Arc<dyn Host>,
+    /// Held during a sweep, so that those who want the same one done do not all do it.
+    sweeping: Arc<tokio::sync::Mutex<()>>,
+}
+
+impl Shards {
+    pub(crate) fn new(host: Arc<dyn Host>) -> Self {
+        Self { host, sweeping: Arc::default() }
+    }
+
+    pub fn site(&self) -> &SiteName {
+        &self.host.surroundings().site
+    }
+
+    pub fn wall(&self) -> Time {
+        self.host.wall()
+    }
+
+    /// The latest catalog known.
+    pub fn catalog(&self) -> Arc<Catalog> {
+        self.host.surroundings().catalog()
+    }
+
+    /// The catalog to route by, if the member serves data.
+    pub fn serving(&self) -> Result<Arc<Catalog>, ShardError> {
+        self.host.admitted().map(|()| self.catalog())
+    }
+
+    /// The catalog's definition, with the addresses of this member's own file if that has the sender.
+    pub fn sender(&self, name: &str) -> Result<SenderDefinition, ShardError> {
+        let mut definition = self.catalog().sender(name)?.clone();
+        if let Some(own) = self.host.own_definitions().senders.get(name).filter(|own| own.site == definition.site) {
+            definition.addresses.clone_from(&own.addresses);
+        }
+        Ok(definition)
+    }
+
+    /// Changes whenever the catalog may have, or which shards this member leads.
+    pub fn duties(&self) -> watch::Receiver<()> {
+        self.host.surroundings().duties.subscribe()
+    }
+
+    /// Every queue on every shard that this member leads. It is for this member to drive them.
+    pub fn led_queues(&self) -> Vec<Queue> {
+        self.host.led().iter().flat_map(|(epoch, shard)| Queue::all(shard, *epoch)).collect()
+    }
+
+    /// Each queue over the shards that this member leads. The members' figures add up to the site's.
+    pub fn led_queue_status(&self) -> BTreeMap<String, QueueStatus> {
+        self.sum(self.led_queues().iter().map(|queue| (queue.name().to_owned(), queue.status())))
+    }
+
+    pub(crate) fn sum(&self, parts: impl Iterator<Item = (String, QueueStatus)>) -> BTreeMap<String, QueueStatus> {
+        let mut sums: BTreeMap<_, _> =
+            self.catalog().definitions.senders.keys().map(|name| (name.clone(), QueueStatus::idle())).collect();
+        for (name, part) in parts {
+            sums.entry(name).and_modify(|sum| sum.add(part));
+        }
+        sums
+    }
+
+    /// Some while this member leads the catalog, and so does what the site must do only once.
+    pub fn stewardship(&self) -> Option<Epoch> {
+        self.host.led().iter().find(|(_, shard)| shard.state().id == ShardId::CATALOG).map(|(epoch, _)| *epoch)
+    }
+
+    /// Returns once every write is on disk at a majority of its shard's copies. The verdict is that of a write
+    /// made alone. After an error some of the writes may be applied, but of each key's only the first ones.
+    pub async fn write(&self, writes: Writes) -> Result<Verdict, ShardError> {
+        let version = writes.catalog_version.unwrap_or_default();
+        let write = |(shard, runs)| self.host.clone().write(shard, version, runs);
+        join_all(writes.by_shard().map(write)).await.into_iter().try_fold(Verdict::Done, |_, verdict| verdict)
+    }
+
+    /// Every shard, each as of some moment during the call.
+    pub async fn survey(&self) -> Result<Survey, ShardError> {
+        let catalog = self.serving()?;
+        let ask =
+            async |shard| unpack!(self.ask(shard, Question::Survey).await?, Answer::Survey(survey) => (shard, survey));
+        let shards = try_join_all(catalog.shards().map(ask)).await?.into_iter().collect();
+        Ok(Survey { catalog, shards })
+    }
+
+    /// The shards that this member leads. The members' counts add up to the site's.
+    pub fn led_survey(&self) -> Survey {
+        let led = self.host.led();
+        let shards = led.iter().map(|(epoch, shard)| (shard.state().id, shard.state().survey(*epoch)));
+        Survey { catalog: self.catalog(), shards: shards.collect() }
+    }
+
+    /// The board, if this member holds it.
+    pub fn led_board(&self) -> Option<Board> {
+        let (_, shard) = self.host.led().into_iter().find(|(_, shard)| shard.state().id == ShardId::CATALOG)?;
+        Some(shard.state().board.lock().clone())
+    }
+
+    pub async fn board(&self) -> Result<Board, ShardError> {
+        self.hear(Atlas::default()).await
+    }
+
+    /// The board, once it has taken in what another site has told.
+    pub async fn hear(&self, atlas: Atlas) -> Result<Board, ShardError> {
+        self.post(Post::Heard(atlas)).await
+    }
+
+    pub async fn post_link(&self, sender: &str, notice: LinkNotice) -> Result<(), ShardError> {
+        self.post(Post::Link(sender.into(), notice)).await.map(drop)
+    }
+
+    /// Takes another site's marks, if every shard is still in one of the epochs that it has delivered to. Gives the
+    /// regions that it must repair before their next lesson.
+    pub async fn learn(
+        &self,
+        epochs: BTreeSet<Epoch>,
+        lessons: Vec<Lesson>,
+    ) -> Result<BTreeSet<RegionName>, ShardError> {
+        let (survey, mut teachings, mut doubted) = (self.survey().await?, BTreeMap::new(), BTreeSet::new());
+        for Lesson { region, seen, forgotten, follows_repair } in lessons {
+            // If the other site has dropped tombstones without waiting for this one, then what they replaced may
+            // have got here at any time until now.
+            let was_awaited = survey.settled(&region).includes(&forgotten);
+            if !was_awaited {
+                doubted.insert(region.clone());
+            }
+            if was_awaited || follows_repair {
+                teachings.insert(region, Teaching { learned: seen, settled: forgotten, ..Teaching::default() });
+            }
+        }
+        let regions: Vec<_> = teachings.keys().cloned().collect();
+        match self.teach(&survey.catalog, epochs, teachings).await {
+            Err(ShardError::Overtaken | ShardError::Unknown(_)) => doubted.extend(regions),
+            outcome => outcome?,
+        }
+        Ok(doubted)
+    }
+
+    async fn teach(
+        &self,
+        catalog: &Catalog,
+        epochs: BTreeSet<Epoch>,
+        teachings: BTreeMap<RegionName, Teaching>,
+    ) -> Result<(), ShardError> {
+        let mut by_shard = BTreeMap::<_, BTreeMap<_, _>>::new();
+        for (region, teaching) in teachings {
+            for shard in catalog.shards_of(catalog.kind_of(region.as_str())?) {
+                by_shard.entry(shard).or_default().insert(region.clone(), teaching.clone());
+            }
+        }
+        let teach = |(shard, teachings)| self.run(shard, Errand::Learn(epochs.clone(), teachings));
+        try_join_all(by_shard.into_iter().map(teach)).await.map(drop)
+    }
+
+    async fn post(&self, post: Post) -> Result<Board, ShardError> {
+        unpack!(self.ask(ShardId::CATALOG, Question::Board(post)).await?, Answer::Board(board) => board)
+    }
+
+    async fn run(&self, shard: ShardId, errand: Errand) -> Result<(), ShardError> {
+        self.ask(shard, Question::Errand(errand)).await.map(drop)
+    }
+
+    async fn ask(&self, shard: ShardId, question: Question) -> Result<Answer, ShardError> {
+        self.host.clone().ask(shard, question).await
+    }
+}

@@ -1,0 +1,72 @@
+//! Reading a region in the order of the hash tree, over all of its shards.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use futures_util::future::try_join_all;
+use tidegate_event::{Branch, Digests, FAN_OUT, Leaf, RegionName};
+
+use super::{Shards, Survey};
+use crate::network::unpack;
+use crate::state::{Answer, Frozen, Question};
+use crate::{Catalog, RegionKind, ShardError, ShardId, Stored};
+
+/// A region, no older than a survey of it. It reads checkpoints, and pins none.
+#[derive(Debug)]
+pub struct Comparison {
+    shards: Shards,
+    catalog: Arc<Catalog>,
+    kind: RegionKind,
+    frozen: BTreeMap<ShardId, Frozen>,
+}
+
+impl Shards {
+    pub fn compare(&self, survey: &Survey, region: &RegionName) -> Result<Comparison, ShardError> {
+        let (catalog, kind) = (survey.catalog.clone(), survey.catalog.kind_of(region.as_str())?);
+        let frozen = catalog.shards_of(kind).filter_map(|id| {
+            let shard = survey.shards.get(&id)?;
+            Some((id, Frozen { region: region.clone(), epoch: shard.epoch, index: shard.head }))
+        });
+        Ok(Comparison { shards: self.clone(), kind, frozen: frozen.collect(), catalog })
+    }
+}
+
+impl Comparison {
+    /// The digests of each branch's children.
+    pub async fn digests(&self, branches: &[Branch]) -> Result<Vec<Digests>, ShardError> {
+        let mut sums = vec![[0; FAN_OUT]; branches.len()];
+        for answer in self.ask_all(|frozen| Question::Digests(frozen, branches.to_vec())).await? {
+            let digests = unpack!(answer, Answer::Digests(digests) => digests)?;
+            sums.as_flattened_mut().iter_mut().zip(digests.as_flattened()).for_each(|(sum, digest)| *sum ^= digest);
+        }
+        Ok(sums)
+    }
+
+    /// The outlines of the entries in the first leaves, and how many leaves that is: at least one.
+    pub async fn outlines(&self, leaves: &[Leaf]) -> Result<(usize, Vec<Stored>), ShardError> {
+        let (mut count, mut outlines) = (leaves.len(), Vec::new());
+        for answer in self.ask_all(|frozen| Question::Outlines(frozen, leaves.to_vec())).await? {
+            let (answered, found) = unpack!(answer, Answer::Stored(answered, found) => (answered, found))?;
+            count = count.min(answered);
+            outlines.extend(found);
+        }
+        if count < leaves.len() {
+            let answered: BTreeSet<_> = leaves[..count].iter().collect();
+            outlines.retain(|outline| answered.contains(&Leaf::of(&outline.key)));
+        }
+        Ok((count, outlines))
+    }
+
+    /// The entries of the first keys, and how many keys that is: at least one. Keys of one bucket should be together.
+    pub async fn entries(&self, keys: &[&str]) -> Result<(usize, Vec<Stored>), ShardError> {
+        let shard_of = |key: &&str| self.catalog.shard_of(self.kind, key);
+        let Some(shard) = keys.first().map(shard_of) else { return Ok((0, Vec::new())) };
+        let keys = keys.iter().take_while(|key| shard_of(key) == shard).take(4096).map(|key| (*key).to_owned());
+        let question = Question::Entries(self.frozen[&shard].clone(), keys.collect());
+        unpack!(self.shards.ask(shard, question).await?, Answer::Stored(count, found) => (count, found))
+    }
+
+    async fn ask_all(&self, question: impl Fn(Frozen) -> Question) -> Result<Vec<Answer>, ShardError> {
+        try_join_all(self.frozen.iter().map(|(id, frozen)| self.shards.ask(*id, question(frozen.clone())))).await
+    }
+}

@@ -1,0 +1,111 @@
+//! The site's upkeep of its regions, done by whichever member leads the catalog: telling other sites where it stands,
+//! dropping tombstones, finishing clears, and resolving conflicts again under a new resolver.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use tidegate_event::{Marks, RegionName};
+use tidegate_wire::{Notice, RegionNotice};
+use tokio::time::Instant;
+
+use super::settling::Settling;
+use super::{Shards, Survey};
+use crate::ShardError;
+use crate::state::{Post, Teaching};
+
+const ROUND: Duration = Duration::from_secs(1);
+
+/// Looking through tombstones that must stay takes no more than one part in this many of the time.
+const PATIENCE: u32 = 20;
+
+#[derive(Default)]
+struct Upkeep {
+    settling: Settling,
+    /// What was forgotten at the last sweep.
+    swept: Marks,
+    rests_until: Option<Instant>,
+}
+
+impl Shards {
+    /// Runs until it is dropped.
+    pub async fn curate(self) {
+        let mut regions = BTreeMap::new();
+        loop {
+            if self.stewardship().is_none() {
+                regions.clear();
+            } else if let Err(cause) = self.tend(&mut regions).await {
+                tracing::debug!("the regions' upkeep has to wait: {cause}");
+            }
+            tokio::time::sleep(ROUND).await;
+        }
+    }
+
+    async fn tend(&self, regions: &mut BTreeMap<RegionName, Upkeep>) -> Result<(), ShardError> {
+        let survey = self.survey().await?;
+        let (board, definitions) = (self.post(Post::Own(survey.notice())).await?, survey.catalog.definitions());
+        regions.retain(|region, _| definitions.regions.contains_key(region));
+        let (mut teachings, mut awaited) = (BTreeMap::new(), BTreeMap::new());
+        for region in definitions.regions.keys().filter(|region| survey.is_resolved(region)) {
+            let step = regions.entry(region.clone()).or_default().settling.step(&board.atlas, self.site(), region);
+            if !survey.settled(region).includes(&step.settled)
+                || !survey.meet(region, |history| &history.past.forgotten).includes(&step.forgotten)
+            {
+                let teaching = Teaching { settled: step.settled, forgotten: step.forgotten, ..Teaching::default() };
+                teachings.insert(region.clone(), teaching);
+            }
+            awaited.insert(region.clone(), step.awaited);
+        }
+        self.teach(&survey.catalog, survey.epochs(), teachings).await?;
+        if awaited != board.awaited {
+            self.post(Post::Awaited(awaited)).await?;
+        }
+        let mut outcome = Ok(());
+        for region in definitions.regions.keys() {
+            outcome = self.tidy(&survey, region, regions.entry(region.clone()).or_default()).await.and(outcome);
+        }
+        outcome
+    }
+
+    async fn tidy(&self, survey: &Survey, region: &RegionName, upkeep: &mut Upkeep) -> Result<(), ShardError> {
+        if survey.is_clearing(region) {
+            return self.finish_clear(region).await;
+        }
+        let (forgotten, is_resolved) =
+            (survey.meet(region, |history| &history.past.forgotten), survey.is_resolved(region));
+        if is_resolved && (forgotten == upkeep.swept || upkeep.rests_until.is_some_and(|until| Instant::now() < until))
+        {
+            return Ok(());
+        }
+        let mut wasted = Duration::ZERO;
+        for (shard, _) in survey.histories(region).filter(|(_, history)| history.tombstones > 0 || !is_resolved) {
+            wasted += self.sweep(shard, region).await?;
+        }
+        (upkeep.swept, upkeep.rests_until) = (forgotten, Some(Instant::now() + PATIENCE * wasted));
+        Ok(())
+    }
+}
+
+impl Survey {
+    fn notice(&self) -> Notice {
+        let definitions = self.catalog.definitions();
+        let regions = definitions.regions.iter().map(|(region, definition)| {
+            let senders = definitions.senders.values().filter(|sender| sender.sends(region));
+            let notice = RegionNotice {
+                resolver: definition.resolver.to_string(),
+                targets: senders.map(|sender| sender.site.clone()).collect(),
+                seen: self.seen(region),
+                settled: self.settled(region),
+            };
+            (region.clone(), notice)
+        });
+        Notice { regions: regions.collect(), retired: self.catalog.retired().clone(), ..Notice::default() }
+    }
+
+    /// Whether every conflict that the site holds shows what the region's present resolver makes of it.
+    fn is_resolved(&self, region: &RegionName) -> bool {
+        self.catalog.definitions().regions.get(region).is_some_and(|definition| {
+            let resolver = definition.resolver.to_string();
+            self.histories(region).all(|(_, history)| history.resolved_by.agrees_with(&resolver))
+        })
+    }
+}

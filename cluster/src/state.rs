@@ -1,0 +1,106 @@
+//! One copy's state, and all that is decided from it. It knows nothing of Raft or of the log's files, so the
+//! simulation runs it as it ships.
+
+mod board;
+mod decision;
+mod errand;
+mod ledger;
+mod question;
+mod receipts;
+mod surroundings;
+mod vouchers;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, MutexGuard};
+use tidegate_event::{Epoch, RegionName, Time, codec};
+use tidegate_queue::{Commit, CommitInfo, QueueName};
+use tidegate_region::{Store, Table, Terms};
+
+pub(crate) use self::board::Post;
+pub use self::board::{Board, LinkNotice, RepairProgress};
+pub(crate) use self::decision::{Decision, Waiting};
+pub(crate) use self::errand::{Errand, Teaching};
+pub(crate) use self::ledger::{Annex, Ledger};
+pub use self::question::Stored;
+pub(crate) use self::question::{Answer, Frozen, Question, ShardSurvey, Sweep};
+pub(crate) use self::receipts::{Proposal, RequestId};
+pub use self::surroundings::CustomResolvers;
+pub(crate) use self::surroundings::Surroundings;
+use crate::queue::Driver;
+use crate::{ShardError, ShardId};
+
+/// How many conflicts of a region each shard keeps.
+const KEPT_CONFLICTS: u64 = 4096;
+
+#[derive(Debug)]
+pub(crate) struct State {
+    pub(crate) id: ShardId,
+    pub(crate) store: Store,
+    pub(crate) surroundings: Arc<Surroundings>,
+    /// Held while a record is applied, so that whoever holds it sees the store and the ledger agree.
+    ledger: Mutex<Ledger>,
+    /// What the queues' drivers at this member have last said.
+    pub(crate) drivers: Mutex<BTreeMap<Arc<QueueName>, Driver>>,
+    /// In use while this copy leads the catalog.
+    pub(crate) board: Mutex<Board>,
+}
+
+impl State {
+    /// The state as of the store's checkpoint.
+    pub(crate) fn new(id: ShardId, store: Store, surroundings: Arc<Surroundings>) -> Result<Self, ShardError> {
+        let ledger = Ledger::of(&store.checkpoint())?;
+        surroundings.clock.resume(ledger.head.time);
+        ledger.catalog.iter().for_each(|catalog| surroundings.learn(catalog.clone()));
+        Ok(Self { id, store, surroundings, ledger: ledger.into(), drivers: Mutex::default(), board: Mutex::default() })
+    }
+
+    pub(crate) fn ledger(&self) -> MutexGuard<'_, Ledger> {
+        self.ledger.lock()
+    }
+
+    /// The trailer of a record that is begun now.
+    pub(crate) fn info(&self, epoch: Epoch, wall: Time, annex: &Annex) -> CommitInfo {
+        let (time, annex) = (self.surroundings.clock.tick(wall), codec::encode(annex).into());
+        CommitInfo { epoch, time, annex, ..CommitInfo::default() }
+    }
+
+    /// Applies a committed data record. True if it destroyed a region, which only a checkpoint completes.
+    pub(crate) fn apply(&self, ledger: &mut Ledger, commit: Commit) -> Result<bool, ShardError> {
+        let Annex { receipts, catalog, effects, vouchers, note } = codec::decode(&commit.info.annex)?;
+        self.store.apply(commit.index, &commit.runs)?;
+        for (region, effect) in effects {
+            let history = ledger.history_mut(&region);
+            for (number, conflict) in (history.conflicts..).zip(&effect.conflicts) {
+                let expired = number.checked_sub(KEPT_CONFLICTS).map(|expired| (format!("{expired:016x}"), &[][..]));
+                let rows: Vec<_> = expired.into_iter().chain([(format!("{number:016x}"), &conflict[..])]).collect();
+                self.store.set(Table::Conflicts(region.clone()), rows.iter().map(|(key, row)| (&key[..], *row)));
+            }
+            history.enter(effect, &self.surroundings.site, commit.info.epoch);
+        }
+        if !vouchers.is_empty() {
+            Arc::make_mut(&mut ledger.vouchers).enter(vouchers, commit.index);
+        }
+        if let Some(note) = note {
+            note.apply(ledger, &self.store);
+        }
+        let destroyed = commit.info.destroyed.as_ref().map(|(region, _)| region.clone());
+        for region in destroyed.iter() {
+            self.store.destroy(Table::entries(region));
+            self.store.destroy(Table::Conflicts(region.clone()));
+        }
+        self.surroundings.clock.resume(commit.info.time);
+        ledger.enter(commit, receipts);
+        if let Some(catalog) = catalog {
+            ledger.catalog = Some(catalog.clone());
+            self.surroundings.learn(catalog);
+        }
+        Ok(destroyed.is_some())
+    }
+
+    fn terms(&self, region: &RegionName) -> Terms {
+        let history = self.ledger().histories.get(region).cloned().unwrap_or_default();
+        Terms { history, resolver: self.surroundings.resolver(region) }
+    }
+}

@@ -1,0 +1,66 @@
+//! What a site knows of other sites. The catalog's leader holds it in memory, where any member can read and add to it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+use tidegate_event::{Epoch, RegionName, SiteName, Time};
+use tidegate_wire::{Atlas, Notice};
+
+/// How far a comparison of two sites has got.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct RepairProgress {
+    /// From 0 to 1.
+    pub done: f64,
+    pub differences: u64,
+}
+
+/// What a sender has found out about its site, apart from its queue.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct LinkNotice {
+    /// How far the remote clock is ahead, at least. Negative if it is behind.
+    pub clock_offset_millis: Option<i64>,
+    /// The region that is being repaired.
+    pub repairing: Option<(RegionName, RepairProgress)>,
+    /// When the last repair of a region ended.
+    pub repaired_at: Option<Time>,
+    pub repairs: u64,
+    /// How many differences those repairs have mended.
+    pub mended: u64,
+    /// What stands in the way of repair.
+    pub problem: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Board {
+    pub atlas: Atlas,
+    /// By sender.
+    pub links: BTreeMap<String, LinkNotice>,
+    /// The sites that each region's tombstones wait for.
+    pub awaited: BTreeMap<RegionName, BTreeSet<SiteName>>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Post {
+    Heard(Atlas),
+    /// The site's own notice, whose version is yet to be given.
+    Own(Notice),
+    Link(String, LinkNotice),
+    Awaited(BTreeMap<RegionName, BTreeSet<SiteName>>),
+}
+
+impl Board {
+    pub(super) fn take(&mut self, post: Post, site: &SiteName, epoch: Epoch) {
+        match post {
+            Post::Heard(atlas) => self.atlas.join(&atlas),
+            Post::Own(notice) => {
+                let known = self.atlas.0.entry(site.clone()).or_default();
+                let notice = Notice { version: (known.version.0, epoch), ..notice };
+                if notice != *known {
+                    *known = Notice { version: (known.version.0.saturating_add(1), epoch), ..notice };
+                }
+            }
+            Post::Link(sender, notice) => drop(self.links.insert(sender, notice)),
+            Post::Awaited(awaited) => self.awaited = awaited,
+        }
+    }
+}

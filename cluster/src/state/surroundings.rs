@@ -1,0 +1,86 @@
+//! What all of a member's copies share.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tidegate_conflict::{Resolve, Resolver, Rule};
+use tidegate_event::{Clock, RegionName, SiteName};
+use tidegate_queue::disk::Folder;
+use tokio::sync::watch;
+
+use crate::id::MemberId;
+use crate::room::Room;
+use crate::{Catalog, Settings};
+
+/// The resolvers that an embedding program has registered, by name.
+#[derive(Clone, Default)]
+pub struct CustomResolvers(pub BTreeMap<String, Arc<dyn Resolve>>);
+
+impl CustomResolvers {
+    /// Makes a rule ready to run. The error says why it cannot be.
+    pub fn prepare(&self, rule: &Rule) -> Result<Resolver, String> {
+        Resolver::new(rule, |name| self.0.get(name).cloned())
+    }
+}
+
+impl fmt::Debug for CustomResolvers {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_set().entries(self.0.keys()).finish()
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Surroundings {
+    pub(crate) site: SiteName,
+    pub(crate) member: MemberId,
+    pub(crate) clock: Clock,
+    pub(crate) room: Room,
+    /// The latest catalog known. Every version here has been committed, or founded the site.
+    pub(crate) catalogs: watch::Sender<Arc<Catalog>>,
+    /// Changes with the catalog, and whenever this member begins or ceases to lead a shard.
+    pub(crate) duties: watch::Sender<()>,
+    custom: CustomResolvers,
+    resolvers: Mutex<BTreeMap<RegionName, Arc<Resolver>>>,
+}
+
+impl Surroundings {
+    pub(crate) fn new(settings: &Settings, member: MemberId, folder: Folder, catalog: Catalog) -> Self {
+        let ((clock, duties, resolvers), catalogs) = (Default::default(), watch::Sender::new(catalog.into()));
+        let (site, custom) = (settings.site.clone(), settings.resolvers.clone());
+        Self { site, member, clock, room: Room::new(folder), catalogs, duties, custom, resolvers }
+    }
+
+    /// The region's resolver, by the latest catalog. An error says why this member cannot run it.
+    pub(crate) fn resolver(&self, region: &RegionName) -> Result<Arc<Resolver>, String> {
+        let (catalog, mut resolvers) = (self.catalog(), self.resolvers.lock());
+        let definition = catalog.definitions.regions.get(region).ok_or_else(|| format!("region {region} is gone"))?;
+        if let Some(ready) = resolvers.get(region).filter(|ready| *ready.rule() == definition.resolver) {
+            return Ok(ready.clone());
+        }
+        let ready = Arc::new(self.custom.prepare(&definition.resolver)?);
+        resolvers.retain(|region, _| catalog.definitions.regions.contains_key(region));
+        resolvers.insert(region.clone(), ready.clone());
+        Ok(ready)
+    }
+
+    pub(crate) fn catalog(&self) -> Arc<Catalog> {
+        self.catalogs.borrow().clone()
+    }
+
+    /// Takes a catalog if it is a later one of this site, or the first that the member hears of.
+    pub(crate) fn learn(&self, catalog: Catalog) {
+        let is_news = self.catalogs.send_if_modified(|known| {
+            let is_news =
+                catalog.version > known.version && (!known.is_founded() || known.founding == catalog.founding);
+            if is_news {
+                *known = catalog.into();
+            }
+            is_news
+        });
+        if is_news {
+            self.duties.send_replace(());
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! What a shard remembers of a region's writes apart from its entries.
+
+use serde::{Deserialize, Serialize};
+use tidegate_event::{Dot, Entry, Marks};
+
+/// A write is *seen* once the shard's state of its key takes it into account: the shard holds it, or something
+/// has replaced it. Every one of these marks only rises.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Past {
+    /// The shard's own writes.
+    pub authored: Marks,
+    /// The writes that other sites have vouched for, once they had delivered all they knew.
+    pub learned: Marks,
+    /// Writes that every site has seen, and with which no write still on its way is concurrent.
+    pub settled: Marks,
+    /// Writes that are settled at every site that this one can reach.
+    pub forgotten: Marks,
+    /// Writes that a clear has removed, whether or not they ever arrived.
+    pub cleared: Marks,
+}
+
+impl Past {
+    /// Whether the write, if the shard does not hold it, is known to be over.
+    #[inline]
+    pub fn has_seen(&self, dot: Dot<'_>) -> bool {
+        #[cfg(feature = "simulation")]
+        if crate::sabotage::Sabotage::IgnoreMarks.is_planted() {
+            return self.cleared.covers(dot);
+        }
+        self.learned.covers(dot) || self.authored.covers(dot) || self.cleared.covers(dot)
+    }
+
+    /// A settled tombstone counts as absent. It is kept only so that a new write can name it as replaced, for the
+    /// sake of sites where it is not settled yet.
+    #[inline]
+    pub fn is_inert(&self, entry: &Entry<'_>) -> bool {
+        entry.value().is_none() && entry.siblings.iter().all(|write| self.settled.covers(write.dot))
+    }
+
+    /// Whether the entry says nothing that the marks do not.
+    #[inline]
+    pub fn can_drop(&self, entry: &Entry<'_>) -> bool {
+        entry.value().is_none()
+            && entry.siblings.iter().all(|write| self.forgotten.covers(write.dot))
+            && entry.replaced.iter().all(|dot| self.forgotten.covers(dot) || self.cleared.covers(dot))
+    }
+}

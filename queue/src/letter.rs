@@ -1,0 +1,65 @@
+//! Dead letters: changes that a consumer has refused for good.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use tidegate_event::codec::Malformed;
+use tidegate_event::{Entry, RegionName, Run, RunsBuilder, Version};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+const MAX_REASON_CHARS: usize = 1500;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Letter {
+    /// It is the same whenever the change is refused again, and sorts by the time of the write.
+    pub id: String,
+    pub region: RegionName,
+    pub reason: String,
+    /// One run of one [`Version`], as a link carries it.
+    pub run: Bytes,
+}
+
+impl Letter {
+    /// A letter for each version in some runs.
+    pub fn split(runs: &Bytes, reason: &str) -> Result<Vec<Self>, Malformed> {
+        let (mut letters, reason) = (Vec::new(), reason.chars().take(MAX_REASON_CHARS).collect::<String>());
+        for run in Run::split(runs)? {
+            let region = &run.context.source.region;
+            for version in run.items::<Version<'_>>() {
+                let (version, mut alone) = (version?, RunsBuilder::default());
+                alone.enter(&run.context);
+                alone.push(&version);
+                let time = Entry::decode(version.entry).ok().and_then(|entry| entry.dots().map(|dot| dot.time).max());
+                let place = xxh3_64_with_seed(version.key.as_bytes(), xxh3_64(region.as_str().as_bytes()));
+                let id =
+                    format!("{:016x}{:016x}", time.unwrap_or_default().bits(), xxh3_64_with_seed(version.entry, place));
+                letters.push(Self { id, region: region.clone(), reason: reason.clone(), run: alone.finish() });
+            }
+        }
+        Ok(letters)
+    }
+}
+
+/// What has become of a queue's dead letters.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LetterCounts {
+    pub kept: u64,
+    pub bytes: u64,
+    /// By an operator.
+    pub dropped: u64,
+    /// Refused when there was no room to keep them.
+    pub overflowed: u64,
+}
+
+impl LetterCounts {
+    pub fn add(&mut self, other: Self) {
+        self.kept += other.kept;
+        self.bytes += other.bytes;
+        self.dropped += other.dropped;
+        self.overflowed += other.overflowed;
+    }
+
+    /// How many changes the queue has passed without delivering them.
+    pub fn undelivered(self) -> u64 {
+        self.kept + self.dropped + self.overflowed
+    }
+}

@@ -1,0 +1,71 @@
+//! Doing the work that one connection asks for.
+
+use tidegate_cluster::{Comparison, ShardError, Shards};
+use tidegate_event::{RegionName, codec};
+use tidegate_wire::{Atlas, MAX_ASKED, Message, Request, Response, Timing};
+
+use crate::intake::Load;
+use crate::session::Work;
+
+pub(crate) struct Desk {
+    shards: Shards,
+    /// The notices that both ends hold.
+    shared: Atlas,
+    comparing: Option<(RegionName, Comparison)>,
+}
+
+impl Desk {
+    pub(crate) fn new(shards: Shards) -> Self {
+        Self { shards, shared: Atlas::default(), comparing: None }
+    }
+
+    /// Gives the answer to a request, and none for a load.
+    pub(crate) async fn work(&mut self, work: Work) -> Result<Option<Message>, ShardError> {
+        match work {
+            Work::Load(Load { writes, clears }) => {
+                self.shards.write(writes).await?;
+                if let Some(region) = clears {
+                    self.shards.finish_clear(&region).await?;
+                }
+                Ok(None)
+            }
+            Work::Request(request) => {
+                let (asked, response) = (self.shards.wall(), self.respond(request).await?);
+                Ok(Some(Message::Response(Timing { asked, answered: self.shards.wall() }, response)))
+            }
+        }
+    }
+
+    async fn respond(&mut self, request: Request) -> Result<Response, ShardError> {
+        Ok(match request {
+            Request::Exchange(news) => {
+                self.shared.hear(news);
+                let news = self.shards.hear(self.shared.clone()).await?.atlas.tell(&mut self.shared);
+                Response::Exchange { news, epochs: self.shards.survey().await?.epochs() }
+            }
+            Request::Compare(region) => {
+                let survey = self.shards.survey().await?;
+                self.comparing =
+                    self.shards.compare(&survey, &region).ok().map(|comparison| (region.clone(), comparison));
+                Response::Compare(self.comparing.as_ref().map(|_| (survey.seen(&region), survey.cleared(&region))))
+            }
+            Request::Digests(region, branches) => {
+                Response::Digests(self.comparison(&region, branches.len())?.digests(&branches).await?)
+            }
+            Request::Outlines(region, leaves) => {
+                let (count, outlines) = self.comparison(&region, leaves.len())?.outlines(&leaves).await?;
+                let mut bulk = Vec::new();
+                outlines.iter().for_each(|outline| codec::append(&mut bulk, &(&outline.key, &outline.entry)));
+                Response::Outlines(count as u32, bulk.into())
+            }
+            Request::Learn(epochs, lessons) => Response::Learn(self.shards.learn(epochs, lessons).await?),
+        })
+    }
+
+    fn comparison(&self, region: &RegionName, asked: usize) -> Result<&Comparison, ShardError> {
+        let comparing = self.comparing.as_ref().filter(|(compared, _)| compared == region && asked <= MAX_ASKED);
+        comparing
+            .map(|(_, comparison)| comparison)
+            .ok_or_else(|| ShardError::Conflict("a request is out of turn".into()))
+    }
+}

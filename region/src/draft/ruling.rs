@@ -1,0 +1,205 @@
+//! Deciding one write against one entry.
+
+use tidegate_conflict::{Resolution, Resolved};
+use tidegate_event::{Body, CLEAR_KEY, Dot, Entry, Epoch, Op, Outcome, Sibling, SiteName, codec, json};
+
+use super::{Author, Terms};
+use crate::{Action, Conflict, Effect, ResolvedBy, StoreError, Verdict, Write};
+
+/// Which other sites are known to have the result of a change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Known {
+    Nowhere,
+    Elsewhere {
+        /// The site that sent it holds the very same writes.
+        at_via: bool,
+        /// It is one write, which its origin made in this epoch.
+        at_origin: Option<Epoch>,
+    },
+    /// They are not to be told.
+    Private,
+}
+
+pub(super) enum Ruling<'a> {
+    Unchanged(Verdict),
+    /// The entry is a tombstone that nothing needs.
+    Dropped,
+    Changed {
+        op: Option<Op>,
+        old: Body<'a>,
+        author: u32,
+        known: Known,
+        /// Only other sites need the new entry, so it is dropped as soon as it is in the log.
+        is_spent: bool,
+    },
+}
+
+/// What the writes of one run are decided by, and what they add to.
+pub(super) struct Court<'a> {
+    pub(super) author: Author<'a>,
+    pub(super) terms: &'a Terms,
+    pub(super) origin: &'a SiteName,
+    pub(super) effect: &'a mut Effect,
+    pub(super) conflict_bytes: &'a mut usize,
+}
+
+impl Court<'_> {
+    /// Decides a write against the encoded entry `old`. A changed entry is encoded into `out`.
+    #[inline]
+    pub(super) fn rule<'a>(
+        &mut self,
+        write: &Write<'a>,
+        old: Option<&'a [u8]>,
+        out: &mut Vec<u8>,
+    ) -> Result<Ruling<'a>, StoreError> {
+        let old = old.map(Entry::decode).transpose()?;
+        let (old, value) = (old.as_ref(), old.as_ref().and_then(Entry::value));
+        if let Some(condition) = &write.condition
+            && !condition.holds(value.and(old).map(Entry::tag))
+        {
+            return Ok(Ruling::Unchanged(Verdict::ConditionFailed));
+        }
+        Ok(match write.action {
+            Action::Put(value) => self.write(old, Body::Value(value), out),
+            Action::Patch(patch) => match json::merge_patch(value, patch) {
+                Ok(value) => self.write(old, Body::Value(&value), out),
+                Err(_) => Ruling::Unchanged(Verdict::TooLarge),
+            },
+            Action::Destroy if value.is_none() => Ruling::Unchanged(Verdict::Done),
+            Action::Destroy => self.write(old, Body::Destroyed, out),
+            Action::Merge { entry, .. } if write.key == CLEAR_KEY => self.clear(&Entry::decode(entry)?, out),
+            Action::Merge { entry, .. } => self.merge(write.key, old, &Entry::decode(entry)?, out)?,
+            Action::Review => {
+                old.map_or(Ok(Ruling::Unchanged(Verdict::Done)), |old| self.review(write.key, old, out))?
+            }
+        })
+    }
+
+    #[inline]
+    fn write<'a>(&mut self, old: Option<&Entry<'a>>, body: Body<'_>, out: &mut Vec<u8>) -> Ruling<'a> {
+        let Author { site, epoch, clock, wall } = self.author;
+        let dot = Dot { time: clock.tick(wall), site: site.as_str(), epoch };
+        let stamps =
+            self.terms.resolver.as_ref().map(|resolver| resolver.stamps(old, body, dot.time)).unwrap_or_default();
+        let new = tidegate_conflict::overwrite(old, Sibling { dot, body, stamps: &stamps }, &self.terms.history.past);
+        codec::append(out, &new);
+        self.effect.authored = Some(dot.time);
+        let old_body = old.map(Entry::body);
+        self.count(old_body, Some(body));
+        let old = old_body.unwrap_or(Body::Destroyed);
+        Ruling::Changed { op: Op::between(old, body), old, author: 0, known: Known::Nowhere, is_spent: false }
+    }
+
+    /// From here on the cleared writes are turned away. A sweep then removes those that the shard holds.
+    fn clear<'a>(&mut self, cleared: &Entry<'_>, out: &mut Vec<u8>) -> Ruling<'a> {
+        if cleared.dots().all(|dot| self.terms.history.past.cleared.covers(dot) || self.effect.cleared.covers(dot)) {
+            return Ruling::Unchanged(Verdict::Done);
+        }
+        cleared.dots().for_each(|dot| self.effect.cleared.raise(dot));
+        codec::append(out, &Entry::without(cleared.dots()));
+        let known = Known::Elsewhere { at_via: true, at_origin: None };
+        Ruling::Changed { op: None, old: Body::Destroyed, author: 0, known, is_spent: false }
+    }
+
+    #[inline]
+    fn merge<'a>(
+        &mut self,
+        key: &str,
+        old: Option<&Entry<'a>>,
+        theirs: &Entry<'a>,
+        out: &mut Vec<u8>,
+    ) -> Result<Ruling<'a>, StoreError> {
+        let Some(new) = tidegate_conflict::merge(old, theirs, &self.terms.history.past) else {
+            return Ok(Ruling::Unchanged(Verdict::Done));
+        };
+        theirs.siblings.iter().for_each(|write| self.author.clock.observe(write.dot.time, self.author.wall));
+        theirs.dots().for_each(|dot| self.effect.touched.raise(dot));
+        let is_theirs = new.siblings.iter().map(|write| write.dot).eq(theirs.siblings.iter().map(|write| write.dot));
+        let at_origin = match new.siblings[..] {
+            [Sibling { dot, .. }] if is_theirs && dot.site == self.origin.as_str() => Some(dot.epoch),
+            _ => None,
+        };
+        self.conclude(key, old, &new, Known::Elsewhere { at_via: is_theirs, at_origin }, out)
+    }
+
+    /// Brings an entry into line with the marks and the resolver.
+    fn review<'a>(&mut self, key: &str, old: &Entry<'a>, out: &mut Vec<u8>) -> Result<Ruling<'a>, StoreError> {
+        let past = &self.terms.history.past;
+        let swept = tidegate_conflict::merge(Some(old), &Entry::without([]), past);
+        if past.can_drop(swept.as_ref().unwrap_or(old)) {
+            self.count(Some(old.body()), None);
+            Ok(Ruling::Dropped)
+        } else if swept.is_some() || (old.siblings.len() > 1 && !past.is_inert(old)) {
+            self.conclude(key, Some(old), swept.as_ref().unwrap_or(old), Known::Nowhere, out)
+        } else {
+            Ok(Ruling::Unchanged(Verdict::Done))
+        }
+    }
+
+    /// Resolves the new siblings, and works out what readers see of the change.
+    #[inline]
+    fn conclude<'a>(
+        &mut self,
+        key: &str,
+        old: Option<&Entry<'a>>,
+        new: &Entry<'a>,
+        known: Known,
+        out: &mut Vec<u8>,
+    ) -> Result<Ruling<'a>, StoreError> {
+        let past = &self.terms.history.past;
+        let arrival = new.siblings.iter().rposition(|write| !old.is_some_and(|old| old.holds(write.dot)));
+        let inert = old.filter(|old| old.siblings == new.siblings && past.is_inert(old));
+        let resolved = if new.siblings.len() > 1 && inert.is_none() { Some(self.resolve(key, new)?) } else { None };
+        let outcome = match resolved.as_ref().map(|resolved| &resolved.resolution) {
+            None => inert.unwrap_or(new).outcome,
+            Some(Resolution::Candidate(at)) => Outcome::Sibling(*at as u32),
+            Some(Resolution::Value(value)) => Outcome::Made(Body::Value(value.as_bytes())),
+            Some(_) => Outcome::Made(Body::Destroyed),
+        };
+        if old.is_some_and(|old| old == new && old.outcome == outcome) {
+            return Ok(Ruling::Unchanged(Verdict::Done));
+        }
+        new.append_with(outcome, out);
+        let (body, winner) = new.shown_by(outcome);
+        if let (Some(resolved), Ok(resolver)) = (&resolved, &self.terms.resolver)
+            && (arrival.is_some() || old.is_some_and(|old| old.body() != body))
+        {
+            let time = self.author.clock.tick(self.author.wall);
+            self.log(&Conflict::new(time, key, &new.siblings, resolver.name(), resolved));
+        }
+        let is_spent = new.siblings.is_empty() && past.can_drop(new);
+        self.count(old.map(Entry::body), Some(body).filter(|_| !is_spent));
+
+        let old_body = old.map_or(Body::Destroyed, Entry::body);
+        // A write that wins on arrival makes an event even if it repeats the value.
+        let is_news = (winner.is_some() && winner == arrival) || old_body != body;
+        let op = Op::between(old_body, body).filter(|_| is_news);
+        let author = winner.or(arrival).unwrap_or(new.siblings.len().saturating_sub(1)) as u32;
+        Ok(Ruling::Changed { op, old: op.map_or(Body::Destroyed, |_| old_body), author, known, is_spent })
+    }
+
+    fn resolve(&mut self, key: &str, entry: &Entry<'_>) -> Result<Resolved, StoreError> {
+        let resolver = self.terms.resolver.as_ref().map_err(|cause| StoreError::NoResolver(cause.clone()))?;
+        self.effect.resolved_by.add(ResolvedBy::Only(resolver.name().into()));
+        Ok(resolver.resolve(key, &entry.siblings))
+    }
+
+    fn log(&mut self, conflict: &Conflict) {
+        let encoded = codec::encode(conflict);
+        *self.conflict_bytes += encoded.len();
+        self.effect.conflicts.push(encoded.into());
+        self.effect.failures += u64::from(conflict.failure.is_some());
+        self.effect.failure.clone_from(&conflict.failure);
+    }
+
+    #[inline]
+    fn count(&mut self, old: Option<Body<'_>>, new: Option<Body<'_>>) {
+        for (body, step) in [(old, -1), (new, 1)] {
+            match body {
+                Some(Body::Value(_)) => self.effect.entries += step,
+                Some(Body::Destroyed) => self.effect.tombstones += step,
+                None => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! The sites that this one has heard of, and retiring them.
+
+use std::collections::BTreeSet;
+
+use axum::Json;
+use axum::http::StatusCode;
+use serde_json::{Value, json};
+use tidegate_cluster::{Board, Catalog, Operation};
+use tidegate_event::SiteName;
+
+use super::Problem;
+use super::extract::{Nothing, Parameters, Running, Segments};
+
+pub(super) async fn list(Running(site): Running) -> Result<Json<Value>, Problem> {
+    let (catalog, board) = (site.cluster.serving()?, site.cluster.shards().board().await?);
+    let describe = |name: &SiteName| {
+        let notice = board.atlas.0.get(name);
+        let targets =
+            notice.map(|notice| notice.regions.values().flat_map(|region| &region.targets).collect::<BTreeSet<_>>());
+        let others =
+            board.atlas.0.iter().filter(|(by, notice)| *by != site.cluster.site() && notice.retired.contains(name));
+        let own = catalog.retired().contains(name).then_some(site.cluster.site());
+        let retired_by: Vec<_> = own.into_iter().chain(others.map(|(by, _)| by)).collect();
+        json!({ "name": name, "sends_to": targets, "retired_by": retired_by })
+    };
+    Ok(Json(json!({ "sites": known(&catalog, &board).into_iter().map(describe).collect::<Vec<_>>() })))
+}
+
+pub(super) async fn retire(
+    Running(site): Running,
+    Segments(name): Segments<SiteName>,
+    _: Parameters<Nothing>,
+) -> Result<StatusCode, Problem> {
+    let (catalog, board) = (site.cluster.serving()?, site.cluster.shards().board().await?);
+    if name == *site.cluster.site() {
+        return Err(Problem::new(StatusCode::CONFLICT, format!("this is site {name}; retire it at one of the others")));
+    } else if !known(&catalog, &board).contains(&name) {
+        return Err(Problem::new(StatusCode::NOT_FOUND, format!("this site has not heard of a site {name}")));
+    }
+    site.cluster.operate(Operation::SetRetired(name, true), false).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub(super) async fn reinstate(
+    Running(site): Running,
+    Segments(name): Segments<SiteName>,
+    _: Parameters<Nothing>,
+) -> Result<StatusCode, Problem> {
+    site.cluster.operate(Operation::SetRetired(name, false), false).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+fn known<'a>(catalog: &'a Catalog, board: &'a Board) -> BTreeSet<&'a SiteName> {
+    let regions = board.atlas.0.values().flat_map(|notice| notice.regions.values());
+    let named = regions.flat_map(|region| region.targets.iter().chain(region.seen.sites()));
+    let senders = catalog.definitions().senders.values().map(|sender| &sender.site);
+    named.chain(board.atlas.0.keys()).chain(senders).chain(catalog.retired()).collect()
+}

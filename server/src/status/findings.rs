@@ -1,0 +1,44 @@
+//! What keeps sites from agreeing, in words.
+
+use tidegate_cluster::{Board, Catalog, LinkNotice, Survey};
+use tidegate_event::SiteName;
+
+/// Up to this, a site's clock follows a peer's, so the offset changes nothing.
+const HARMLESS_OFFSET_MILLIS: i64 = 1000;
+
+/// Each linked site that resolves a region otherwise, and a sentence about it.
+pub(crate) fn disagreements(catalog: &Catalog, here: &SiteName, board: &Board) -> Vec<(SiteName, String)> {
+    let (definitions, mut found) = (catalog.definitions(), Vec::new());
+    for (site, notice) in board.atlas.0.iter().filter(|(site, _)| *site != here) {
+        for (region, theirs) in &notice.regions {
+            let Some(ours) = definitions.regions.get(region).map(|ours| ours.resolver.to_string()) else { continue };
+            let is_sent = definitions.senders.values().any(|sender| sender.site == *site && sender.sends(region));
+            if theirs.resolver != ours && (is_sent || (theirs.targets.contains(here) && !board.atlas.is_retired(site)))
+            {
+                let sentence = format!(
+                    "region {region} has the resolver {ours} here and {} at site {site}, so their conflicts can end \
+                     differently",
+                    theirs.resolver
+                );
+                found.push((site.clone(), sentence));
+            }
+        }
+    }
+    found
+}
+
+/// What is wrong with a link, apart from its state.
+pub(super) fn of_link(site: &SiteName, notice: &LinkNotice) -> impl Iterator<Item = String> + use<> {
+    let skew = notice.clock_offset_millis.filter(|offset| offset.abs() > HARMLESS_OFFSET_MILLIS).map(|offset| {
+        let direction = if offset > 0 { "ahead of" } else { "behind" };
+        format!("the clock of site {site} is {:.0} s {direction} this site's", offset.abs() as f64 / 1000.0)
+    });
+    skew.into_iter().chain(notice.problem.clone())
+}
+
+pub(super) fn of_regions(survey: &Survey) -> impl Iterator<Item = String> {
+    survey.catalog().definitions().regions.keys().filter_map(|region| {
+        let cause = survey.counts(region).failure?;
+        Some(format!("the resolver of region {region} has failed, so the last write won: {cause}"))
+    })
+}

@@ -1,0 +1,96 @@
+//! The sites and links that a seed draws.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use fastrand::Rng;
+use tidegate_cluster::{Definitions, Partition, RegionDefinition, RegionKind, SenderDefinition};
+use tidegate_conflict::Rule;
+use tidegate_event::{RegionName, SiteName};
+
+const SCRIPT: &str = "fn resolve(key, candidates) {
+    if candidates.len() > 2 { throw \"too many\" }
+    if candidates[0].destroyed || candidates[1].destroyed { candidates[0] } else { #{ value: candidates.map(|c| c.time) } }
+}";
+
+#[derive(Debug)]
+pub(crate) struct Plan {
+    pub(crate) sites: usize,
+    pub(crate) links: BTreeSet<(usize, usize)>,
+    pub(crate) resolver: Rule,
+    pub(crate) keys: Vec<String>,
+    /// Whether sites also lose data or are given up on: restores, wipes, destroyed regions, clears and retirement.
+    pub(crate) is_wild: bool,
+}
+
+pub(crate) fn region() -> RegionName {
+    "r".parse().expect("it is a name")
+}
+
+pub(crate) fn name(site: usize) -> SiteName {
+    char::from(b'a' + site as u8).to_string().parse().expect("it is a name")
+}
+
+impl Plan {
+    pub(crate) fn draw(dice: &mut Rng) -> Self {
+        let sites = dice.usize(2..=5);
+        let pairs = (0..sites).flat_map(|from| (0..sites).map(move |to| (from, to))).filter(|(from, to)| from != to);
+        let (shape, last) = (dice.u8(..8), sites - 1);
+        let is_linked = |&(from, to): &(usize, usize)| match shape {
+            0 => from.abs_diff(to) == 1,
+            1 => to == (from + 1) % sites,
+            2 => from == 0 || to == 0,
+            3 => true,
+            // A diamond, and the same with a way back.
+            4 | 5 => {
+                (from == 0 && (to < last || sites == 2))
+                    || (to == last && from > 0)
+                    || (shape == 5 && (from, to) == (last, 0))
+            }
+            6 => to == from + 1,
+            _ => to == (from + 1) % sites || dice.bool(),
+        };
+        let links = pairs.filter(is_linked).collect();
+        let keys = (0..dice.usize(1..12))
+            .map(|key| if key % 4 == 3 { format!("{{t}}{key}") } else { format!("k{key}") })
+            .collect();
+        Self { sites, links, resolver: Self::draw_resolver(dice), keys, is_wild: dice.u8(..3) > 0 }
+    }
+
+    pub(crate) fn draw_resolver(dice: &mut Rng) -> Rule {
+        match dice.u8(..9) {
+            0 | 1 => Rule::LastWriteWins,
+            2 | 3 => Rule::MergeFields,
+            4 | 5 => Rule::SitePriority(vec![name(1), name(0)]),
+            6 | 7 => Rule::Highest("n".into()),
+            _ => Rule::Script(SCRIPT.into()),
+        }
+    }
+
+    /// Sites differ in how they spread their keys.
+    pub(crate) fn definitions(&self, site: usize, dice: &mut Rng) -> Definitions {
+        let kind = if dice.u8(..5) == 0 { RegionKind::Replicate } else { RegionKind::Partition };
+        let partition = Partition { tags: ["t".into()].into(), members: "m".parse().into_iter().collect() };
+        let partitions = (dice.u8(..5) == 0).then(|| ("p".into(), partition)).into_iter().collect();
+        let senders = self.links.iter().filter(|(from, _)| *from == site).map(|&(_, to)| {
+            // Sites that lose nothing must converge without the periodic repair.
+            let repair_interval = Duration::from_secs(if self.is_wild { 40 } else { 3600 });
+            let sender = SenderDefinition::new(name(to), vec![to.to_string()]);
+            (name(to).to_string(), SenderDefinition { batch_size: dice.usize(1..5), repair_interval, ..sender })
+        });
+        let regions = [(region(), RegionDefinition { kind, resolver: self.resolver.clone() })].into();
+        Definitions { regions, senders: senders.collect(), partitions, ..Definitions::default() }
+    }
+
+    /// The sites that get a site's changes, and itself.
+    pub(crate) fn reach(&self, site: usize) -> BTreeSet<usize> {
+        (0..self.sites).fold([site].into(), |reached: BTreeSet<_>, _| {
+            let next = self.links.iter().filter(|(from, _)| reached.contains(from)).map(|(_, to)| *to);
+            next.chain(reached.iter().copied()).collect()
+        })
+    }
+
+    pub(crate) fn is_connected(&self) -> bool {
+        (0..self.sites).all(|site| self.reach(site).len() == self.sites)
+    }
+}

@@ -1,0 +1,86 @@
+//! `sender`: pausing a link, and comparing or mending its site.
+
+use anyhow::bail;
+use futures_util::TryStreamExt;
+use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
+use serde_json::json;
+use tidegate_client::{Client, Lines, RepairLine};
+
+use crate::output::{Output, count, plain};
+
+/// Without `--all`, this many differences are listed.
+const LISTED: usize = 100;
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Stop delivering; events still queue
+    Pause { name: String },
+    /// Go on delivering
+    Resume { name: String },
+    /// Count and list what the remote site lacks
+    Verify(Repair),
+    /// Push what the remote site lacks, destroys included
+    Sync(Repair),
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Repair {
+    name: String,
+    /// List every difference, not only the first 100
+    #[arg(long)]
+    all: bool,
+}
+
+pub(crate) async fn run(client: &Client, output: Output, command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::Pause { name } => {
+            client.pause_sender(&name).await?;
+            Ok(output.either(format!("The sender {name} is paused."), &json!({ "paused": true }))?)
+        }
+        Command::Resume { name } => {
+            client.resume_sender(&name).await?;
+            Ok(output.either(format!("The sender {name} goes on."), &json!({ "paused": false }))?)
+        }
+        Command::Verify(Repair { name, all }) => follow(client.verify(&name).await?, output, all, "Found").await,
+        Command::Sync(Repair { name, all }) => follow(client.sync(&name).await?, output, all, "Mended").await,
+    }
+}
+
+/// As JSON, the result is one object; with `all`, a line for each difference comes before it.
+async fn follow(mut lines: Lines<RepairLine>, output: Output, all: bool, verb: &str) -> anyhow::Result<()> {
+    let bar = ProgressBar::new(1000).with_style(ProgressStyle::with_template("{wide_bar} {percent}%  {msg}")?);
+    let mut listed = Vec::new();
+    while let Some(line) = lines.try_next().await? {
+        match &line {
+            RepairLine::Progress { done, found, .. } => {
+                bar.set_position((done * 1000.0) as u64);
+                bar.set_message(format!("{} differences", count(*found)));
+            }
+            RepairLine::Difference { region, key, lacks, .. } if all || listed.len() < LISTED => {
+                if all || output == Output::Tables {
+                    bar.suspend(|| output.either(plain(&format!("lacks {lacks:7}  {region}  {key}")), &json!(line)))?;
+                }
+                listed.extend((!all).then_some(line));
+            }
+            RepairLine::Summary { differences, absent_regions, link_bytes, .. } => {
+                bar.finish_and_clear();
+                let mut text = format!(
+                    "{verb} {} differences, with {} on the link.",
+                    count(*differences),
+                    HumanBytes(*link_bytes)
+                );
+                if !absent_regions.is_empty() {
+                    text += &plain(&format!(" The remote site lacks these regions: {}.", absent_regions.join(", ")));
+                }
+                let mut summary = json!(line);
+                if !all {
+                    summary["listed"] = json!(listed);
+                }
+                return Ok(output.either(text, &summary)?);
+            }
+            RepairLine::Failure { error, .. } => bail!("{}", plain(error)),
+            _ => {}
+        }
+    }
+    bail!("the answer ended before the work did")
+}
