@@ -93,10 +93,9 @@ impl Link {
 fn carry(mut from: TcpStream, mut to: TcpStream, first_bytes: &OnceLock<String>, state: &Weak<Mutex<State>>) {
     let mut buffer = vec![0; 64 << 10];
     let rate = || state.upgrade().and_then(|state| state.lock().unwrap().bytes_per_second);
-    while let Ok(count @ 1..) = from.read(&mut buffer[..rate().map_or(64 << 10, |_| 1024)])
+    while let Ok(count @ 1..) = from.read(&mut buffer)
         && let Some(state) = state.upgrade()
     {
-        std::thread::sleep(rate().map_or(Duration::ZERO, |rate| Duration::from_secs_f64(count as f64 / rate as f64)));
         let first_bytes = first_bytes.get_or_init(|| String::from_utf8_lossy(&buffer[..count]).into_owned());
         while state.lock().unwrap().silenced.iter().any(|text| first_bytes.contains(text)) {
             std::thread::sleep(Duration::from_millis(5));
@@ -107,7 +106,13 @@ fn carry(mut from: TcpStream, mut to: TcpStream, first_bytes: &OnceLock<String>,
         }
         state.carried += count;
         drop(state);
-        if to.write_all(&buffer[..count]).is_err() {
+        let pass = |piece: &[u8]| {
+            std::thread::sleep(
+                rate().map_or(Duration::ZERO, |rate| Duration::from_secs_f64(piece.len() as f64 / rate as f64)),
+            );
+            to.write_all(piece)
+        };
+        if buffer[..count].chunks(rate().map_or(count, |_| 1024)).try_for_each(pass).is_err() {
             break;
         }
     }
