@@ -20,6 +20,13 @@ pub enum Rule {
     Custom(String),
 }
 
+impl Rule {
+    /// Whether it runs the user's code, which may take its time.
+    pub fn is_code(&self) -> bool {
+        matches!(self, Self::Script(_) | Self::Custom(_))
+    }
+}
+
 /// Sites have the same rule exactly if they spell it the same.
 impl fmt::Display for Rule {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -31,9 +38,11 @@ impl fmt::Display for Rule {
             }
             Self::Highest(path) => write!(f, "highest {path}"),
             Self::Script(source) => {
-                // Editors add and remove blank lines and trailing spaces unasked.
+                // Editors add and remove blank lines and trailing spaces unasked, which matters only within a string.
                 let lines = source.lines().map(str::trim_end).filter(|line| !line.is_empty());
-                write!(f, "script {:016x}", xxh3_64(lines.collect::<Vec<_>>().join("\n").as_bytes()))
+                let tidy = lines.collect::<Vec<_>>().join("\n");
+                let may_span_lines = ["`", "#\"", "\\\n"].iter().any(|opening| tidy.contains(opening));
+                write!(f, "script {:016x}", xxh3_64(if may_span_lines { source.trim() } else { &tidy }.as_bytes()))
             }
             Self::Custom(name) => write!(f, "custom {name}"),
         }

@@ -18,6 +18,12 @@ use crate::{Action, Effect, History, Request, Store, StoreError, Table, Verdict,
 /// A draft takes no new group once it is this long.
 const FULL_BYTES: usize = 1 << 20;
 
+/// Nor once it has run a script or a custom resolver this often, since other writes and checkpoints wait meanwhile.
+const CODE_RUNS: usize = 16;
+
+/// A group is cut at this length. One that is short on a link can be far longer here, with the values it replaces.
+const LONGEST_BYTES: usize = 64 << 20;
+
 /// Who is writing, and when.
 #[derive(Clone, Copy, Debug)]
 pub struct Author<'a> {
@@ -45,6 +51,7 @@ pub struct Draft {
     /// The epochs of other sites on whose word those sites will not be sent some of the changes.
     pub vouchers: BTreeSet<(SiteName, Epoch)>,
     conflict_bytes: usize,
+    code_runs: usize,
 }
 
 impl Draft {
@@ -81,10 +88,21 @@ impl Draft {
             let changed = self.changed.entry(region.clone()).or_default();
             changed.reserve(run.count as usize, |(hash, _)| *hash);
             let effect = self.effects.entry(region.clone()).or_default();
-            let mut court = Court { author, terms: &terms, origin, effect, conflict_bytes: &mut self.conflict_bytes };
+            let mut court = Court {
+                author,
+                terms: &terms,
+                origin,
+                effect,
+                conflict_bytes: &mut self.conflict_bytes,
+                code_runs: &mut self.code_runs,
+            };
             let (mut rest, mut entered, mut vouched) = (&run.body[..], None, None);
             for decided in 0..run.count {
-                if self.changes.bytes().len() + *court.conflict_bytes >= FULL_BYTES && !in_group {
+                let (bytes, limit) = (
+                    self.changes.bytes().len() + *court.conflict_bytes,
+                    if in_group { LONGEST_BYTES } else { FULL_BYTES },
+                );
+                if bytes >= limit || (*court.code_runs >= CODE_RUNS && !in_group) {
                     run.advance(decided, run.body.len() - rest.len());
                     return Ok(None);
                 }

@@ -187,6 +187,18 @@ fn a_record_ends_when_it_is_full_but_never_inside_a_group() {
 }
 
 #[test]
+fn a_short_group_that_replaces_long_values_is_cut_before_its_record_grows_without_bound() {
+    let (mut site, value) = (Site::new("a"), format!("\"{}\"", "x".repeat(7 << 20)));
+    let keys: Vec<_> = (0..12).map(|n| n.to_string()).collect();
+    keys.iter().for_each(|key| _ = site.put(1, key, &value));
+    site.write(
+        1,
+        &keys.iter().map(|key| Write { group: Group::Part(0), ..Write::new(key, Action::Destroy) }).collect::<Vec<_>>(),
+    );
+    assert_eq!(site.records[12..].iter().map(|runs| runs[0].count).collect::<Vec<_>>(), [10, 2]);
+}
+
+#[test]
 fn gets_and_views_agree_with_a_model_through_checkpoints_and_evictions() {
     let (mut site, mut model, mut dice) = (Site::new("a"), BTreeMap::new(), fastrand::Rng::with_seed(5));
     let (mut views, mut running, mut from_disk) = (Vec::new(), None, 0);

@@ -22,6 +22,7 @@ use crate::repair::{Purpose, Repair};
 use crate::{Dialler, LinkError};
 
 const ROUND: Duration = Duration::from_secs(1);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
 
 /// A repair that nothing has called for carries no more than this many bytes a second, and works one part in this
 /// many of the time.
@@ -51,18 +52,21 @@ pub(crate) struct Envoy {
     /// No repair of the region begins before this, so that repairs which keep being voided leave room for the queue.
     rests: BTreeMap<RegionName, Instant>,
     notice: LinkNotice,
+    /// Whether the shards' connections and this one have last reached different sites.
+    is_split: bool,
 }
 
 impl Envoy {
     pub(crate) fn new(shards: Shards, name: String, sender: SenderDefinition) -> Self {
         let (proofs, rests, notice) = Default::default();
-        Self { queue: sender.queue(&name), shards, name, sender, proofs, rests, notice }
+        Self { queue: sender.queue(&name), shards, name, sender, proofs, rests, notice, is_split: false }
     }
 
     /// Runs until it is dropped.
     pub(crate) async fn run(mut self, dialler: Dialler) {
         let mut backoff = Backoff::new(fastrand::u64(..));
-        self.notice = self.shards.led_board().and_then(|mut board| board.links.remove(&self.name)).unwrap_or_default();
+        let earlier = self.shards.led_board().and_then(|mut board| board.links.remove(&self.name));
+        self.notice = LinkNotice { repairing: None, problem: None, ..earlier.unwrap_or_default() };
         for address in self.sender.addresses.clone().iter().cycle() {
             let Err(cause) = self.attend(&dialler, address, &mut backoff).await;
             tracing::debug!(sender = self.name, "repairs and marks have to wait: {cause}");
@@ -79,13 +83,16 @@ impl Envoy {
         backoff: &mut Backoff,
     ) -> Result<Infallible, LinkError> {
         let mut peer = Peer::connect(&self.shards, dialler, &self.sender.site, address).await?;
+        // A repair costs least before the writes begin, so the first rounds do not wait long for what it needs.
+        let mut pause = SHORTEST_PAUSE;
         loop {
             let remote = self.exchange(&mut peer).await?;
             if !self.sender.is_paused {
                 self.round(&mut peer, &remote).await?;
             }
             backoff.reset();
-            sleep(ROUND).await;
+            sleep(pause).await;
+            pause = ROUND.min(2 * pause);
         }
     }
 
@@ -138,14 +145,14 @@ impl Envoy {
 
     /// Waits until the queue has passed all that was for it at `start`. None if that can no longer be told.
     async fn drain(&mut self, peer: &mut Peer, start: &Survey) -> Result<Option<Survey>, LinkError> {
-        let mut pause = Duration::from_millis(10);
+        let mut pause = SHORTEST_PAUSE;
         loop {
             let now = self.shards.survey().await?;
             match now.behind(start, &self.queue) {
                 None => return Ok(None),
                 Some(0) => {
-                    let is_split = now.consumers(&self.queue).iter().any(|founding| *founding != peer.founding.0);
-                    return Ok((!is_split).then_some(now));
+                    self.is_split = now.consumers(&self.queue).iter().any(|founding| *founding != peer.founding.0);
+                    return Ok((!self.is_split).then_some(now));
                 }
                 Some(_) if pause == ROUND => drop(self.exchange(peer).await?),
                 Some(_) => {}
@@ -246,6 +253,9 @@ impl Envoy {
     }
 
     async fn post(&self) -> Result<(), LinkError> {
-        Ok(self.shards.post_link(&self.name, self.notice.clone()).await?)
+        let split = || format!("the sender's addresses lead to two different sites named {}", self.sender.site);
+        let notice =
+            LinkNotice { problem: self.is_split.then(split).or(self.notice.problem.clone()), ..self.notice.clone() };
+        Ok(self.shards.post_link(&self.name, notice).await?)
     }
 }

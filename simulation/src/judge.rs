@@ -18,7 +18,6 @@ struct Write {
     key: String,
     /// An encoded [`Sibling`].
     sibling: Vec<u8>,
-    is_destroy: bool,
     /// The writes that its site had held before it, and those that they had seen.
     saw: BTreeSet<Id>,
 }
@@ -117,8 +116,8 @@ impl Judge {
     /// Of one key, at a site and at one that it reaches.
     fn compare(&self, source: &Life, target: &Life, is_mutual: bool) -> Result<()> {
         ensure!(!is_mutual || source.value == target.value, "the sites differ");
-        // On a one-way link, a destroy that has lost to a write further on stays beside it.
-        let is_back = |id: &&Id| target.value.is_some() && (is_mutual || !self.writes[**id].is_destroy);
+        // Down a one-way link, a tombstone and what it beat can stay beside a write that this site never hears of.
+        let is_back = |id: &&Id| target.value.is_some() && (is_mutual || !self.beaten.contains(id));
         if let Some(back) = source.given_up.intersection(&target.held).find(is_back) {
             bail!("write {back} was replaced or destroyed, and is still there");
         }
@@ -203,12 +202,7 @@ impl Judge {
         *self.ids.entry((epoch, time)).or_insert_with(|| {
             let had = life.held.union(&life.given_up);
             let saw = had.flat_map(|id| self.writes[*id].saw.iter().chain([id])).copied().collect();
-            self.writes.push(Write {
-                key: key.into(),
-                sibling: codec::encode(write),
-                is_destroy: write.body == Body::Destroyed,
-                saw,
-            });
+            self.writes.push(Write { key: key.into(), sibling: codec::encode(write), saw });
             self.writes.len() - 1
         })
     }

@@ -87,7 +87,7 @@ fn a_script_that_fails_lets_the_last_write_win_at_both_sites_and_is_reported() {
     assert_eq!(outcome(&a, &b, "0", ["1", "2"]).unwrap(), "2");
     for site in [&a, &b] {
         assert!(site.has_problem("the resolver of region r has failed"));
-        assert!(site.command("conflicts r")[0]["failure"].as_str().unwrap().contains("Too many operations"));
+        assert!(site.command("conflicts r")[0]["failure"].as_str().unwrap().contains("100,000 steps"));
         assert_eq!(site.metric("region_resolver_failures_total{region=\"r\"}"), Some(1.0));
     }
 }

@@ -86,3 +86,12 @@ fn a_link_to_oneself_and_a_second_site_of_one_name_are_refused_with_the_reason()
     });
     assert_eq!((a.get("k"), b.get("k")), (None, None));
 }
+
+#[test]
+fn a_sender_whose_addresses_lead_to_two_sites_of_one_name_says_so() {
+    let (mut a, twins) = (Member::new("a", ""), [(); 2].map(|()| Member::new("b", "").started()));
+    a.config += &format!("[sender.b]\naddresses = {:?}", twins.each_ref().map(|twin| twin.inbound.address.to_string()));
+    a.start();
+    a.load(crate::harness::bulk(0..50, 1));
+    wait_for("it says so", || a.has_problem("two different sites named b"));
+}

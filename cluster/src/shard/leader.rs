@@ -278,8 +278,13 @@ impl Term<'_> {
             (self.office.replica.state.clone(), self.epoch, std::mem::take(&mut self.waiting));
         let mut info = self.info(Annex::default());
         let writes: usize = waiting.iter().map(|waiting| waiting.request.writes()).sum();
+        let catalog = state.surroundings.catalog();
+        let runs_code =
+            |region| catalog.definitions.regions.get(region).is_some_and(|region| region.resolver.is_code());
+        let is_quick =
+            writes <= INLINE_WRITES && !waiting.iter().flat_map(|waiting| waiting.request.regions()).any(runs_code);
         let decide = move || Decision::make(&state, epoch, Time::now(), waiting);
-        let mut decision = if writes <= INLINE_WRITES { decide() } else { blocking(decide).await };
+        let mut decision = if is_quick { decide() } else { blocking(decide).await };
         match decision.bytes().map(|bytes| self.office.replica.state.surroundings.room.admit(bytes)) {
             None => {
                 // With no record to prove it, the verdicts hold only if this copy still leads.

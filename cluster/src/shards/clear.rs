@@ -52,12 +52,15 @@ impl Shards {
 
     /// Has every entry reviewed that is due. Gives the time spent looking through pages that had none.
     pub(super) async fn sweep(&self, shard: ShardId, region: &RegionName) -> Result<Duration, ShardError> {
-        let (mut begun, mut next, mut reviewed, mut wasted) = (None, Some(None), 0, Duration::ZERO);
+        let sweep = unpack!(self.ask(shard, Question::Sweep(region.clone())).await?, Answer::Sweep(sweep) => sweep)?;
+        // A record that is under way may have been decided by an earlier resolver.
+        self.run(shard, Errand::Wait).await?;
+        let (mut next, mut reviewed, mut wasted) = (Some(None), 0, Duration::ZERO);
         while let Some(after) = next {
             let start = Instant::now();
             let answer = self.ask(shard, Question::Due(region.clone(), after)).await?;
-            let (sweep, keys, last) = unpack!(answer, Answer::Due(sweep, keys, last) => (sweep, keys, last))?;
-            (begun, next, reviewed) = (begun.or(Some(sweep)), last.map(Some), reviewed + keys.len());
+            let (keys, last) = unpack!(answer, Answer::Due(keys, last) => (keys, last))?;
+            (next, reviewed) = (last.map(Some), reviewed + keys.len());
             if keys.is_empty() {
                 wasted += start.elapsed();
             }
@@ -65,9 +68,7 @@ impl Shards {
             keys.iter().for_each(|key| writes.push(&Write::new(key, Action::Review)));
             self.write(writes).await?;
         }
-        if let Some(sweep) = begun {
-            self.run(shard, Errand::Swept(region.clone(), sweep)).await?;
-        }
+        self.run(shard, Errand::Swept(region.clone(), sweep)).await?;
         if reviewed >= WORTH_SAVING {
             self.ask(shard, Question::Save).await?;
         }

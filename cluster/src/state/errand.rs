@@ -26,6 +26,8 @@ pub(crate) struct Teaching {
 /// Each can be repeated without harm.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Errand {
+    /// Only waits until the record that is being decided has been applied.
+    Wait,
     /// It is refused unless the shard is still in one of these epochs.
     Learn(BTreeSet<Epoch>, BTreeMap<RegionName, Teaching>),
     /// Every entry that was due has been reviewed.
@@ -60,6 +62,7 @@ impl State {
         let history = |region: &RegionName| self.terms(region).history;
         let mut cleared = None;
         let note = match errand {
+            Errand::Wait => None,
             Errand::Learn(epochs, _) if !epochs.contains(&epoch) => return Err(ShardError::Overtaken),
             Errand::Learn(_, mut teachings) => {
                 teachings.retain(|region, teaching| {

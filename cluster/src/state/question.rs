@@ -20,6 +20,9 @@ const ANSWER_BYTES: usize = 1 << 20;
 /// Less, since pages of every shard are held at once to be merged.
 const ROWS_BYTES: usize = 128 << 10;
 
+/// So that even a slow script is through them before the request is given up.
+const RESOLVED_AT_ONCE: usize = 256;
+
 /// A region of a shard, no older than it was after one record. If the shard has since changed hands or lost the
 /// region, reading fails, for a key's absence would be taken to mean that it was destroyed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -63,6 +66,7 @@ pub(crate) enum Question {
     Digests(Frozen, Vec<Branch>),
     Outlines(Frozen, Vec<Leaf>),
     Entries(Frozen, Vec<String>),
+    Sweep(RegionName),
     /// The next keys whose entries should be reviewed.
     Due(RegionName, Option<String>),
     Rows(Table, Option<String>),
@@ -79,8 +83,9 @@ pub(crate) enum Answer {
     Digests(Vec<Digests>),
     /// How many of the leaves or keys are answered, and what they hold.
     Stored(usize, Vec<Stored>),
+    Sweep(Sweep),
     /// With the key to go on after.
-    Due(Sweep, Vec<String>, Option<String>),
+    Due(Vec<String>, Option<String>),
     Rows(Vec<(String, Bytes)>, Option<String>),
 }
 
@@ -127,6 +132,7 @@ impl State {
                 Answer::Stored(count, outlines)
             }
             Question::Entries(frozen, keys) => self.entries(epoch, &frozen, &keys)?,
+            Question::Sweep(region) => Answer::Sweep(self.sweep(epoch, &region)),
             Question::Due(region, after) => self.due(epoch, &region, after.as_deref())?,
             Question::Rows(table, after) => {
                 let page = self.store.page(&table, Rows::All, after.as_deref(), ROWS_BYTES)?;
@@ -182,6 +188,10 @@ impl State {
         let which = if is_clearing { Rows::All } else { Rows::Irregular };
         let (page, mut keys) = (self.store.page(&Table::entries(region), which, after, ANSWER_BYTES)?, Vec::new());
         for row in &page.rows {
+            if is_resolving && keys.len() == RESOLVED_AT_ONCE {
+                let last = keys.last().cloned();
+                return Ok(Answer::Due(keys, last));
+            }
             let entry = Entry::decode(row.contents())?;
             if history.past.can_drop(&entry)
                 || (is_clearing && entry.siblings.iter().any(|write| history.past.cleared.covers(write.dot)))
@@ -190,7 +200,7 @@ impl State {
                 keys.push(row.name().to_owned());
             }
         }
-        Ok(Answer::Due(sweep, keys, page.next))
+        Ok(Answer::Due(keys, page.next))
     }
 }
 

@@ -11,6 +11,9 @@ use crate::Resolution;
 /// An object remembers this many removed fields by name, and the rest by the time of the latest.
 const KEPT_REMOVALS: usize = 1024;
 
+/// Past this, a value remembers no removed field by name.
+const MAX_STAMP_BYTES: usize = 1 << 20;
+
 /// One write's version of some part of the value.
 struct Part<'a> {
     value: Option<&'a [u8]>,
@@ -41,11 +44,27 @@ pub(super) fn stamps(old: Option<&Entry<'_>>, body: Body<'_>, time: Time) -> Vec
         [sole] => Stamps::of(sole),
         several => merge_siblings(several, &mut Vec::new()),
     };
-    let (after, mut encoded) = (restamp(old.and_then(Entry::value), before, body.value(), time), Vec::new());
+    let (mut after, mut encoded) = (restamp(old.and_then(Entry::value), before, body.value(), time), Vec::new());
     if after != Stamps::at(time) {
         after.append(&mut encoded);
     }
+    if encoded.len() > MAX_STAMP_BYTES {
+        forget_removals(&mut after, body.value());
+        encoded.clear();
+        after.append(&mut encoded);
+    }
     encoded
+}
+
+fn forget_removals(stamps: &mut Stamps, value: Option<&[u8]>) {
+    let present = fields(value);
+    stamps.fields.retain(|name, field| {
+        match present.get(&name[..]) {
+            Some(kept) => forget_removals(field, Some(kept.value)),
+            None => stamps.emptied = stamps.emptied.max(field.set),
+        }
+        present.contains_key(&name[..])
+    });
 }
 
 fn merge_siblings(siblings: &[Sibling<'_>], out: &mut Vec<u8>) -> Stamps {

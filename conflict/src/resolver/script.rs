@@ -1,18 +1,15 @@
 //! A resolver written in Rhai. It has no clock, randomness or I/O, and its limits count steps and sizes rather than
 //! time, so it gives the same answer, or fails alike, at every site.
 
+mod sandbox;
+
 use std::error::Error;
 use std::time::UNIX_EPOCH;
 
-use rhai::{AST, Array, CallFnOptions, Dynamic, Engine, EvalAltResult, Map, OptimizationLevel, Scope};
-use tidegate_event::json::{MAX_NESTING, MAX_VALUE_BYTES};
+use rhai::{AST, Array, CallFnOptions, Dynamic, Engine, Map, Scope};
+use tidegate_event::json::MAX_NESTING;
 
 use crate::{Candidate, Conflict, Resolution, Resolve};
-
-const MAX_STEPS: u64 = 100_000;
-
-/// Of all the arrays, or all the maps, within one value.
-const MAX_ELEMENTS: usize = 20_000;
 
 /// Rhai copies and drops nested values recursively, and a script can nest them as deep as they have elements.
 const STACK_BYTES: usize = 256 << 20;
@@ -26,20 +23,7 @@ pub(super) struct Script {
 
 impl Script {
     pub(super) fn compile(source: &str) -> Result<Self, String> {
-        let mut engine = Engine::new();
-        // Rhai's own limits differ between debug and release builds.
-        (engine.set_max_operations(MAX_STEPS).set_max_call_levels(64).set_max_expr_depths(64, 64))
-            .set_max_string_size(MAX_VALUE_BYTES)
-            .set_max_array_size(MAX_ELEMENTS)
-            .set_max_map_size(MAX_ELEMENTS)
-            .set_optimization_level(OptimizationLevel::None)
-            .disable_symbol("eval")
-            .on_print(|_| {})
-            .on_debug(|_, _, _| {});
-        let refusal = || Err::<(), Box<EvalAltResult>>("a resolver cannot sleep".into());
-        engine
-            .register_fn("sleep", move |_: rhai::INT| refusal())
-            .register_fn("sleep", move |_: rhai::FLOAT| refusal());
+        let engine = sandbox::engine();
         let program = on_large_stack(|| Ok(engine.compile(source)?)).map_err(|cause| cause.to_string())?;
         if !program.iter_functions().any(|function| function.name == "resolve" && function.params.len() == 2) {
             return Err("it must define `fn resolve(key, candidates)`".into());
@@ -50,8 +34,8 @@ impl Script {
     fn call(&self, conflict: &Conflict<'_>) -> Result<Resolution, Failure> {
         let candidates = conflict.candidates.iter().enumerate().map(describe).collect::<Result<Array, _>>()?;
         let (options, arguments) = (CallFnOptions::new().eval_ast(false), (conflict.key.to_owned(), candidates));
-        let answer: Dynamic =
-            self.engine.call_fn_with_options(options, &mut Scope::new(), &self.program, "resolve", arguments)?;
+        let answer = self.engine.call_fn_with_options(options, &mut Scope::new(), &self.program, "resolve", arguments);
+        let answer: Dynamic = sandbox::check_steps().and(answer)?;
         let answer = answer.try_cast::<Map>().unwrap_or_default();
         let is_true = |flag: &Dynamic| flag.as_bool() == Ok(true);
         if let Some(Ok(at)) = answer.get("index").map(Dynamic::as_int)

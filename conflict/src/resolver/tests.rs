@@ -124,6 +124,20 @@ fn under_merge_fields_fields_stay_removed_after_a_destroy_and_after_more_removal
     assert_eq!(emptied.join(&added).text(), r#"{"n":1}"#);
 }
 
+#[test]
+fn under_merge_fields_the_names_of_removed_fields_do_not_pile_up() {
+    let fields = resolver(Rule::MergeFields);
+    let write = |key: Key<'_>, n: u64| key.write("a", n, &format!(r#"{{"o":{{"{n}{}":1}}}}"#, "x".repeat(200_000))).1;
+    assert!((1..30).fold(Vec::new(), |entry, n| write(Key(&fields, entry), n)).len() < 1_500_000);
+}
+
+#[test]
+fn scripts_that_differ_only_in_white_space_are_the_same_unless_a_string_could_hold_it() {
+    let [plain, spaced] = ["a\nb", "a \n\nb"]
+        .map(|text| [text.into(), format!("`{text}`")].map(|source| Rule::Script(source).to_string()));
+    assert!(plain[0] == spaced[0] && plain[1] != spaced[1]);
+}
+
 fn script(body: &str) -> Resolver {
     resolver(Rule::Script(format!("fn resolve(key, candidates) {{ {body} }}")))
 }
@@ -141,12 +155,20 @@ fn a_script_can_choose_a_candidate_as_written_or_make_a_value_or_destroy() {
 #[test]
 fn a_script_that_fails_lets_the_last_write_win_and_says_why() {
     for (body, cause) in [
-        ("loop {}", "Too many operations"),
+        ("loop {}", "100,000 steps"),
+        (
+            "let a = []; a.pad(999, 0); let b = a; let c = a; a.map(|x| b.map(|y| c.map(|z| 0).len()).len())",
+            "100,000 steps",
+        ),
+        ("let s = \"a\"; s.pad(5, \"\")", "cannot use pad"),
+        ("let s = \"\"; s.pad(999999, 'a'); s.replace(\"a\", s)", "too large"),
+        ("parse_json(\"{}\")", "cannot use parse_json"),
+        ("get_fn_metadata_list()", "cannot use"),
         ("throw \"no\"", "no"),
         ("resolve(key, candidates)", "Stack overflow"),
         ("timestamp()", "not found"),
-        ("sleep(100)", "cannot sleep"),
-        ("sleep(100.0)", "cannot sleep"),
+        ("sleep(100)", "cannot use sleep"),
+        ("sleep(100.0)", "cannot use sleep"),
         ("let s = \"x\"; loop { s += s }", "too large"),
         ("let v = []; for i in 0..1000 { v = [v] } #{ value: v }", "nested deeper"),
         ("#{ value: 0.0 / 0.0 }", "JSON cannot"),
@@ -164,6 +186,7 @@ fn a_script_that_fails_lets_the_last_write_win_and_says_why() {
 fn a_script_that_cannot_work_is_refused_with_the_place() {
     let refusal = |source: &str| Resolver::new(&Rule::Script(source.into()), |_| None).unwrap_err();
     assert!(refusal("fn resolve(key, candidates) {\n 1 + }").contains("line 2"));
+    assert!(refusal("fn resolve(key, candidates) { Fn(\"f\").curry(1) }").contains("line 1"));
     assert!(refusal("fn other() {}").contains("must define"));
     assert!(refusal("import \"x\"; fn resolve(key, candidates) {}").contains("line 1"));
 }

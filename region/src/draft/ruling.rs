@@ -41,6 +41,7 @@ pub(super) struct Court<'a> {
     pub(super) origin: &'a SiteName,
     pub(super) effect: &'a mut Effect,
     pub(super) conflict_bytes: &'a mut usize,
+    pub(super) code_runs: &'a mut usize,
 }
 
 impl Court<'_> {
@@ -181,6 +182,7 @@ impl Court<'_> {
     fn resolve(&mut self, key: &str, entry: &Entry<'_>) -> Result<Resolved, StoreError> {
         let resolver = self.terms.resolver.as_ref().map_err(|cause| StoreError::NoResolver(cause.clone()))?;
         self.effect.resolved_by.add(ResolvedBy::Only(resolver.name().into()));
+        *self.code_runs += usize::from(resolver.rule().is_code());
         Ok(resolver.resolve(key, &entry.siblings))
     }
 
