@@ -43,7 +43,7 @@ pub(crate) async fn run(client: &Client, output: Output, command: Command) -> an
                     let DeadLetter { id, op, region, key, reason, .. } = letter;
                     [sender.clone(), id, op, region, key.unwrap_or_default(), reason]
                 };
-                let heading = ["SENDER", "ID", "OP", "REGION", "KEY", "REASON"];
+                let heading = (done == 0).then_some(["SENDER", "ID", "OP", "REGION", "KEY", "REASON"]);
                 done += output.lines(client.dead_letters(sender, &which).await?, heading, row).await?;
             }
             if done == 0 && output == Output::Tables {
@@ -58,7 +58,7 @@ pub(crate) async fn run(client: &Client, output: Output, command: Command) -> an
             }
             output.either(format!("Replayed {}.", count(done)), &json!({ "replayed": done, "rejected": rejected }))?;
             if let Some(reason) = reason {
-                bail!("{} were rejected again, and stay: {}", count(rejected), plain(&reason));
+                bail!("{} were rejected again, and stay; the last because {}", count(rejected), plain(&reason));
             }
         }
         Command::Drop(_) => {
@@ -68,5 +68,8 @@ pub(crate) async fn run(client: &Client, output: Output, command: Command) -> an
             output.either(format!("Dropped {}.", count(done)), &json!({ "dropped": done }))?;
         }
     }
-    Ok(())
+    match which {
+        Letters::Id(id) if done == 0 => bail!("there is no dead letter {id:?}"),
+        _ => Ok(()),
+    }
 }

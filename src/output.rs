@@ -34,12 +34,12 @@ impl Output {
     pub(crate) async fn lines<T: Serialize, const N: usize>(
         self,
         lines: Lines<T>,
-        heading: [&str; N],
+        heading: Option<[&str; N]>,
         row: impl Fn(T) -> [String; N],
     ) -> anyhow::Result<u64> {
         let (mut pages, mut printed) = (lines.chunks(TABLE_ROWS).map(Result::<Vec<_>, _>::from_iter), 0);
         while let Some(page) = pages.try_next().await? {
-            let heading = (printed == 0).then(|| heading.map(String::from));
+            let heading = heading.filter(|_| printed == 0).map(|heading| heading.map(String::from));
             printed += page.len() as u64;
             match self {
                 Self::Tables => table(heading.into_iter().chain(page.into_iter().map(&row)))?,

@@ -75,7 +75,7 @@ pub enum RepairLine {
         region: String,
         /// The key.
         key: String,
-        /// `entry`, `update` or `destroy`.
+        /// `entry`, `update` or `destroy`; or with an empty key, `clear`.
         lacks: String,
     },
     /// How far the work has got.

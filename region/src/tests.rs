@@ -295,6 +295,16 @@ fn tombstones_are_found_in_memory_and_on_disk_and_leave_nothing_behind_once_forg
 }
 
 #[test]
+fn a_write_that_arrives_again_between_a_clear_and_its_sweep_makes_no_event() {
+    let (mut a, mut b) = (Site::new("a"), Site::new("b"));
+    a.put(1, "k", "1");
+    b.merge(&a, "k");
+    b.history.past.cleared = a.history.past.authored.clone();
+    b.merge(&a, "k");
+    assert_eq!((b.last_changes(), b.get("k"), b.history.entries), (vec![(None, None)], None, 0));
+}
+
+#[test]
 fn a_change_is_kept_from_the_site_that_sent_it_only_if_that_has_the_very_same_writes() {
     let (mut a, mut b) = (Site::new("a"), Site::new("b"));
     let merge_from_b = |a: &mut Site, b: &Site, key| {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -24,6 +25,7 @@ use crate::{Dialler, LinkError};
 const PATIENCE: Duration = Duration::from_secs(10);
 
 pub(crate) struct Peer {
+    address: String,
     pub(crate) founding: Founding,
     outbox: mpsc::Sender<Message>,
     inbox: mpsc::Receiver<Result<Message, LinkError>>,
@@ -50,20 +52,18 @@ impl Peer {
         address: &str,
     ) -> Result<Self, LinkError> {
         let founding = shards.serving()?.founding();
-        let connect = async {
-            let socket = tokio::time::timeout(SILENCE_LIMIT, dialler.dial(address.into())).await;
-            let socket = socket.map_err(|_| LinkError::Lost("the connection timed out".into()))??;
-            let ((outbox, outgoing), (incoming, inbox), carried) = (mpsc::channel(1), mpsc::channel(1), Arc::default());
-            let pump = Pump { socket, outgoing, incoming, carried: Arc::clone(&carried) };
-            let (_pump, (sent, shared)) = (AbortOnDropHandle::new(tokio::spawn(pump.run())), Default::default());
-            let mut peer = Self { founding, outbox, inbox, carried, sent, shared, _pump };
-            let hello = Hello { from: shards.site().clone(), founding, to: site.clone(), shard: None };
-            match peer.say(Message::Hello(hello)).await? {
-                Message::Welcome(founding) => Ok(Self { founding, ..peer }),
-                _ => Err(WireError::OutOfTurn.into()),
-            }
-        };
-        connect.await.map_err(|cause: LinkError| LinkError::Lost(format!("{address}: {cause}")))
+        let socket = tokio::time::timeout(SILENCE_LIMIT, dialler.dial(address.into())).await;
+        let socket = socket.unwrap_or_else(|_| Err(io::Error::other("the connection timed out")));
+        let socket = socket.map_err(|cause| LinkError::Lost(format!("{address}: {cause}")))?;
+        let ((outbox, outgoing), (incoming, inbox), carried) = (mpsc::channel(1), mpsc::channel(1), Arc::default());
+        let pump = Pump { socket, outgoing, incoming, carried: Arc::clone(&carried) };
+        let (_pump, (sent, shared)) = (AbortOnDropHandle::new(tokio::spawn(pump.run())), Default::default());
+        let mut peer = Self { address: address.into(), founding, outbox, inbox, carried, sent, shared, _pump };
+        let hello = Hello { from: shards.site().clone(), founding, to: site.clone(), shard: None };
+        match peer.say(Message::Hello(hello)).await? {
+            Message::Welcome(founding) => Ok(Self { founding, ..peer }),
+            _ => Err(WireError::OutOfTurn.into()),
+        }
     }
 
     /// Dials at once, and tries every address for a while.
@@ -138,7 +138,8 @@ impl Peer {
     }
 
     async fn hear(&mut self) -> Result<Message, LinkError> {
-        self.inbox.recv().await.unwrap_or_else(|| Err(LinkError::Lost("the connection is closed".into())))
+        let heard = self.inbox.recv().await.unwrap_or_else(|| Err(LinkError::Lost("the connection is closed".into())));
+        heard.map_err(|cause| LinkError::Lost(format!("{}: {cause}", self.address)))
     }
 }
 

@@ -39,6 +39,8 @@ pub(crate) struct Repair {
     parcel: Parcel,
     /// Whether the remote site has the region.
     pub(crate) is_wanted: bool,
+    /// Whether it lacked a clear, which is yet to be counted.
+    lacks_clear: bool,
     /// The leaves still to compare, in order, and whether the remote site has any entry in each.
     leaves: VecDeque<(Leaf, bool)>,
     all_leaves: usize,
@@ -59,7 +61,8 @@ impl Repair {
         let (learned, settled, cleared) = (survey.seen(region), survey.settled(region), survey.cleared(region));
         let mut parcel = Parcel::new(shards.site(), region, survey.epoch());
         let mut theirs = compare(peer, region).await?;
-        if purpose == Purpose::Mend && theirs.as_ref().is_some_and(|theirs| !theirs.cleared.includes(&cleared)) {
+        let lacks_clear = theirs.as_ref().is_some_and(|theirs| !theirs.cleared.includes(&cleared));
+        if purpose == Purpose::Mend && lacks_clear {
             parcel.add(peer, CLEAR_KEY, &Entry::without(cleared.dots())).await?;
             parcel.send(peer).await?;
             theirs = compare(peer, region).await?;
@@ -67,8 +70,18 @@ impl Repair {
         let (is_wanted, ours) = (theirs.is_some(), Past { learned, settled, cleared, ..Past::default() });
         let judge = Judge { ours, theirs: theirs.unwrap_or_default(), trusts_queue };
         let (ours, region, leaves) = (shards.compare(survey, region)?, region.clone(), VecDeque::new());
-        let mut repair =
-            Self { region, purpose, ours, judge, parcel, is_wanted, leaves, all_leaves: 0, differences: 0 };
+        let mut repair = Self {
+            region,
+            purpose,
+            ours,
+            judge,
+            parcel,
+            is_wanted,
+            lacks_clear,
+            leaves,
+            all_leaves: 0,
+            differences: 0,
+        };
         if is_wanted || purpose == Purpose::Count {
             repair.descend(peer).await?;
         }
@@ -82,7 +95,14 @@ impl Repair {
 
     /// Deals with the next leaves, and gives the differences in them; none at the end.
     pub(crate) async fn step(&mut self, peer: &mut Peer) -> Result<Option<Vec<Difference>>, LinkError> {
-        if self.leaves.is_empty() {
+        if std::mem::take(&mut self.lacks_clear) {
+            self.differences += 1;
+            return Ok(Some(vec![Difference {
+                region: self.region.clone(),
+                key: CLEAR_KEY.into(),
+                lack: Lack::Clear,
+            }]));
+        } else if self.leaves.is_empty() {
             return Ok(None);
         }
         let outlines = self.outlines(peer).await?;

@@ -33,6 +33,7 @@ fn writes_that_the_clearing_site_had_not_seen_survive_everywhere() {
     [&a, &b].iter().for_each(|site| site.inbound.cut());
     ["k1", "new"].iter().for_each(|key| b.put(key, 1));
     b.delete("k2");
+    a.call("DELETE", "/v1/regions/r/entries", &[("if-match", "*")], "").assert_problem(400, "clears the whole region");
     assert_eq!(a.call("DELETE", "/v1/regions/r/entries", &[], "").status, 204);
     a.put("k3", 1);
     [&a, &b].iter().for_each(|site| site.inbound.heal());
@@ -58,6 +59,19 @@ fn a_site_restored_from_before_a_clear_brings_nothing_back() {
     b.restart_after_copying(Some("backup"), "data");
     b.put("new", 1);
     assert_eq!(agreed(&[&a, &b]).len(), 1);
+}
+
+#[test]
+fn a_clear_that_has_not_crossed_is_one_difference_to_verify_and_to_sync() {
+    let [a, b] = linked("", "ab");
+    a.load(bulk(0..20, 1));
+    a.drain();
+    a.command("sender pause b");
+    a.command("region clear r --force");
+    for command in ["sender verify b", "sender sync b"] {
+        assert_eq!(a.command(command)[0]["listed"], json!([{ "region": "r", "key": "", "lacks": "clear" }]));
+    }
+    assert_eq!((b.dump().len(), &a.command("sender verify b")[0]["differences"]), (0, &json!(0)));
 }
 
 #[test]

@@ -53,6 +53,7 @@ fn dropped_letters_are_never_counted_as_delivered_and_repair_still_brings_the_st
     a.drain();
     let id = a.command("dead-letters list")[0]["id"].as_str().unwrap().to_owned();
     assert_eq!(a.command(&format!("dead-letters drop b --id {id}")), [json!({ "dropped": 1 })]);
+    assert!(a.run(&["dead-letters", "drop", "--id", &id]).unwrap_err().contains("no dead letter"));
     assert_eq!(a.command("dead-letters drop --region r"), [json!({ "dropped": 0 })]);
     assert_eq!(a.command("dead-letters drop"), [json!({ "dropped": 2 })]);
     assert_eq!(json!([a.sender("b")["delivered"], a.sender("b")["dead_letters"]]), json!([0, 0]));

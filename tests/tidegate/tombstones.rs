@@ -37,6 +37,7 @@ fn a_site_further_on_holds_them_back_until_it_is_retired_and_is_mended_if_it_ret
     a.command("site retire c");
     wait_for("they go at both", || tombstones(&a) + tombstones(&b) == 0);
     assert_eq!(b.command("site list")[0]["sites"][2], json!({ "name": "c", "sends_to": ["b"], "retired_by": ["a"] }));
+    assert!(b.run(&["site", "reinstate", "c"]).unwrap_err().contains("retired at site a"));
     a.command("site reinstate c");
     c.start();
     assert_eq!(agreed(&[&a, &b, &c]).len(), 50);

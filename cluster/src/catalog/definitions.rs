@@ -154,7 +154,7 @@ impl Definitions {
                     differences.push(format!("region {name} is of type {}", other.kind.as_str()))
                 }
                 Some(other) if other.resolver != region.resolver => {
-                    differences.push(format!("region {name} has the resolver {}", other.resolver))
+                    differences.push(format!("the site resolves region {name} by {}", other.resolver))
                 }
                 Some(_) => {}
             }

@@ -53,7 +53,9 @@ impl Shards {
                 let teaching = Teaching { settled: step.settled, forgotten: step.forgotten, ..Teaching::default() };
                 teachings.insert(region.clone(), teaching);
             }
-            awaited.insert(region.clone(), step.awaited);
+            let unconfirmed = survey.join(region, |history| &history.touched).beyond(&survey.seen(region));
+            let unconfirmed = unconfirmed.beyond(&survey.cleared(region));
+            awaited.insert(region.clone(), step.awaited.into_iter().chain(unconfirmed.sites().cloned()).collect());
         }
         self.teach(&survey.catalog, survey.epochs(), teachings).await?;
         if awaited != board.awaited {

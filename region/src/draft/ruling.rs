@@ -110,9 +110,19 @@ impl Court<'_> {
         theirs: &Entry<'a>,
         out: &mut Vec<u8>,
     ) -> Result<Ruling<'a>, StoreError> {
-        let Some(new) = tidegate_conflict::merge(old, theirs, &self.terms.history.past) else {
+        let past = &self.terms.history.past;
+        let Some(new) = tidegate_conflict::merge(old, theirs, past) else {
             return Ok(Ruling::Unchanged(Verdict::Done));
         };
+        // The sweep after a clear has yet to reach this entry, and consumers are told of the clear as a whole.
+        let is_cleared =
+            |old: &&Entry<'_>| old.value().is_some() && old.siblings.iter().all(|write| past.cleared.covers(write.dot));
+        if let Some(old) = old.filter(|_| new.siblings.is_empty()).filter(is_cleared)
+            && past.can_drop(&new)
+        {
+            self.count(Some(old.body()), None);
+            return Ok(Ruling::Dropped);
+        }
         theirs.siblings.iter().for_each(|write| self.author.clock.observe(write.dot.time, self.author.wall));
         theirs.dots().for_each(|dot| self.effect.touched.raise(dot));
         let is_theirs = new.siblings.iter().map(|write| write.dot).eq(theirs.siblings.iter().map(|write| write.dot));

@@ -13,6 +13,8 @@ pub enum Lack {
     /// It shows an older one, or has not heard of a concurrent one.
     Update,
     Destroy,
+    /// Of the whole region.
+    Clear,
 }
 
 impl Lack {
@@ -21,6 +23,7 @@ impl Lack {
             Self::Entry => "entry",
             Self::Update => "update",
             Self::Destroy => "destroy",
+            Self::Clear => "clear",
         }
     }
 }
@@ -44,7 +47,8 @@ impl Judge {
             .map(|entry| entry.map_or(Ok(Entry::without([])), Entry::decode));
         let (ours, theirs) = (ours?, theirs?);
         let held = || theirs.siblings.iter().map(|write| write.dot);
-        let is_forgotten = |dot: &Dot<'_>| !ours.covers(*dot) && self.ours.has_seen(*dot);
+        let is_forgotten =
+            |dot: &Dot<'_>| !ours.covers(*dot) && self.ours.has_seen(*dot) && !self.ours.cleared.covers(*dot);
         // A tombstone that this site has dropped and the other still has is no difference, until the key is written anew.
         let is_dropped = |write: &Sibling<'_>| {
             ours.siblings.is_empty() && (write.body == Body::Destroyed || self.ours.is_inert(&theirs))

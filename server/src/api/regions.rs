@@ -1,8 +1,8 @@
 //! Listing, creating, clearing and destroying regions.
 
 use axum::Json;
-use axum::body::Body;
-use axum::http::StatusCode;
+use axum::body::{Body, HttpBody};
+use axum::http::{HeaderMap, StatusCode, header};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tidegate_cluster::{Operation, RegionCounts, RegionKind};
@@ -13,7 +13,7 @@ use super::{Problem, upload};
 use crate::config::ResolverChoice;
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, expecting = "an object")]
 struct Definition {
     #[serde(rename = "type")]
     kind: Option<RegionKind>,
@@ -53,7 +53,18 @@ pub(super) async fn create(
     Ok(if existed { StatusCode::OK } else { StatusCode::CREATED })
 }
 
-pub(super) async fn clear(Target { site, region, .. }: Target, _: Parameters<Nothing>) -> Result<StatusCode, Problem> {
+pub(super) async fn clear(
+    Target { site, region, .. }: Target,
+    _: Parameters<Nothing>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<StatusCode, Problem> {
+    // Either suggests that one entry was meant, and its key left out.
+    if body.size_hint().exact() != Some(0)
+        || [header::IF_MATCH, header::IF_NONE_MATCH].iter().any(|name| headers.contains_key(name))
+    {
+        return Err(Problem::malformed("this route clears the whole region, and takes no body and no condition"));
+    }
     site.cluster.shards().clear(&region).await?;
     Ok(StatusCode::NO_CONTENT)
 }

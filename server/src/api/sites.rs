@@ -46,6 +46,14 @@ pub(super) async fn reinstate(
     Segments(name): Segments<SiteName>,
     _: Parameters<Nothing>,
 ) -> Result<StatusCode, Problem> {
+    if !site.cluster.serving()?.retired().contains(&name) {
+        let board = site.cluster.shards().board().await?;
+        let by = board.atlas.0.iter().find(|(by, notice)| *by != site.cluster.site() && notice.retired.contains(&name));
+        let detail = by.map_or(format!("site {name} is not retired"), |(by, _)| {
+            format!("site {name} was retired at site {by}; reinstate it there")
+        });
+        return Err(Problem::new(StatusCode::CONFLICT, detail));
+    }
     site.cluster.operate(Operation::SetRetired(name, false), false).await?;
     Ok(StatusCode::NO_CONTENT)
 }
