@@ -140,7 +140,7 @@ impl Court<'_> {
         if past.can_drop(swept.as_ref().unwrap_or(old)) {
             self.count(Some(old.body()), None);
             Ok(Ruling::Dropped)
-        } else if swept.is_some() || (old.siblings.len() > 1 && !past.is_inert(old)) {
+        } else if swept.is_some() || old.siblings.len() > 1 {
             self.conclude(key, Some(old), swept.as_ref().unwrap_or(old), Known::Nowhere, out)
         } else {
             Ok(Ruling::Unchanged(Verdict::Done))
@@ -159,7 +159,8 @@ impl Court<'_> {
     ) -> Result<Ruling<'a>, StoreError> {
         let past = &self.terms.history.past;
         let arrival = new.siblings.iter().rposition(|write| !old.is_some_and(|old| old.holds(write.dot)));
-        let inert = old.filter(|old| old.siblings == new.siblings && past.is_inert(old));
+        // A review resolves even a settled tombstone again: it may never be dropped, and other sites may show a value.
+        let inert = old.filter(|old| known != Known::Nowhere && old.siblings == new.siblings && past.is_inert(old));
         let resolved = if new.siblings.len() > 1 && inert.is_none() { Some(self.resolve(key, new)?) } else { None };
         let outcome = match resolved.as_ref().map(|resolved| &resolved.resolution) {
             None => inert.unwrap_or(new).outcome,
