@@ -2,18 +2,18 @@
 //!
 //! Run it with `cargo bench --bench repair`.
 
-#[path = "../src/bench/workload.rs"]
-#[expect(dead_code, reason = "no delays are measured here")]
-mod workload;
-
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::TryStreamExt;
 use serde_json::value::RawValue;
-use tidegate_client::{Batch, Client, Lines, RepairLine};
+use tidegate_client::{Batch, Client, Lines, Queue, RepairLine};
 use tidegate_server::{Config, Member};
+
+#[path = "../src/bench/workload.rs"]
+#[expect(dead_code, reason = "no delays are measured here")]
+mod workload;
 
 const KEYS: usize = 1_000_000;
 const DIFFERENCES: usize = 100;
@@ -42,7 +42,7 @@ async fn main() -> Result<()> {
     let began = Instant::now();
     report("verify of equal sites", 0, near.verify("b").await?, began).await?;
 
-    near.pause_sender("b").await?;
+    near.pause(&Queue::Sender("b".into())).await?;
     write(&near, &orders[..DIFFERENCES], |batch, key, value| Ok(batch.put(key, value)?)).await?;
     let began = Instant::now();
     report("sync of 100 differences", DIFFERENCES, near.sync("b").await?, began).await?;
@@ -52,7 +52,7 @@ async fn main() -> Result<()> {
     let began = Instant::now();
     report("sync of a wiped site", KEYS, near.sync("b").await?, began).await?;
 
-    near.resume_sender("b").await?;
+    near.resume(&Queue::Sender("b".into())).await?;
     write(&near, &orders, |batch, key, _| {
         batch.delete(key);
         Ok(())

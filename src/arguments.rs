@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 use tidegate_client::Client;
 
-use crate::{bench, cluster, letters, load, regions, senders, sites, watch};
+use crate::{bench, cluster, letters, load, queues, regions, senders, sites, watch};
 
 /// Keeps keyed JSON in step between sites, and streams every change.
 #[derive(Parser)]
@@ -81,14 +81,17 @@ pub(crate) enum Command {
     Dump { region: String },
     /// Print a region's events as they happen
     Watch(watch::Options),
-    /// Show the state of the site and its links
+    /// Show the state of the site, its links and its listeners
     Status,
-    /// Pause a link, or compare and mend its site
+    /// Add, change, pause or drain a link, or compare and mend its site
     #[command(subcommand)]
     Sender(senders::Command),
+    /// Add, change, pause or drain a feed of events to a webhook or a file
+    #[command(subcommand)]
+    Listener(queues::Command<queues::ListenerSettings>),
     /// Print the concurrent writes that have met in a region, and what came of them
     Conflicts { region: String },
-    /// List, replay or drop the changes that remote sites have rejected
+    /// List, replay or drop what remote sites and listeners have rejected
     #[command(subcommand)]
     DeadLetters(letters::Command),
     /// List the linked sites, and retire one that is gone

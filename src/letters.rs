@@ -1,8 +1,8 @@
-//! `dead-letters`: the changes that remote sites have rejected.
+//! `dead-letters`: what remote sites and listeners have rejected.
 
 use anyhow::bail;
 use serde_json::json;
-use tidegate_client::{Client, DeadLetter, Letters};
+use tidegate_client::{Client, DeadLetter, Letters, Queue};
 
 use crate::output::{Output, count, plain, say};
 
@@ -18,8 +18,8 @@ pub(crate) enum Command {
 
 #[derive(clap::Args)]
 pub(crate) struct Choice {
-    /// Only this sender's
-    sender: Option<String>,
+    /// Only those of this sender or listener; sender/NAME or listener/NAME if both have the name
+    queue: Option<String>,
     /// Only those of this region
     #[arg(long)]
     region: Option<String>,
@@ -31,28 +31,25 @@ pub(crate) struct Choice {
 pub(crate) async fn run(client: &Client, output: Output, command: Command) -> anyhow::Result<()> {
     let (Command::List(choice) | Command::Replay(choice) | Command::Drop(choice)) = &command;
     let which = choice.id.clone().map(Letters::Id).or(choice.region.clone().map(Letters::Region)).unwrap_or_default();
-    let senders = match &choice.sender {
-        Some(sender) => vec![sender.clone()],
-        None => client.status().await?.senders.into_keys().collect(),
-    };
+    let queues = chosen(client, choice.queue.as_deref()).await?;
     let (mut done, mut rejected, mut reason) = (0, 0, None);
     match command {
         Command::List(_) => {
-            for sender in &senders {
+            for queue in &queues {
                 let row = |letter: DeadLetter| {
                     let DeadLetter { id, op, region, key, reason, .. } = letter;
-                    [sender.clone(), id, op, region, key.unwrap_or_default(), reason]
+                    [label(queue), id, op, region.unwrap_or_default(), key.unwrap_or_default(), reason]
                 };
-                let heading = (done == 0).then_some(["SENDER", "ID", "OP", "REGION", "KEY", "REASON"]);
-                done += output.lines(client.dead_letters(sender, &which).await?, heading, row).await?;
+                let heading = (done == 0).then_some(["QUEUE", "ID", "OP", "REGION", "KEY", "REASON"]);
+                done += output.lines(client.dead_letters(queue, &which).await?, heading, row).await?;
             }
             if done == 0 && output == Output::Tables {
                 say("There are no dead letters.")?;
             }
         }
         Command::Replay(_) => {
-            for sender in &senders {
-                let outcome = client.replay_dead_letters(sender, &which).await?;
+            for queue in &queues {
+                let outcome = client.replay_dead_letters(queue, &which).await?;
                 (done, rejected, reason) =
                     (done + outcome.replayed, rejected + outcome.rejected, outcome.reason.or(reason));
             }
@@ -62,8 +59,8 @@ pub(crate) async fn run(client: &Client, output: Output, command: Command) -> an
             }
         }
         Command::Drop(_) => {
-            for sender in &senders {
-                done += client.drop_dead_letters(sender, &which).await?;
+            for queue in &queues {
+                done += client.drop_dead_letters(queue, &which).await?;
             }
             output.either(format!("Dropped {}.", count(done)), &json!({ "dropped": done }))?;
         }
@@ -72,4 +69,20 @@ pub(crate) async fn run(client: &Client, output: Output, command: Command) -> an
         Letters::Id(id) if done == 0 => bail!("there is no dead letter {id:?}"),
         _ => Ok(()),
     }
+}
+
+async fn chosen(client: &Client, name: Option<&str>) -> anyhow::Result<Vec<Queue>> {
+    let status = client.status().await?;
+    let all = status.senders.into_keys().map(Queue::Sender).chain(status.listeners.into_keys().map(Queue::Listener));
+    let chosen: Vec<_> =
+        all.filter(|queue| name.is_none_or(|name| name == queue.name() || name == label(queue))).collect();
+    match (name, chosen.len()) {
+        (Some(name), 0) => bail!("the site has no sender or listener {name:?}"),
+        (Some(name), 2..) => bail!("the site has both; say sender/{name} or listener/{name}"),
+        _ => Ok(chosen),
+    }
+}
+
+fn label(queue: &Queue) -> String {
+    format!("{}/{}", queue.kind(), queue.name())
 }

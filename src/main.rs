@@ -9,6 +9,7 @@ mod entries;
 mod letters;
 mod load;
 mod output;
+mod queues;
 mod regions;
 mod sandbox;
 mod senders;
@@ -21,6 +22,7 @@ use std::io::{ErrorKind, IsTerminal};
 use std::process::ExitCode;
 
 use clap::Parser;
+use tidegate_client::Queue;
 use tracing_subscriber::EnvFilter;
 
 use self::arguments::{Arguments, Command};
@@ -65,6 +67,7 @@ async fn run(Arguments { command, connection, json }: Arguments) -> anyhow::Resu
         Command::Watch(options) => watch::run(&connection.client()?, output, options).await,
         Command::Status => status::run(&connection.client()?, output).await,
         Command::Sender(command) => senders::run(&connection.client()?, output, command).await,
+        Command::Listener(command) => queues::run(&connection.client()?, output, Queue::Listener, command).await,
         Command::Conflicts { region } => conflicts::run(&connection.client()?, output, &region).await,
         Command::DeadLetters(command) => letters::run(&connection.client()?, output, command).await,
         Command::Site(command) => sites::run(&connection.client()?, output, command).await,

@@ -1,22 +1,21 @@
-//! `sender`: pausing a link, and comparing or mending its site.
+//! `sender`: what can be done to any queue, and comparing or mending its site.
 
 use anyhow::bail;
 use futures_util::TryStreamExt;
 use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use serde_json::json;
-use tidegate_client::{Client, Lines, RepairLine};
+use tidegate_client::{Client, Lines, Queue, RepairLine};
 
 use crate::output::{Output, count, plain};
+use crate::queues::{self, SenderSettings};
 
 /// Without `--all`, this many differences are listed.
 const LISTED: usize = 100;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
-    /// Stop delivering; events still queue
-    Pause { name: String },
-    /// Go on delivering
-    Resume { name: String },
+    #[command(flatten)]
+    Queue(queues::Command<SenderSettings>),
     /// Count and list what the remote site lacks
     Verify(Repair),
     /// Push what the remote site lacks, destroys included
@@ -33,14 +32,7 @@ pub(crate) struct Repair {
 
 pub(crate) async fn run(client: &Client, output: Output, command: Command) -> anyhow::Result<()> {
     match command {
-        Command::Pause { name } => {
-            client.pause_sender(&name).await?;
-            Ok(output.either(format!("The sender {name} is paused."), &json!({ "paused": true }))?)
-        }
-        Command::Resume { name } => {
-            client.resume_sender(&name).await?;
-            Ok(output.either(format!("The sender {name} goes on."), &json!({ "paused": false }))?)
-        }
+        Command::Queue(command) => queues::run(client, output, Queue::Sender, command).await,
         Command::Verify(Repair { name, all }) => follow(client.verify(&name).await?, output, all, "Found").await,
         Command::Sync(Repair { name, all }) => follow(client.sync(&name).await?, output, all, "Mended").await,
     }

@@ -17,26 +17,16 @@ pub(crate) async fn run(client: &Client, output: Output) -> anyhow::Result<()> {
     if status.members.is_empty() {
         return Ok(());
     }
-    if !status.senders.is_empty() {
-        let senders = status.senders.into_iter().map(|(name, sender)| {
-            let (pending, lag) =
-                (sender.pending.map_or("unknown".into(), count), format!("{:.1} s", sender.lag_seconds));
-            let repair =
-                sender.repair.running.map(|repair| format!("repairing {}: {:.0}%", repair.region, 100.0 * repair.done));
-            [
-                name,
-                sender.state,
-                pending,
-                lag,
-                count(sender.dead_letters),
-                sender.problem.or(repair).unwrap_or_default(),
-            ]
-        });
-        say("")?;
-        table(
-            [["SENDER", "STATE", "PENDING", "LAG", "DEAD LETTERS", ""].map(String::from)].into_iter().chain(senders),
-        )?;
-    }
+    let senders = status.senders.into_iter().map(|(name, sender)| {
+        let repair =
+            sender.repair.running.map(|repair| format!("repairing {}: {:.0}%", repair.region, 100.0 * repair.done));
+        queue(name, sender.state, sender.pending, sender.lag_seconds, sender.dead_letters, sender.problem.or(repair))
+    });
+    queues("SENDER", senders.collect())?;
+    let listeners = status.listeners.into_iter().map(|(name, listener)| {
+        queue(name, listener.state, listener.pending, listener.lag_seconds, listener.dead_letters, listener.problem)
+    });
+    queues("LISTENER", listeners.collect())?;
     say("")?;
     members(status.members)?;
     say("")?;
@@ -59,6 +49,32 @@ pub(crate) fn members(members: Vec<MemberStatus>) -> io::Result<()> {
         [name, state, role, zone.unwrap_or("-".into()), copies.to_string(), leads.to_string(), url, differences]
     });
     table([["MEMBER", "STATE", "ROLE", "ZONE", "COPIES", "LEADS", "URL", ""].map(String::from)].into_iter().chain(rows))
+}
+
+fn queues(kind: &str, rows: Vec<[String; 6]>) -> io::Result<()> {
+    if rows.is_empty() {
+        return Ok(());
+    }
+    say("")?;
+    table([[kind, "STATE", "PENDING", "LAG", "DEAD LETTERS", ""].map(String::from)].into_iter().chain(rows))
+}
+
+fn queue(
+    name: String,
+    state: String,
+    pending: Option<u64>,
+    lag: f64,
+    letters: u64,
+    remark: Option<String>,
+) -> [String; 6] {
+    [
+        name,
+        state,
+        pending.map_or("unknown".into(), count),
+        format!("{lag:.1} s"),
+        count(letters),
+        remark.unwrap_or_default(),
+    ]
 }
 
 fn shard(shard: ShardStatus) -> [String; 6] {

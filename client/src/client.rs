@@ -1,6 +1,7 @@
 //! The calls.
 
 mod links;
+mod queues;
 
 use std::sync::Arc;
 use std::time::Duration;

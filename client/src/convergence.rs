@@ -1,4 +1,4 @@
-//! What keeps sites in agreement: resolvers, conflicts, repairs, dead letters and retired sites.
+//! What keeps sites in agreement: resolvers, conflicts, repairs and retired sites.
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -102,62 +102,6 @@ pub enum RepairLine {
         /// Why.
         error: String,
     },
-}
-
-/// A change that a remote site has rejected.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct DeadLetter {
-    /// Names it among its sender's.
-    pub id: String,
-    /// Why it was rejected.
-    pub reason: String,
-    /// `put`, `destroy` or `clear`.
-    pub op: String,
-    /// Its region.
-    pub region: String,
-    /// Its key, unless it is a clear.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub key: Option<String>,
-    /// The value of a put.
-    #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
-    pub value: Option<Box<RawValue>>,
-    /// The site at which the write was made.
-    pub site: String,
-    /// When it was made there, in RFC 3339.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub time: Option<String>,
-    /// The name that the writer gave itself.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub client: Option<String>,
-    /// The context that the writer attached.
-    #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
-    pub meta: Option<Box<RawValue>>,
-}
-
-/// Which of a sender's dead letters are meant.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Letters {
-    /// Every one.
-    #[default]
-    All,
-    /// Those of this region.
-    Region(String),
-    /// The one with this id.
-    Id(String),
-}
-
-/// What came of replaying dead letters.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Replayed {
-    /// How many the remote site took. They are gone.
-    pub replayed: u64,
-    /// How many it rejected again. They stay.
-    pub rejected: u64,
-    /// Why it rejected the last of those.
-    pub reason: Option<String>,
 }
 
 /// A site that another has heard of.

@@ -37,6 +37,8 @@ pub enum Op {
     Update,
     /// The key has no value any more.
     Destroy,
+    /// The key has no value any more, because of its age. A listener gets these only with `expiry-events`.
+    Expire,
     /// An entry of the region's state at the start of the stream, or after a reset.
     Snapshot,
     /// The stream has caught up.
@@ -53,14 +55,17 @@ pub enum Op {
     Unknown,
 }
 
-/// One line of an event stream. Which fields it has depends on its `op`.
+/// One line of an event stream, or one event for a listener. Which fields it has depends on its `op`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Event {
-    /// Resumes the stream just after this line.
+    /// Resumes a stream just after this line. For a listener, it names the event.
     pub id: String,
     /// What happened.
     pub op: Op,
+    /// Under a filter, `op` tells how the set of matching entries has changed, and this is the write's own op.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cause: Option<Op>,
     /// The region of the change.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub region: Option<String>,
@@ -85,6 +90,9 @@ pub struct Event {
     /// The context that the writer attached.
     #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
     pub meta: Option<Box<RawValue>>,
+    /// Whether a listener may have had this event before, with the same id.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub possible_duplicate: bool,
 }
 
 /// serde would read `null` as an absent field.

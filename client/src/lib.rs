@@ -28,13 +28,17 @@ mod error;
 mod event;
 mod lines;
 mod operation;
+mod queue;
 mod status;
 
 pub use batch::Batch;
 pub use client::Client;
-pub use convergence::{Candidate, Conflict, DeadLetter, KnownSite, Letters, RepairLine, Replayed, Resolver};
+pub use convergence::{Candidate, Conflict, KnownSite, RepairLine, Resolver};
 pub use error::{Error, Problem};
 pub use event::{Entry, Event, Op, Start};
 pub use lines::Lines;
 pub use operation::{Move, Placement, Region, RegionType};
-pub use status::{CopyStatus, MemberStatus, RepairStatus, RunningRepair, SenderStatus, ShardStatus, Status};
+pub use queue::{DeadLetter, Letters, Queue, Replayed};
+pub use status::{
+    CopyStatus, ListenerStatus, MemberStatus, RepairStatus, RunningRepair, SenderStatus, ShardStatus, Status,
+};

@@ -19,6 +19,8 @@ pub struct Status {
     pub regions: Vec<String>,
     /// Its senders, by name.
     pub senders: BTreeMap<String, SenderStatus>,
+    /// Its listeners, by name.
+    pub listeners: BTreeMap<String, ListenerStatus>,
     /// Its shards.
     pub shards: Vec<ShardStatus>,
     #[serde(flatten)]
@@ -41,10 +43,36 @@ pub struct SenderStatus {
     pub problem: Option<String>,
     /// Events that the remote site has taken.
     pub delivered: u64,
+    /// Updates that were left out for a later one.
+    pub conflated: u64,
     /// Events that it has rejected, and that are kept.
     pub dead_letters: u64,
     /// The automatic repairs.
     pub repair: RepairStatus,
+    #[serde(flatten)]
+    rest: Map<String, Value>,
+}
+
+/// The state of a listener.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ListenerStatus {
+    /// Where its events go, with no secret.
+    pub destination: String,
+    /// `connected` when all is well.
+    pub state: String,
+    /// Events that the consumer has not acknowledged. None while some shard cannot be asked.
+    pub pending: Option<u64>,
+    /// The age of the oldest of them.
+    pub lag_seconds: f64,
+    /// Why it is not connected, or what else is wrong.
+    pub problem: Option<String>,
+    /// Events that the consumer has taken.
+    pub delivered: u64,
+    /// Updates that were left out for a later one.
+    pub conflated: u64,
+    /// Events that the consumer has rejected, and that are kept.
+    pub dead_letters: u64,
     #[serde(flatten)]
     rest: Map<String, Value>,
 }

@@ -6,19 +6,23 @@
 mod definitions;
 mod edit;
 mod plan;
+mod queues;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use tidegate_event::{Bucket, MemberName, RegionName, SiteName, key_tag};
-use tidegate_queue::{QueueName, Selection};
+use tidegate_queue::Turns;
 use tidegate_wire::Founding;
 
-pub use self::definitions::{Definitions, Partition, Policy, RegionDefinition, RegionKind, SenderDefinition};
+pub use self::definitions::{Definitions, Partition, Policy, RegionDefinition, RegionKind};
 pub(crate) use self::edit::Edit;
 pub use self::edit::Operation;
 pub use self::plan::Move;
 pub(crate) use self::plan::Outlook;
+pub use self::queues::{
+    FileDefinition, ListenerDefinition, Secret, SenderDefinition, SinkDefinition, Start, TurnStep, WebhookDefinition,
+};
 use crate::id::{CopyId, MemberId};
 use crate::{ShardError, ShardId};
 
@@ -102,6 +106,8 @@ pub struct Catalog {
     pub(crate) destroying: BTreeMap<RegionName, u64>,
     /// Sites that no longer hold tombstones back.
     pub(crate) retired: BTreeSet<SiteName>,
+    /// By listener.
+    turns: BTreeMap<String, Turns>,
     pub(crate) members: BTreeMap<MemberId, Member>,
     pub(crate) placements: BTreeMap<ShardId, Placement>,
 }
@@ -122,6 +128,7 @@ impl Catalog {
         for (id, profile) in [founder].into_iter().chain(others) {
             catalog.enrol(id, profile);
         }
+        catalog.follow_listeners(&Definitions::default());
         catalog.replan(&Outlook::default(), true);
         catalog
     }
@@ -143,19 +150,13 @@ impl Catalog {
         Founding(self.founding)
     }
 
+    /// Whether some shard may still have entries of a region that has been destroyed.
+    pub fn is_destroying(&self) -> bool {
+        !self.destroying.is_empty()
+    }
+
     pub fn retired(&self) -> &BTreeSet<SiteName> {
         &self.retired
-    }
-
-    pub fn sender(&self, name: &str) -> Result<&SenderDefinition, ShardError> {
-        self.definitions
-            .senders
-            .get(name)
-            .ok_or_else(|| ShardError::Unknown(format!("the site has no sender {name:?}")))
-    }
-
-    pub(crate) fn is_paused(&self, queue: &QueueName) -> bool {
-        self.definitions.senders.get(queue.name()).is_some_and(|sender| sender.is_paused)
     }
 
     pub fn shards(&self) -> impl Iterator<Item = ShardId> {
@@ -192,14 +193,6 @@ impl Catalog {
     pub fn partitions(&self) -> impl Iterator<Item = (ShardId, &str, &Partition)> {
         let shards = (self.hashed_shards..).map(ShardId);
         shards.zip(&self.definitions.partitions).map(|(shard, (name, partition))| (shard, name.as_str(), partition))
-    }
-
-    /// Each sender's queue, and the changes that feed it.
-    pub fn queues(&self) -> impl Iterator<Item = (QueueName, Selection)> {
-        self.definitions.senders.iter().map(|(name, sender)| {
-            let regions = self.definitions.regions.keys().filter(|region| sender.sends(region)).cloned().collect();
-            (sender.queue(name), Selection { regions, except: Some(sender.site.clone()) })
-        })
     }
 
     pub(crate) fn partition_of(&self, shard: ShardId) -> Option<(&str, &Partition)> {

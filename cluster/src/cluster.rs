@@ -1,12 +1,12 @@
 //! The site as the rest of a member sees it: any request can be made here, wherever its shard is.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::{join_all, try_join_all};
+use futures_util::future::try_join_all;
 use tidegate_event::{RegionName, SiteName};
+use tidegate_queue::QueueKind;
 use tidegate_region::Verdict;
 use tokio::net::TcpListener;
 use tokio_util::sync::DropGuard;
@@ -15,10 +15,12 @@ use crate::catalog::Edit;
 use crate::network::{Ask, Reply, unpack};
 use crate::node::{Admission, Node};
 use crate::{
-    Catalog, DataFolder, Move, OpenError, Operation, Overview, Profile, QueueStatus, ShardError, ShardId, Shards,
-    Snapshot, Tail, Writes,
+    Catalog, DataFolder, Move, OpenError, Operation, Overview, Profile, ShardError, ShardId, Shards, Snapshot, Tail,
+    Writes,
 };
 
+/// A shard that has no leader for this long takes no writes either.
+const NEWS_TIMEOUT: Duration = Duration::from_secs(5);
 const DESTROY_TIMEOUT: Duration = Duration::from_secs(50);
 
 /// What a member needs to be one of several.
@@ -163,19 +165,6 @@ impl Cluster {
         Tail::new(self.node.clone(), shard)
     }
 
-    /// Each queue over the whole site, as its shards' leaders tell it during the call.
-    pub async fn queue_status(&self) -> BTreeMap<String, QueueStatus> {
-        let catalog = self.catalog();
-        let ask = async |shard| {
-            let reply = self.node.ask(shard, Ask::Queues).await;
-            reply.and_then(|(_, reply)| unpack!(reply, Reply::Queues(queues) => queues)).unwrap_or_else(|cause| {
-                catalog.definitions.senders.keys().map(|name| (name.clone(), QueueStatus::unknown(&cause))).collect()
-            })
-        };
-        let shards = catalog.shards().filter(|_| !catalog.definitions.senders.is_empty());
-        self.shards.sum(join_all(shards.map(ask)).await.into_iter().flatten())
-    }
-
     /// Changes the catalog, or with `simulate` only works out the moves. Copies then move in the background.
     pub async fn operate(&self, operation: Operation, simulate: bool) -> Result<Vec<Move>, ShardError> {
         if !self.catalog().is_founded() {
@@ -185,6 +174,9 @@ impl Cluster {
             self.node.data.settings.resolvers.prepare(rule).map_err(ShardError::Conflict)?;
         }
         let moves = self.node.edit(Edit::Operate(operation.clone()), simulate).await?;
+        if let Operation::SetListener(name, _) = &operation {
+            let _ = tokio::time::timeout(NEWS_TIMEOUT, self.spread_news_of(name)).await;
+        }
         if let Operation::DestroyRegion(region) = operation {
             let mut catalogs = self.node.surroundings.catalogs.subscribe();
             let destroyed = tokio::time::timeout(
@@ -197,6 +189,15 @@ impl Cluster {
             destroyed.await.map(drop).map_err(|_| late())?;
         }
         Ok(moves)
+    }
+
+    /// Returns once every shard's leader knows of the listener, so that no later write passes it by.
+    async fn spread_news_of(&self, listener: &str) {
+        while let Ok((queue, _)) = self.catalog().queue(QueueKind::Listener, listener)
+            && !self.shards.survey().await.is_ok_and(|survey| survey.has_stopped(&queue, 0))
+        {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
     }
 
     /// Hands leadership over, saves the cursors and a checkpoint, and frees the data folder.

@@ -25,18 +25,19 @@ mod tail;
 mod writes;
 
 pub use catalog::{
-    Catalog, Definitions, Move, Operation, Partition, Policy, Profile, RegionDefinition, RegionKind, Role,
-    SenderDefinition, Standing,
+    Catalog, Definitions, FileDefinition, ListenerDefinition, Move, Operation, Partition, Policy, Profile,
+    RegionDefinition, RegionKind, Role, Secret, SenderDefinition, SinkDefinition, Standing, Start, TurnStep,
+    WebhookDefinition,
 };
 pub use cluster::{Cluster, Consistency, Seat};
 pub use error::{OpenError, ShardError};
 pub use id::ShardId;
 pub use identity::DataFolder;
 pub use overview::{CopyOverview, MemberOverview, Overview, ShardOverview};
-pub use queue::{Queue, QueueStatus};
+pub use queue::{Feed, Queue, QueueStatus};
 pub use settings::{DEFAULT_SHARDS, Settings};
 pub use shards::{Comparison, Conflicts, Delivery, Letters, RegionCounts, Shards, Survey};
 pub use snapshot::Snapshot;
-pub use state::{Board, CustomResolvers, LinkNotice, RepairProgress, Stored};
+pub use state::{Board, CustomResolvers, LinkNotice, Opening, RepairProgress, Sight, Stored};
 pub use tail::Tail;
 pub use writes::Writes;

@@ -1,6 +1,7 @@
 //! What a member is told about its storage, and each shard's share of it.
 
 use tidegate_event::SiteName;
+use tidegate_query::Hooks;
 use tidegate_queue::log::LogLimits;
 use tidegate_region::StoreLimits;
 
@@ -21,6 +22,7 @@ pub struct Settings {
     /// Bytes of log, over all shards.
     pub max_backlog: u64,
     pub resolvers: CustomResolvers,
+    pub hooks: Hooks,
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -121,6 +121,7 @@ impl Shard {
         if !proposal.is_repeated {
             self.replica.state.surroundings.room.admit(proposal.runs.len())?;
         }
+        self.replica.state.surroundings.clock.resume(proposal.after);
         self.leader.write(proposal).await
     }
 
@@ -198,7 +199,8 @@ impl Shard {
     pub(crate) fn holding(&self, queues: &[QueueName]) -> Holding {
         let (segments, unsaved_from) = (self.replica.log.extents(), self.replica.state.store.checkpoint().index() + 1);
         let ledger = self.replica.state.ledger();
-        let wanted = |queue| ledger.bookmarks.get(queue).map_or(0, |bookmark| bookmark.cursor.position.next_index());
+        let wanted =
+            |queue| ledger.bookmarks.get(queue).map_or(0, |bookmark| bookmark.slowest().cursor.position.next_index());
         Holding { segments, unsaved_from, queued_from: queues.iter().map(wanted).min().unwrap_or(u64::MAX) }
     }
 

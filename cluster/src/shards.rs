@@ -1,6 +1,7 @@
 //! The site's shards as a whole, for links to work on. It is written against [`Host`], so that the same code runs on
 //! a member and in the simulation.
 
+mod barrier;
 mod clear;
 mod comparison;
 mod curator;
@@ -14,29 +15,33 @@ use std::sync::Arc;
 
 use futures_util::future::{join_all, try_join_all};
 use tidegate_event::{Epoch, RegionName, SiteName, Time};
+use tidegate_queue::{QueueKind, QueueState};
 use tidegate_region::Verdict;
 use tidegate_wire::{Atlas, Lesson};
-use tokio::sync::watch;
 
+use self::barrier::Barrier;
 pub use self::comparison::Comparison;
 pub(crate) use self::host::{Host, Led};
 pub use self::journal::{Conflicts, Letters};
 pub use self::survey::{Delivery, RegionCounts, Survey};
 use crate::network::unpack;
 use crate::state::{Answer, Errand, Post, Question, Teaching};
-use crate::{Board, Catalog, LinkNotice, Queue, QueueStatus, SenderDefinition, ShardError, ShardId, Writes};
+use crate::{Board, Catalog, LinkNotice, SenderDefinition, ShardError, ShardId, Writes};
 
 /// Clones share one member.
 #[derive(Clone, Debug)]
 pub struct Shards {
-    host: Arc<dyn Host>,
+    pub(crate) host: Arc<dyn Host>,
     /// Held during a sweep, so that those who want the same one done do not all do it.
     sweeping: Arc<tokio::sync::Mutex<()>>,
+    barrier: Arc<Barrier>,
+    /// The state last logged for each queue.
+    pub(crate) logged: Arc<parking_lot::Mutex<BTreeMap<(QueueKind, String), QueueState>>>,
 }
 
 impl Shards {
     pub(crate) fn new(host: Arc<dyn Host>) -> Self {
-        Self { host, sweeping: Arc::default() }
+        Self { host, sweeping: Arc::default(), barrier: Arc::default(), logged: Arc::default() }
     }
 
     pub fn site(&self) -> &SiteName {
@@ -57,37 +62,17 @@ impl Shards {
         self.host.admitted().map(|()| self.catalog())
     }
 
-    /// The catalog's definition, with the addresses of this member's own file if that has the sender.
+    /// The catalog's definition. If its addresses are those of some member's file, this member's own file's count.
     pub fn sender(&self, name: &str) -> Result<SenderDefinition, ShardError> {
-        let mut definition = self.catalog().sender(name)?.clone();
-        if let Some(own) = self.host.own_definitions().senders.get(name).filter(|own| own.site == definition.site) {
+        let catalog = self.catalog();
+        let mut definition = catalog.sender(name)?.clone();
+        let mut files = catalog.members.values().filter_map(|member| member.profile.definitions.senders.get(name));
+        let is_from_a_file = files.any(|sender| sender.addresses == definition.addresses);
+        let own = self.host.own_definitions().senders.get(name);
+        if let Some(own) = own.filter(|own| is_from_a_file && own.site == definition.site) {
             definition.addresses.clone_from(&own.addresses);
         }
         Ok(definition)
-    }
-
-    /// Changes whenever the catalog may have, or which shards this member leads.
-    pub fn duties(&self) -> watch::Receiver<()> {
-        self.host.surroundings().duties.subscribe()
-    }
-
-    /// Every queue on every shard that this member leads. It is for this member to drive them.
-    pub fn led_queues(&self) -> Vec<Queue> {
-        self.host.led().iter().flat_map(|(epoch, shard)| Queue::all(shard, *epoch)).collect()
-    }
-
-    /// Each queue over the shards that this member leads. The members' figures add up to the site's.
-    pub fn led_queue_status(&self) -> BTreeMap<String, QueueStatus> {
-        self.sum(self.led_queues().iter().map(|queue| (queue.name().to_owned(), queue.status())))
-    }
-
-    pub(crate) fn sum(&self, parts: impl Iterator<Item = (String, QueueStatus)>) -> BTreeMap<String, QueueStatus> {
-        let mut sums: BTreeMap<_, _> =
-            self.catalog().definitions.senders.keys().map(|name| (name.clone(), QueueStatus::idle())).collect();
-        for (name, part) in parts {
-            sums.entry(name).and_modify(|sum| sum.add(part));
-        }
-        sums
     }
 
     /// Some while this member leads the catalog, and so does what the site must do only once.
@@ -96,11 +81,14 @@ impl Shards {
     }
 
     /// Returns once every write is on disk at a majority of its shard's copies. The verdict is that of a write
-    /// made alone. After an error some of the writes may be applied, but of each key's only the first ones.
+    /// made alone, or of one that has ended its shard's part. After an error some of the writes may be applied, but of each key's only the first ones.
     pub async fn write(&self, writes: Writes) -> Result<Verdict, ShardError> {
-        let version = writes.catalog_version.unwrap_or_default();
-        let write = |(shard, runs)| self.host.clone().write(shard, version, runs);
-        join_all(writes.by_shard().map(write)).await.into_iter().try_fold(Verdict::Done, |_, verdict| verdict)
+        let (version, after) = (writes.catalog_version.unwrap_or_default(), self.earlier_writes().await);
+        let write = |(shard, runs)| self.host.clone().write(shard, version, after, runs);
+        let verdicts = join_all(writes.by_shard().map(write)).await;
+        verdicts.into_iter().try_fold(Verdict::Done, |joint, verdict| {
+            verdict.map(|next| if joint.ends_request() { joint } else { next })
+        })
     }
 
     /// Every shard, each as of some moment during the call.
@@ -185,11 +173,11 @@ impl Shards {
         unpack!(self.ask(ShardId::CATALOG, Question::Board(post)).await?, Answer::Board(board) => board)
     }
 
-    async fn run(&self, shard: ShardId, errand: Errand) -> Result<(), ShardError> {
+    pub(crate) async fn run(&self, shard: ShardId, errand: Errand) -> Result<(), ShardError> {
         self.ask(shard, Question::Errand(errand)).await.map(drop)
     }
 
-    async fn ask(&self, shard: ShardId, question: Question) -> Result<Answer, ShardError> {
+    pub(crate) async fn ask(&self, shard: ShardId, question: Question) -> Result<Answer, ShardError> {
         self.host.clone().ask(shard, question).await
     }
 }

@@ -77,7 +77,14 @@ pub struct SimulatedSite {
 impl SimulatedSite {
     pub fn start(image: Image, clock: Arc<WallClock>, seed: u64) -> Result<Arc<Self>, ShardError> {
         let Image { site, catalog, logs } = image;
-        let settings = Settings { site, shards: None, memory: 0, max_backlog: 0, resolvers: Default::default() };
+        let settings = Settings {
+            site,
+            shards: None,
+            memory: 0,
+            max_backlog: 0,
+            resolvers: Default::default(),
+            hooks: Default::default(),
+        };
         let (folder, definitions) = (Folder::new(Arc::new(SimulatedDisk::default()), "/"), catalog.definitions.clone());
         let surroundings = Arc::new(Surroundings::new(&settings, MemberId(0), folder, catalog));
         let mut dice = fastrand::Rng::with_seed(seed);
@@ -169,6 +176,7 @@ impl Host for SimulatedSite {
         self: Arc<Self>,
         shard: ShardId,
         version: u64,
+        _: Time,
         runs: Bytes,
     ) -> BoxFuture<'static, Result<Verdict, ShardError>> {
         Box::pin(async move {

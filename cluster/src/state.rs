@@ -4,31 +4,38 @@
 mod board;
 mod decision;
 mod errand;
+mod frozen;
 mod ledger;
 mod question;
+mod queues;
 mod receipts;
 mod surroundings;
 mod vouchers;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::{Mutex, MutexGuard};
 use tidegate_event::{Epoch, RegionName, Time, codec};
-use tidegate_queue::{Commit, CommitInfo, QueueName};
+use tidegate_queue::{Commit, CommitInfo, QueueName, Report};
 use tidegate_region::{Store, Table, Terms};
+use tokio::time::Instant;
 
 pub(crate) use self::board::Post;
 pub use self::board::{Board, LinkNotice, RepairProgress};
 pub(crate) use self::decision::{Decision, Waiting};
 pub(crate) use self::errand::{Errand, Teaching};
+pub(crate) use self::frozen::Frozen;
+pub use self::frozen::{Sight, Stored};
 pub(crate) use self::ledger::{Annex, Ledger};
-pub use self::question::Stored;
-pub(crate) use self::question::{Answer, Frozen, Question, ShardSurvey, Sweep};
+pub(crate) use self::question::{Answer, Question, ShardSurvey, Sweep};
+use self::queues::Driven;
+pub use self::queues::Opening;
+pub(crate) use self::queues::{Progress, Statement, Ticket};
 pub(crate) use self::receipts::{Proposal, RequestId};
 pub use self::surroundings::CustomResolvers;
 pub(crate) use self::surroundings::Surroundings;
-use crate::queue::Driver;
 use crate::{ShardError, ShardId};
 
 /// How many conflicts of a region each shard keeps.
@@ -41,8 +48,14 @@ pub(crate) struct State {
     pub(crate) surroundings: Arc<Surroundings>,
     /// Held while a record is applied, so that whoever holds it sees the store and the ledger agree.
     ledger: Mutex<Ledger>,
-    /// What the queues' drivers at this member have last said.
-    pub(crate) drivers: Mutex<BTreeMap<Arc<QueueName>, Driver>>,
+    /// Locked after the ledger, if both are.
+    queues: Mutex<BTreeMap<QueueName, Driven>>,
+    /// A version of the catalog whose queues are known to be just those that have bookmarks.
+    queues_match: AtomicU64,
+    /// While this copy leads the catalog, how each listener has last taken a turn, and its number.
+    pub(crate) turn_reports: Mutex<BTreeMap<String, (u64, Report)>>,
+    /// While this copy leads the catalog, until when each sender's bandwidth is spoken for.
+    spent: Mutex<BTreeMap<String, Instant>>,
     /// In use while this copy leads the catalog.
     pub(crate) board: Mutex<Board>,
 }
@@ -53,7 +66,8 @@ impl State {
         let ledger = Ledger::of(&store.checkpoint())?;
         surroundings.clock.resume(ledger.head.time);
         ledger.catalog.iter().for_each(|catalog| surroundings.learn(catalog.clone()));
-        Ok(Self { id, store, surroundings, ledger: ledger.into(), drivers: Mutex::default(), board: Mutex::default() })
+        let (queues, queues_match, turn_reports, spent, board) = Default::default();
+        Ok(Self { id, store, surroundings, ledger: ledger.into(), queues, queues_match, turn_reports, spent, board })
     }
 
     pub(crate) fn ledger(&self) -> MutexGuard<'_, Ledger> {
@@ -63,10 +77,10 @@ impl State {
     /// The trailer of a record that is begun now.
     pub(crate) fn info(&self, epoch: Epoch, wall: Time, annex: &Annex) -> CommitInfo {
         let (time, annex) = (self.surroundings.clock.tick(wall), codec::encode(annex).into());
-        CommitInfo { epoch, time, annex, ..CommitInfo::default() }
+        CommitInfo { epoch, time, annex, bookmarks: self.new_and_old_queues(time), ..CommitInfo::default() }
     }
 
-    /// Applies a committed data record. True if it destroyed a region, which only a checkpoint completes.
+    /// Applies a committed data record. True if it removed a table, which only a checkpoint completes.
     pub(crate) fn apply(&self, ledger: &mut Ledger, commit: Commit) -> Result<bool, ShardError> {
         let Annex { receipts, catalog, effects, vouchers, note } = codec::decode(&commit.info.annex)?;
         self.store.apply(commit.index, &commit.runs)?;
@@ -90,16 +104,27 @@ impl State {
             self.store.destroy(Table::entries(region));
             self.store.destroy(Table::Conflicts(region.clone()));
         }
+        let mut has_removed = destroyed.is_some();
+        for (queue, bookmark) in &commit.info.bookmarks {
+            if ledger.bookmarks.contains_key(queue) != bookmark.is_some() {
+                self.queues_match.store(0, Ordering::Relaxed);
+                self.queues.lock().remove(queue);
+            }
+            if bookmark.is_none() && ledger.letters.remove(&queue.letter_box()).is_some() {
+                self.store.destroy(Table::Letters(queue.letter_box()));
+                has_removed = true;
+            }
+        }
         self.surroundings.clock.resume(commit.info.time);
         ledger.enter(commit, receipts);
         if let Some(catalog) = catalog {
             ledger.catalog = Some(catalog.clone());
             self.surroundings.learn(catalog);
         }
-        Ok(destroyed.is_some())
+        Ok(has_removed)
     }
 
-    fn terms(&self, region: &RegionName) -> Terms {
+    pub(crate) fn terms(&self, region: &RegionName) -> Terms {
         let history = self.ledger().histories.get(region).cloned().unwrap_or_default();
         Terms { history, resolver: self.surroundings.resolver(region) }
     }

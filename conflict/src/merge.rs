@@ -16,20 +16,36 @@ pub fn merge<'a>(ours: Option<&Entry<'a>>, theirs: &Entry<'a>, past: &Past) -> O
         (theirs.holds(write.dot) || !theirs.covers(write.dot)) && !past.cleared.covers(write.dot)
     };
     let mut siblings: Siblings<'a> = theirs.siblings.iter().filter(|write| is_new(write.dot)).copied().collect();
-    if siblings.is_empty() && held.iter().all(|write| stays(&write)) {
+    let fuller = |write: &Sibling<'a>| {
+        *theirs.sibling(write.dot).filter(|theirs| theirs.extent.rank() > write.extent.rank()).unwrap_or(write)
+    };
+    if siblings.is_empty() && held.iter().all(|write| stays(&write) && fuller(write).extent == write.extent) {
         let is_turned_away = |write: &Sibling<'_>| !is_named(write.dot) && !past.cleared.covers(write.dot);
         if !theirs.siblings.iter().any(is_turned_away) && !theirs.replaced.iter().any(is_new) {
             return None;
         }
         siblings.extend_from_slice(held);
     } else if !ours.is_some_and(|ours| past.is_inert(ours)) {
-        siblings.extend(held.iter().filter(stays).copied());
+        siblings.extend(held.iter().filter(stays).map(fuller));
     }
     #[cfg(feature = "simulation")]
     if crate::sabotage::Sabotage::DiscardLosers.is_planted() {
         siblings = siblings.into_iter().max_by_key(|write| write.dot).into_iter().collect();
     }
     Some(Entry::new(siblings, theirs.dots().chain(ours.into_iter().flat_map(Entry::dots))))
+}
+
+/// As [`merge`], but a write that both have takes their form of it, even a lesser one, unless site `here` made it.
+/// This is how a changed filter takes back what it has sent.
+pub fn recast<'a>(ours: Option<&Entry<'a>>, theirs: &Entry<'a>, past: &Past, here: &str) -> Option<Entry<'a>> {
+    let merged = merge(ours, theirs, past);
+    let (mut entry, mut has_changed) = (merged.as_ref().or(ours)?.clone(), merged.is_some());
+    for write in entry.siblings.iter_mut().filter(|write| write.dot.site != here) {
+        if let Some(form) = theirs.sibling(write.dot).filter(|form| form.extent != write.extent) {
+            (*write, has_changed) = (*form, true);
+        }
+    }
+    has_changed.then(|| Entry::new(entry.siblings, entry.replaced.iter()))
 }
 
 /// The entry after a local write, which has seen all that this site holds.

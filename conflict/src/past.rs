@@ -17,6 +17,8 @@ pub struct Past {
     pub forgotten: Marks,
     /// Writes that a clear has removed, whether or not they ever arrived.
     pub cleared: Marks,
+    /// Some of the writes under these were held whole, until a changed filter took them back.
+    pub recast: Marks,
 }
 
 impl Past {
@@ -34,14 +36,21 @@ impl Past {
     /// sake of sites where it is not settled yet.
     #[inline]
     pub fn is_inert(&self, entry: &Entry<'_>) -> bool {
-        entry.value().is_none() && entry.siblings.iter().all(|write| self.settled.covers(write.dot))
+        entry.value().is_none() && entry.siblings.iter().all(|write| write.is_whole() && self.settled.covers(write.dot))
+    }
+
+    /// Whether the entry can go at the word of the site that withdrew it. A write that is seen and not held would be
+    /// taken for destroyed, so a live one must stay if it is seen, or could come to be.
+    pub fn can_release(&self, entry: &Entry<'_>) -> bool {
+        let is_needed = |dot| self.has_seen(dot) || self.recast.covers(dot);
+        entry.value().is_none() && entry.siblings.iter().all(|write| write.is_whole() || !is_needed(write.dot))
     }
 
     /// Whether the entry says nothing that the marks do not.
     #[inline]
     pub fn can_drop(&self, entry: &Entry<'_>) -> bool {
         entry.value().is_none()
-            && entry.siblings.iter().all(|write| self.forgotten.covers(write.dot))
+            && entry.siblings.iter().all(|write| write.is_whole() && self.forgotten.covers(write.dot))
             && entry.replaced.iter().all(|dot| self.forgotten.covers(dot) || self.cleared.covers(dot))
     }
 }

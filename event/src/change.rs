@@ -13,6 +13,8 @@ pub enum Op {
     Create,
     Update,
     Destroy,
+    /// A destroy that the entry's age has caused.
+    Expire,
 }
 
 impl Op {
@@ -32,6 +34,7 @@ impl Op {
             Self::Create => "create",
             Self::Update => "update",
             Self::Destroy => "destroy",
+            Self::Expire => "expire",
         }
     }
 }

@@ -29,6 +29,31 @@ impl<'a> Body<'a> {
     }
 }
 
+/// How much of a write a site has been given. Only a filtered link gives less than all.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Extent {
+    Whole,
+    /// Some of the value, with a hash of that.
+    Partial(u32),
+    /// None of it, because it does not pass the filter. It counts as a destroy.
+    Withdrawn,
+    /// None of it, because it has lost a conflict. No resolver sees it.
+    Withheld,
+}
+
+impl Extent {
+    /// Of two forms of one write, a site keeps that of the higher rank.
+    #[inline]
+    pub fn rank(self) -> u8 {
+        match self {
+            Self::Whole => 3,
+            Self::Partial(_) => 2,
+            Self::Withdrawn => 1,
+            Self::Withheld => 0,
+        }
+    }
+}
+
 /// A write that no other write has seen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Sibling<'a> {
@@ -39,6 +64,20 @@ pub struct Sibling<'a> {
     /// Under `merge-fields`, when each field last changed. Otherwise empty.
     #[serde(serialize_with = "codec::as_bytes")]
     pub stamps: &'a [u8],
+    pub extent: Extent,
+}
+
+impl<'a> Sibling<'a> {
+    /// A whole write with no stamps.
+    #[inline]
+    pub fn new(dot: Dot<'a>, body: Body<'a>) -> Self {
+        Self { dot, body, stamps: &[], extent: Extent::Whole }
+    }
+
+    #[inline]
+    pub fn is_whole(&self) -> bool {
+        self.extent == Extent::Whole
+    }
 }
 
 pub type Siblings<'a> = SmallVec<[Sibling<'a>; 1]>;
@@ -108,6 +147,19 @@ impl<'a> Entry<'a> {
         if fits { Ok(entry) } else { Err(Malformed("an entry's outcome names no sibling".into())) }
     }
 
+    /// The same entry, with a shorter lifetime.
+    pub fn reborrow<'b>(&self) -> Entry<'b>
+    where
+        'a: 'b,
+    {
+        let replaced = self.replaced.iter().map(|dot| Dot { ..dot }).collect();
+        Entry {
+            outcome: self.outcome,
+            siblings: self.siblings.iter().map(|write| Sibling { ..*write }).collect(),
+            replaced,
+        }
+    }
+
     /// Whether an encoded entry is one value, and so neither a tombstone nor a conflict.
     #[inline]
     pub fn is_plain(encoded: &[u8]) -> bool {
@@ -163,12 +215,58 @@ impl<'a> Entry<'a> {
         self.siblings.iter().any(|write| write.dot == dot)
     }
 
-    /// A hash of which writes it holds. What they replaced is left out, since sites forget that at their own pace.
+    /// The sibling that is this write.
+    #[inline]
+    pub fn sibling(&self, dot: Dot<'_>) -> Option<&Sibling<'a>> {
+        self.siblings.iter().find(|write| write.dot == dot)
+    }
+
+    /// Whether this form of a write is more than the entry holds of it.
+    #[inline]
+    pub fn has_less_of(&self, write: &Sibling<'_>) -> bool {
+        self.sibling(write.dot).is_some_and(|held| held.extent.rank() < write.extent.rank())
+    }
+
+    /// Whether a filtered link has left none of its writes incomplete.
+    #[inline]
+    pub fn is_whole(&self) -> bool {
+        self.siblings.iter().all(Sibling::is_whole)
+    }
+
+    /// Whether the value that readers see may lack fields.
+    #[inline]
+    pub fn is_partial(&self) -> bool {
+        let is_partial = |write: &Sibling<'_>| matches!(write.extent, Extent::Partial(_));
+        match self.shown_by(self.outcome) {
+            (Body::Destroyed, _) => false,
+            (_, Some(winner)) => is_partial(&self.siblings[winner]),
+            (_, None) => self.siblings.iter().any(is_partial),
+        }
+    }
+
+    /// What other sites may be told of it: the whole writes. None if it has writes, and none is whole.
+    #[inline]
+    pub fn into_shareable(mut self) -> Option<Self> {
+        if self.is_whole() {
+            return Some(self);
+        }
+        self.siblings.retain(|write| write.is_whole());
+        (!self.siblings.is_empty()).then(|| Self::new(self.siblings, self.replaced.iter()))
+    }
+
+    /// A hash of which writes it holds, and how much of each. What they replaced is left out, since sites forget
+    /// that at their own pace.
     pub fn fingerprint(&self) -> u64 {
-        self.siblings.iter().fold(0, |hash, Sibling { dot, .. }| {
-            let numbers = [dot.time.bits().to_le_bytes(), dot.epoch.0.to_le_bytes()];
+        self.siblings.iter().fold(0, |hash, Sibling { dot, extent, .. }| {
+            let shape = if let Extent::Partial(shape) = extent { u64::from(*shape) } else { 0 };
+            let numbers = [dot.time.bits(), dot.epoch.0, shape << 8 | u64::from(extent.rank())].map(u64::to_le_bytes);
             xxh3_64_with_seed(numbers.as_flattened(), xxh3_64_with_seed(dot.site.as_bytes(), hash))
         })
+    }
+
+    /// Its share of the digest of its key's leaf, which is the exclusive or of all the shares.
+    pub fn share(&self, key: &[u8]) -> u64 {
+        if self.siblings.is_empty() { 0 } else { xxh3_64_with_seed(key, self.fingerprint()) }
     }
 
     /// Sites that agree on the entry agree on its tag. It also changes if another resolver shows another value.
@@ -182,8 +280,7 @@ impl<'a> Entry<'a> {
     /// The entry without its values: enough to tell whether merging would change it.
     pub fn outline(&self) -> Self {
         let shape = |body: Body<'_>| body.value().map_or(Body::Destroyed, |_| Body::Value(&[]));
-        let siblings =
-            self.siblings.iter().map(|write| Sibling { dot: write.dot, body: shape(write.body), stamps: &[] });
+        let siblings = self.siblings.iter().map(|write| Sibling { body: shape(write.body), stamps: &[], ..*write });
         Self {
             outcome: Outcome::Made(shape(self.body())),
             siblings: siblings.collect(),
@@ -203,6 +300,8 @@ impl<'a> Entry<'a> {
         for sibling in &self.siblings {
             let is_replaced = self.dots().filter(|seen| seen.covers(sibling.dot)).count() > 1;
             require(!is_replaced, "it holds a write that it has replaced")?;
+            let has_value = matches!(sibling.extent, Extent::Partial(_));
+            require(sibling.is_whole() || has_value == sibling.body.value().is_some(), "a write is not what it says")?;
             if let Body::Value(value) = sibling.body {
                 require(json::compact(value)?.len() == value.len(), "its value is not compact JSON")?;
             }
@@ -235,13 +334,13 @@ mod tests {
 
     fn written<'a>(site: &'a str, millis: u64, value: &'a str) -> Entry<'a> {
         let dot = Dot { time: Time::from_millis(millis), site, epoch: Epoch(9) };
-        Entry::new([Sibling { dot, body: Body::Value(value.as_bytes()), stamps: &[] }].into(), [])
+        Entry::new([Sibling::new(dot, Body::Value(value.as_bytes()))].into(), [])
     }
 
     #[test]
     fn an_entry_encodes_as_documented() {
         let dot = [&[0, 0, 1, 0, 0, 0, 0, 0][..], &[1, b'a'], &[9, 0, 0, 0, 0, 0, 0, 0]].concat();
-        let expected = [&[0, 1][..], &dot, &[1, 1, b'7'], &[0], &[0]].concat();
+        let expected = [&[0, 1][..], &dot, &[1, 1, b'7'], &[0, 0], &[0]].concat();
         assert_eq!(codec::encode(&written("a", 1, "7")), expected);
         assert_eq!(Entry::decode(&expected).unwrap(), written("a", 1, "7"));
         assert!(Entry::is_plain(&expected) && !Entry::is_plain(&codec::encode(&Entry::without([]))));

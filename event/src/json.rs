@@ -5,6 +5,7 @@ mod fields;
 mod number;
 mod patch;
 mod scan;
+mod walk;
 
 use std::borrow::Cow;
 
@@ -12,6 +13,7 @@ pub use fields::{Field, Fields, fields};
 pub use number::Number;
 pub use patch::merge_patch;
 pub use scan::Scanner;
+pub use walk::{is_named, items, member, members};
 
 pub const MAX_VALUE_BYTES: usize = 8 << 20;
 pub const MAX_NESTING: u32 = 128;

@@ -5,10 +5,12 @@
 
 mod change;
 pub mod codec;
+mod delta;
 mod dot;
 mod entry;
 pub mod json;
 mod key;
+mod line;
 mod marks;
 mod name;
 mod run;
@@ -17,12 +19,14 @@ mod time;
 mod tree;
 
 pub use change::{CLEAR_KEY, Change, Group, Op, Version};
+pub use delta::Delta;
 pub use dot::{Dot, Epoch, Vector};
-pub use entry::{Body, Entry, EntryError, Outcome, Sibling, Siblings, Tag};
+pub use entry::{Body, Entry, EntryError, Extent, Outcome, Sibling, Siblings, Tag};
 pub use key::{BUCKETS, Bucket, KeyError, MAX_KEY_BYTES, check_key, key_tag};
+pub use line::Line;
 pub use marks::Marks;
-pub use name::{MemberName, NameError, RegionName, SiteName};
-pub use run::{Context, ContextError, MAX_CLIENT_BYTES, MAX_META_BYTES, Run, RunsBuilder, Source};
+pub use name::{ListenerName, MemberName, NameError, RegionName, SiteName};
+pub use run::{Audience, Context, ContextError, MAX_CLIENT_BYTES, MAX_META_BYTES, Run, RunsBuilder, Source};
 pub use text::{TextDecoder, TextError, decode_text};
 pub use time::{Clock, Time};
 pub use tree::{Branch, Digests, FAN_OUT, LEAVES_PER_BUCKET, Leaf};

@@ -59,6 +59,11 @@ impl Marks {
         self.dots().filter(|dot| !known.covers(*dot)).collect()
     }
 
+    /// Those of the epochs that `other` does not name.
+    pub fn apart_from(&self, other: &Self) -> Self {
+        self.dots().filter(|dot| other.time(*dot).is_none()).collect()
+    }
+
     /// The marks of one site's epochs.
     pub fn of(&self, site: &SiteName) -> Self {
         self.dots().filter(|dot| dot.site == site.as_str()).collect()

@@ -1,4 +1,4 @@
-//! Names of sites, members and regions. They are checked once, so they are safe in paths, logs and labels.
+//! Names of sites, members, listeners and regions. They are checked once, so they are safe in paths, logs and labels.
 
 use std::borrow::Borrow;
 use std::fmt;
@@ -82,6 +82,10 @@ name!(
 name!(
     /// The name of a member, unique within its site.
     MemberName, "member", 64, "-_."
+);
+name!(
+    /// The name of a listener, unique within its site.
+    ListenerName, "listener", 64, "-_."
 );
 name!(
     /// The name of a region. Linked sites match regions by it.

@@ -21,14 +21,23 @@ pub struct Source {
     pub origin: SiteName,
     /// The site that handed this one exactly these writes. If there is none, this site.
     pub via: SiteName,
-    /// Whether the changes are this site's own affair, which no other site is told.
-    pub is_private: bool,
+    pub audience: Audience,
+}
+
+/// Who is told of a change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Audience {
+    Everyone,
+    /// This site's consumers, and no other site.
+    Site,
+    /// It is upkeep, such as the dropping of a tombstone.
+    Nobody,
 }
 
 impl Source {
     /// Of changes that no site but `site` is known to have.
     pub fn at(site: &SiteName, region: &RegionName) -> Self {
-        Self { region: region.clone(), origin: site.clone(), via: site.clone(), is_private: false }
+        Self { region: region.clone(), origin: site.clone(), via: site.clone(), audience: Audience::Everyone }
     }
 }
 

@@ -13,8 +13,8 @@ pub struct CommitInfo {
     pub epoch: Epoch,
     /// The leader's time when the record was begun.
     pub time: Time,
-    /// Cursor moves that ride along.
-    pub bookmarks: Vec<(QueueName, Bookmark)>,
+    /// Cursor moves that ride along. None forgets a queue that has been removed, and its dead letters.
+    pub bookmarks: Vec<(QueueName, Option<Bookmark>)>,
     /// A region whose entries are all removed, and the version of the catalog that destroyed it.
     pub destroyed: Option<(RegionName, u64)>,
     pub cleared: Option<Cleared>,

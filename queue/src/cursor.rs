@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
-use tidegate_event::{RegionName, SiteName, Source, Time};
+use tidegate_event::{Audience, RegionName, SiteName, Source, Time};
 
-use crate::Tally;
+use crate::{QueueDefinition, Tally};
 
 /// A point between two changes in a shard's log. The default is before the first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,6 +26,11 @@ impl Position {
     pub fn next_index(self) -> u64 {
         self.index.saturating_add(self.within.is_none().into())
     }
+
+    /// Positions in one log order by this.
+    pub(crate) fn rank(self) -> (u64, u32) {
+        (self.next_index(), self.within.unwrap_or(0))
+    }
 }
 
 /// A position, with what lies before it.
@@ -37,89 +42,103 @@ pub struct Cursor {
     pub tally: Tally,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum QueueKind {
+    Sender,
+    Listener,
+}
+
+impl QueueKind {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Sender => "sender",
+            Self::Listener => "listener",
+        }
+    }
+}
+
 /// Identifies a queue among a shard's cursors.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum QueueName {
     /// The site is part of the name: what one site has acknowledged says nothing about another.
     Sender { name: String, site: SiteName },
+    /// So is the version of the catalog that added it: one that is removed and added again starts afresh.
+    Listener { name: String, added: u64 },
 }
 
 impl QueueName {
+    pub fn kind(&self) -> QueueKind {
+        match self {
+            Self::Sender { .. } => QueueKind::Sender,
+            Self::Listener { .. } => QueueKind::Listener,
+        }
+    }
+
     /// The name that the configuration gives it.
     pub fn name(&self) -> &str {
-        let Self::Sender { name, .. } = self;
+        let (Self::Sender { name, .. } | Self::Listener { name, .. }) = self;
         name
+    }
+
+    pub fn selection(&self, definition: &QueueDefinition) -> Selection {
+        let except = if let Self::Sender { site, .. } = self { Some(site.clone()) } else { None };
+        Selection { regions: definition.regions.clone(), except }
+    }
+
+    /// The name of its dead letters.
+    pub fn letter_box(&self) -> String {
+        match self {
+            Self::Sender { name, site } => format!("sender/{name}/{site}"),
+            Self::Listener { name, added } => format!("listener/{name}/{added}"),
+        }
     }
 }
 
 impl fmt::Display for QueueName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "sender {}", self.name())
+        write!(f, "{} {}", self.kind().as_str(), self.name())
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Regions {
+    /// Also those yet to be created.
+    #[default]
+    All,
+    Only(BTreeSet<RegionName>),
+}
+
+impl Regions {
+    #[inline]
+    pub fn contains(&self, region: &RegionName) -> bool {
+        match self {
+            Self::All => true,
+            Self::Only(regions) => regions.contains(region),
+        }
+    }
+
+    pub(crate) fn add(&mut self, other: Self) {
+        match (self, other) {
+            (Self::Only(regions), Self::Only(others)) => regions.extend(others),
+            (regions, _) => *regions = Self::All,
+        }
     }
 }
 
 /// The changes that feed a queue.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Selection {
-    pub regions: BTreeSet<RegionName>,
-    /// A site that is not told what it wrote or passed on itself, nor what is private.
+    pub regions: Regions,
+    /// A site that is not told what it wrote or passed on itself, nor what is for this site alone.
     pub except: Option<SiteName>,
 }
 
 impl Selection {
     pub fn takes(&self, source: &Source) -> bool {
-        self.regions.contains(&source.region)
-            && self
-                .except
-                .as_ref()
-                .is_none_or(|site| !source.is_private && *site != source.origin && *site != source.via)
-    }
-}
-
-/// What a shard stores of a queue.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Bookmark {
-    pub selection: Selection,
-    pub cursor: Cursor,
-}
-
-impl Bookmark {
-    /// The cursor to go on from, unless it has passed over changes that `selection` takes.
-    pub fn resume(self, selection: &Selection) -> Option<Cursor> {
-        let missed = self.cursor.tally.sources().any(|source| selection.takes(source) && !self.selection.takes(source));
-        (!missed).then_some(self.cursor)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn source(region: &str, origin: &str, via: &str) -> Source {
-        Source {
-            region: region.parse().unwrap(),
-            origin: origin.parse().unwrap(),
-            via: via.parse().unwrap(),
-            is_private: false,
-        }
-    }
-
-    fn to_b(regions: &[&str]) -> Selection {
-        Selection { regions: regions.iter().map(|name| name.parse().unwrap()).collect(), except: "b".parse().ok() }
-    }
-
-    #[test]
-    fn a_site_is_not_sent_what_it_wrote_or_passed_on() {
-        let taken =
-            [("a", "a"), ("c", "c"), ("b", "c"), ("c", "b")].map(|(o, v)| to_b(&["r"]).takes(&source("r", o, v)));
-        assert_eq!(taken, [true, true, false, false]);
-    }
-
-    #[test]
-    fn a_queue_starts_over_only_when_it_gains_a_region_whose_changes_it_passed() {
-        let mut bookmark = Bookmark { selection: to_b(&["r"]), cursor: Cursor::default() };
-        bookmark.cursor.tally.add(&source("passed", "a", "a"), 1);
-        assert!(bookmark.clone().resume(&to_b(&["r", "new"])).is_some());
-        assert!(bookmark.resume(&to_b(&["r", "passed"])).is_none());
+        let is_told = match (source.audience, &self.except) {
+            (Audience::Nobody, _) | (Audience::Site, Some(_)) => false,
+            (_, except) => except.as_ref().is_none_or(|site| *site != source.origin && *site != source.via),
+        };
+        is_told && self.regions.contains(&source.region)
     }
 }

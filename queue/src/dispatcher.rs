@@ -1,264 +1,278 @@
-//! Turns one shard's log into batches for one queue, and acknowledgements into cursor moves.
+//! Turns the logs of one or several shards into batches for one lane of a queue, and acknowledgements into marks.
 //!
-//! It does no I/O: it says what it [needs](Dispatcher::need), and its driver supplies that. When the log
-//! no longer reaches back to the cursor, it delivers the entries changed since then instead, and goes on
-//! from a checkpoint.
+//! It does no I/O and reads no clock: it says what it [needs](Dispatcher::needs), and its driver supplies that. It
+//! holds a few records of each shard, and of the batches in flight only positions.
 
-use std::collections::VecDeque;
+mod chunk;
+mod foresight;
+mod reader;
 
-use tidegate_event::codec::{self, Malformed};
-use tidegate_event::{Change, Context, RegionName, Run, Time};
+use std::ops::RangeInclusive;
+use std::time::{Duration, Instant};
 
-use crate::{Commit, Cursor, Position, Selection};
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use tidegate_event::{Change, Context, Epoch, Op, Time};
 
-/// Enough to fill a long, fast link. Only positions are held for them, never events.
-const MAX_BATCHES_IN_FLIGHT: usize = 1024;
+use self::reader::Reader;
+use crate::{Call, Cursor, Lanes, Mark, Place, QueueDefinition, Regions, Report, Sieve, Stall};
 
-/// A batch ends at the first group boundary past either limit.
-#[derive(Clone, Copy, Debug)]
-pub struct BatchLimits {
-    pub changes: usize,
-    pub bytes: usize,
-}
+/// Enough to fill a long, fast link.
+const MAX_BATCHES_IN_FLIGHT: u64 = 1024;
 
-/// The last entry that a scan of the checkpoint has passed.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Place {
-    pub region: RegionName,
-    pub key: String,
-}
+/// A batch that is due waits no longer than this for changes that are known to be in the log.
+const FILLING: Duration = Duration::from_millis(100);
 
-/// What a dispatcher wants from its shard.
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// What a dispatcher wants from a shard.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Need {
-    /// Some committed records, as soon as there are any.
-    Records { from: u64 },
+    /// Some committed records. If it `waits`, as soon as there are any.
+    Records { from: u64, waits: bool },
+    /// The leader's word that it will commit nothing more with this time or an earlier one.
+    Watermark(Time),
     /// A checkpoint of all that is committed.
     Checkpoint,
-    /// The next checkpointed entries that the record `since`, or a later one, changed.
-    Page { since: u64, after: Option<Place> },
+    /// The next entries that were last changed by one of these records, from a checkpoint that has the record `saved`.
+    Page { regions: Regions, changed: RangeInclusive<u64>, saved: u64, after: Option<Place> },
 }
 
 /// The answer to a [`Need`].
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub enum Supply {
-    Records(Vec<Commit>),
+    /// Data records by index, and the last that the shard has.
+    Records {
+        records: Vec<(u64, Bytes)>,
+        head: u64,
+    },
     /// The records are reclaimed or damaged.
     Gone,
+    /// No record after `head` has this time or an earlier one.
+    Watermark {
+        time: Time,
+        head: u64,
+    },
     Checkpoint(Cursor),
-    /// The last page has no `next`.
+    /// From the checkpoint of the record `saved`. The last page has no `next`.
     Page {
-        runs: Vec<Run>,
+        runs: Bytes,
         next: Option<Place>,
+        saved: u64,
     },
 }
 
-#[derive(Clone, Debug)]
-enum Mode {
-    Log,
-    FellOff,
-    /// Once the scan ends, all before `target` has been covered.
-    Scan {
-        target: Cursor,
-        after: Option<Place>,
-    },
+/// Where a change stands in its shard's log. No other change of any history has the same.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Spot {
+    pub epoch: Epoch,
+    pub index: u64,
+    pub place: u32,
 }
 
-#[derive(Clone, Debug)]
-struct Progress {
-    cursor: Cursor,
-    mode: Mode,
+/// One change for a batch.
+#[derive(Clone, Copy, Debug)]
+pub struct Item<'a> {
+    /// The place of its shard among the dispatcher's.
+    pub shard: usize,
+    /// None if it is from a scan.
+    pub spot: Option<Spot>,
+    /// When it was committed.
+    pub time: Time,
+    pub context: &'a Context,
+    pub change: &'a Change<'a>,
+    /// What it does to the entries that the consumer sees.
+    pub op: Option<Op>,
+    /// Whether updates before it may have been left out, so that the consumer need not have its old value.
+    pub follows_gap: bool,
 }
 
+/// What the readers share.
 #[derive(Debug)]
-enum ChunkOf {
-    Record { index: u64 },
-    Page { next: Option<Place> },
+struct Rules {
+    sieve: Sieve,
+    lanes: Lanes,
+    lane: usize,
+    conflates: bool,
+    /// A batch ends at the first group boundary past either limit.
+    batch_size: usize,
+    batch_bytes: usize,
 }
 
-/// Supplied changes that no batch has taken yet.
-#[derive(Debug)]
-struct Chunk {
-    of: ChunkOf,
-    time: Time,
-    runs: VecDeque<Run>,
+/// The batch that is being filled.
+#[derive(Debug, Default)]
+struct Filling {
+    number: u64,
+    changes: usize,
+    bytes: usize,
 }
 
-#[derive(Debug)]
-struct Flight {
-    oldest: Time,
-    /// What its acknowledgement proves, including unselected changes that follow it.
-    reaches: Progress,
-}
-
-/// The state of one queue on one shard.
 #[derive(Debug)]
 pub struct Dispatcher {
-    selection: Selection,
-    limits: BatchLimits,
-    acknowledged: Progress,
-    flights: VecDeque<Flight>,
-    read: Progress,
-    chunks: VecDeque<Chunk>,
-    /// The time of the oldest waiting change, while that is not among the chunks.
-    waiting_since: Option<Time>,
+    rules: Rules,
+    readers: Vec<Reader>,
+    delay: Duration,
+    filling: Filling,
+    /// When the batch that is being filled has waited long enough.
+    deadline: Option<Instant>,
+    wake: Option<Instant>,
+    /// The number of the oldest batch in flight.
+    acknowledged: u64,
+    /// What the consumer must be told before anything more.
+    halt: Option<Call>,
 }
 
 impl Dispatcher {
-    pub fn new(selection: Selection, limits: BatchLimits, cursor: Cursor) -> Self {
-        let read = Progress { cursor, mode: Mode::Log };
-        let (flights, chunks) = Default::default();
-        Self { selection, limits, acknowledged: read.clone(), flights, read, chunks, waiting_since: None }
+    /// It starts at a mark in each shard.
+    pub fn new(definition: &QueueDefinition, lane: usize, sieve: Sieve, marks: Vec<Mark>, batch_bytes: usize) -> Self {
+        let &QueueDefinition { lanes, batch_size, batch_delay: delay, conflates, .. } = definition;
+        let readers = marks.into_iter().enumerate().map(|(shard, mark)| Reader::new(shard, mark)).collect();
+        let (filling, deadline, wake, acknowledged, halt) = Default::default();
+        let rules = Rules { sieve, lanes, lane, conflates, batch_size, batch_bytes };
+        Self { rules, readers, delay, filling, deadline, wake, acknowledged, halt }
     }
 
-    pub fn selection(&self) -> &Selection {
-        &self.selection
-    }
-
-    /// Everything before this cursor is acknowledged, or was not selected.
-    pub fn cursor(&self) -> &Cursor {
-        &self.acknowledged.cursor
-    }
-
-    /// Whether the queue fell off the log and has not yet made up for it.
-    pub fn is_catching_up(&self) -> bool {
-        !matches!(self.acknowledged.mode, Mode::Log)
+    pub fn sieve(&self) -> &Sieve {
+        &self.rules.sieve
     }
 
     pub fn limit_bytes(&mut self, bytes: usize) {
-        self.limits.bytes = bytes;
+        self.rules.batch_bytes = bytes;
     }
 
-    pub fn in_flight(&self) -> usize {
-        self.flights.len()
+    pub fn in_flight(&self) -> u64 {
+        self.filling.number - self.acknowledged
     }
 
-    /// When the oldest unacknowledged change was committed.
-    pub fn oldest(&self) -> Option<Time> {
-        let buffered = self.chunks.front().map(|chunk| chunk.time);
-        self.flights.front().map(|flight| flight.oldest).or(buffered).or(self.waiting_since)
+    /// Everything before each of these is acknowledged, or was not to be delivered.
+    pub fn marks(&self) -> impl Iterator<Item = &Mark> {
+        self.readers.iter().map(Reader::mark)
     }
 
-    /// What to supply next. With no one to deliver to, it reads only as far as its oldest waiting change.
-    pub fn need(&self, delivering: bool) -> Option<Need> {
-        let from = self.read.cursor.position.next_index();
-        match &self.read.mode {
-            _ if !self.chunks.is_empty() => None,
-            Mode::Log => Some(Need::Records { from }),
-            Mode::FellOff => delivering.then_some(Need::Checkpoint),
-            Mode::Scan { after, .. } => delivering.then(|| Need::Page { since: from, after: after.clone() }),
+    /// For each shard, a record before which lies all that has been put into batches and not acknowledged.
+    pub fn doubts(&self) -> impl Iterator<Item = u64> {
+        self.readers.iter().map(Reader::doubt)
+    }
+
+    /// Whether entries are being delivered in place of changes.
+    pub fn is_catching_up(&self) -> bool {
+        self.readers.iter().any(Reader::is_catching_up)
+    }
+
+    /// What it knows of one shard, added to what its driver knows.
+    pub fn report(&self, shard: usize, report: &Report) -> Report {
+        let reader = &self.readers[shard];
+        let problem = report.problem.clone().or_else(|| self.rules.sieve.lens.failure());
+        Report {
+            problem,
+            oldest: reader.oldest(),
+            covered: reader.covered(),
+            is_held: reader.is_held(),
+            ..report.clone()
         }
     }
 
-    /// Takes the answer to the current [`need`](Self::need).
-    pub fn handle_supply(&mut self, supply: Supply) -> Result<(), Malformed> {
-        let waiting_since = self.waiting_since.unwrap_or(self.read.cursor.time);
-        match supply {
-            Supply::Records(mut commits) => {
-                let position = self.read.cursor.position;
-                if let (Some(first), Some(read)) = (commits.first_mut(), position.within) {
-                    first.skip(read)?;
-                }
-                self.waiting_since = None;
-                self.chunks.extend(commits.into_iter().map(|Commit { index, info, runs }| Chunk {
-                    of: ChunkOf::Record { index },
-                    time: info.time,
-                    runs: runs.into(),
-                }));
-            }
-            Supply::Gone => (self.read.mode, self.waiting_since) = (Mode::FellOff, Some(waiting_since)),
-            Supply::Checkpoint(target) => self.read.mode = Mode::Scan { target, after: None },
-            Supply::Page { runs, next } => {
-                self.waiting_since = next.is_some().then_some(waiting_since);
-                self.chunks.push_back(Chunk { of: ChunkOf::Page { next }, time: waiting_since, runs: runs.into() });
-            }
-        }
-        self.pass_unselected();
-        self.flights.back_mut().map_or(&mut self.acknowledged, |flight| &mut flight.reaches).clone_from(&self.read);
-        Ok(())
+    /// Whether anything is known to wait for the consumer.
+    pub fn has_work(&self) -> bool {
+        self.readers.iter().any(|reader| reader.oldest().is_some())
     }
 
-    /// Feeds the next batch to `sink` and counts it as in flight. False if there is none, or no room for one.
-    pub fn poll_batch(&mut self, mut sink: impl FnMut(&Context, &Change<'_>)) -> Result<bool, Malformed> {
-        let Some(oldest) = self.chunks.front().map(|chunk| chunk.time) else { return Ok(false) };
-        if self.flights.len() == MAX_BATCHES_IN_FLIGHT {
+    /// What the consumer must be told, once all that comes before it is acknowledged.
+    pub fn halt(&self) -> Option<&Call> {
+        self.halt.as_ref().filter(|_| self.is_empty())
+    }
+
+    /// What to supply next for a shard. With no one to deliver to, it reads only as far as its oldest waiting change.
+    pub fn needs(&self, shard: usize, delivering: bool) -> [Option<Need>; 2] {
+        let reader = &self.readers[shard];
+        [reader.need(&self.rules, delivering), reader.wanted_watermark.filter(|_| delivering).map(Need::Watermark)]
+    }
+
+    /// Takes the answer to one of the shard's current [`needs`](Self::needs).
+    pub fn handle_supply(&mut self, shard: usize, supply: Supply) -> Result<(), Stall> {
+        self.readers[shard].handle_supply(&self.rules, supply)
+    }
+
+    /// Feeds changes to `sink`, which gathers them from one call to the next. True when they make a batch, which
+    /// then counts as in flight.
+    pub fn poll_batch(
+        &mut self,
+        now: Instant,
+        mut sink: impl FnMut(Item<'_>) -> Result<(), Stall>,
+    ) -> Result<bool, Stall> {
+        self.wake = None;
+        if self.in_flight() == MAX_BATCHES_IN_FLIGHT {
             return Ok(false);
         }
-        let (mut changes, mut bytes, mut full) = (0, 0, false);
-        while !full && let Some(run) = self.chunks.front().and_then(|chunk| chunk.runs.front()) {
-            let (mut rest, mut taken) = (&run.body[..], 0);
-            while !full && taken < run.count {
-                let change: Change<'_> = codec::take(&mut rest)?;
-                sink(&run.context, &change);
-                taken += 1;
-                changes += 1;
-                bytes += change.version.key.len() + change.version.entry.len();
-                full =
-                    (changes >= self.limits.changes || bytes >= self.limits.bytes) && !change.version.group.continues();
+        let mut expects_more = false;
+        while self.halt.is_none() {
+            let fronts = self.readers.iter().enumerate().filter_map(|(at, reader)| Some((reader.front()?, at)));
+            let Some((time, earliest)) = fronts.min() else {
+                expects_more = self.readers.iter().any(Reader::expects_more);
+                break;
+            };
+            let deadline = *self.deadline.get_or_insert(now + self.delay);
+            if !self.is_clear_through(time) {
+                expects_more = true;
+                break;
             }
-            self.pass(taken, run.body.len() - rest.len());
-            self.pass_unselected();
+            let reader = &mut self.readers[earliest];
+            self.halt.clone_from(&reader.halt);
+            if self.halt.is_some() {
+                break;
+            } else if !reader.foresee(&self.rules, now < deadline)? {
+                expects_more = true;
+                break;
+            } else if reader.fill(&self.rules, &mut self.filling, &mut sink)? {
+                return Ok(self.seal());
+            }
         }
-        self.flights.push_back(Flight { oldest, reaches: self.read.clone() });
-        Ok(true)
+        let Some(deadline) = self.deadline else { return Ok(false) };
+        let leaves_at = if expects_more { deadline + FILLING } else { deadline };
+        if self.filling.changes > 0 && (now >= leaves_at || self.halt.is_some()) {
+            return Ok(self.seal());
+        } else if self.filling.changes == 0 && !expects_more {
+            self.deadline = None;
+        }
+        self.wake = [deadline, leaves_at].into_iter().find(|wake| *wake > now).filter(|_| self.deadline.is_some());
+        Ok(false)
+    }
+
+    /// When [`poll_batch`](Self::poll_batch) is due again, even if nothing is supplied.
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.wake
     }
 
     /// The oldest batch in flight has been delivered.
     pub fn handle_ack(&mut self) {
-        if let Some(flight) = self.flights.pop_front() {
-            self.acknowledged = flight.reaches;
+        if self.in_flight() > 0 {
+            self.readers.iter_mut().for_each(|reader| reader.handle_ack(self.acknowledged));
+            self.acknowledged += 1;
         }
     }
 
-    /// Gives up on the batches in flight, so that they are sent again.
-    pub fn rewind(&mut self) {
-        if !self.flights.is_empty() {
-            self.waiting_since = self.oldest();
-            self.flights.clear();
-            self.chunks.clear();
-            self.read.clone_from(&self.acknowledged);
-        }
+    /// Gives up on the batch that is being filled and on all but the oldest `kept` in flight, so that they are made
+    /// again.
+    pub fn rewind(&mut self, kept: u64) {
+        let number = self.acknowledged + kept.min(self.in_flight());
+        self.readers.iter_mut().for_each(|reader| reader.rewind(number));
+        (self.filling, self.wake, self.halt) = (Filling { number, ..Filling::default() }, None, None);
     }
 
-    /// Moves on until the first chunk begins with a selected change, or no chunk is left.
-    fn pass_unselected(&mut self) {
-        while let Some(chunk) = self.chunks.front_mut() {
-            match (chunk.runs.front(), &mut chunk.of) {
-                (Some(run), _) if self.selection.takes(&run.context.source) => return,
-                (Some(run), _) => {
-                    let (count, bytes) = (run.count, run.body.len());
-                    self.pass(count, bytes);
-                    continue;
-                }
-                (None, ChunkOf::Record { index }) => {
-                    (self.read.cursor.position, self.read.cursor.time) = (Position::after(*index), chunk.time);
-                }
-                (None, ChunkOf::Page { next }) => match (&mut self.read.mode, next.take()) {
-                    (Mode::Scan { target, .. }, None) => {
-                        self.read = Progress { cursor: std::mem::take(target), mode: Mode::Log };
-                    }
-                    (Mode::Scan { after, .. }, next) => *after = next,
-                    _ => unreachable!("pages are needed only during a scan"),
-                },
-            }
-            self.chunks.pop_front();
-        }
+    fn is_empty(&self) -> bool {
+        self.in_flight() == 0 && self.filling.changes == 0
     }
 
-    /// Moves past the first changes of the first run.
-    fn pass(&mut self, count: u32, bytes: usize) {
-        let chunk = &mut self.chunks[0];
-        let run = &mut chunk.runs[0];
-        if let ChunkOf::Record { index } = chunk.of {
-            let cursor = &mut self.read.cursor;
-            cursor.position = Position { index, within: Some(cursor.position.within.unwrap_or(0) + count) };
-            cursor.time = chunk.time;
-            cursor.tally.add(&run.context.source, count);
+    fn seal(&mut self) -> bool {
+        (self.filling, self.deadline) = (Filling { number: self.filling.number + 1, ..Filling::default() }, None);
+        true
+    }
+
+    /// Whether no shard can still bring a change from before `time`. Those that can are asked for a watermark.
+    fn is_clear_through(&mut self, time: Time) -> bool {
+        let (latest, mut is_clear) = (self.readers.iter().filter_map(Reader::latest).max().unwrap_or(time), true);
+        for reader in self.readers.iter_mut().filter(|reader| reader.front().is_none()) {
+            is_clear &= reader.clear_through(time, latest);
         }
-        run.advance(count, bytes);
-        if run.count == 0 {
-            chunk.runs.pop_front();
-        }
+        is_clear
     }
 }
 

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tidegate_event::codec::Malformed;
-use tidegate_event::{Entry, RegionName, Run, RunsBuilder, Version};
+use tidegate_event::{Entry, RegionName, Run, RunsBuilder, Time, Version};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 const MAX_REASON_CHARS: usize = 1500;
@@ -12,13 +12,20 @@ const MAX_REASON_CHARS: usize = 1500;
 pub struct Letter {
     /// It is the same whenever the change is refused again, and sorts by the time of the write.
     pub id: String,
-    pub region: RegionName,
+    /// None for a `reset`.
+    pub region: Option<RegionName>,
     pub reason: String,
-    /// One run of one [`Version`], as a link carries it.
-    pub run: Bytes,
+    /// A sender's holds one run of one [`Version`], as a link carries it. A listener's holds the event's JSON.
+    pub body: Bytes,
 }
 
 impl Letter {
+    /// A listener's letter, for the event with this id that was committed at `time`.
+    pub fn of_event(region: Option<RegionName>, time: Time, id: &str, reason: &str, body: Bytes) -> Self {
+        let (id, reason) = (format!("{:016x}{id}", time.bits()), reason.chars().take(MAX_REASON_CHARS).collect());
+        Self { id, region, reason, body }
+    }
+
     /// A letter for each version in some runs.
     pub fn split(runs: &Bytes, reason: &str) -> Result<Vec<Self>, Malformed> {
         let (mut letters, reason) = (Vec::new(), reason.chars().take(MAX_REASON_CHARS).collect::<String>());
@@ -32,7 +39,7 @@ impl Letter {
                 let place = xxh3_64_with_seed(version.key.as_bytes(), xxh3_64(region.as_str().as_bytes()));
                 let id =
                     format!("{:016x}{:016x}", time.unwrap_or_default().bits(), xxh3_64_with_seed(version.entry, place));
-                letters.push(Self { id, region: region.clone(), reason: reason.clone(), run: alone.finish() });
+                letters.push(Self { id, region: Some(region.clone()), reason: reason.clone(), body: alone.finish() });
             }
         }
         Ok(letters)
@@ -62,4 +69,14 @@ impl LetterCounts {
     pub fn undelivered(self) -> u64 {
         self.kept + self.dropped + self.overflowed
     }
+}
+
+/// What has come of sending dead letters again.
+#[derive(Debug, Default)]
+pub struct Replayed {
+    pub delivered: u64,
+    /// These stay.
+    pub rejected: u64,
+    /// Why the last of them was rejected.
+    pub reason: Option<String>,
 }

@@ -1,4 +1,4 @@
-//! What a queue's driver tells about one shard.
+//! What a queue's driver tells about one lane in one shard.
 
 use std::collections::BTreeMap;
 
@@ -10,7 +10,7 @@ use tidegate_event::{RegionName, Time};
 #[non_exhaustive]
 pub enum QueueState {
     Connected,
-    /// The backlog outgrew the log, so entries are being sent in place of their changes.
+    /// Entries are being sent in place of their changes, as when the backlog outgrew the log.
     CatchingUp,
     /// An operator has stopped the delivery.
     Paused,
@@ -20,7 +20,7 @@ pub enum QueueState {
     Disconnected,
     /// The consumer can be reached, but does not take what it is sent.
     Refused,
-    /// The shard has stopped, or has no leader.
+    /// The shard has stopped or has no leader, or the queue's own code has failed.
     Stopped,
 }
 
@@ -38,13 +38,17 @@ impl QueueState {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Report {
     pub state: QueueState,
     /// Why the state is not connected.
     pub problem: Option<String>,
-    /// How many changes have ever been acknowledged, dead letters included.
-    pub passed: u64,
+    /// While updates have been left out for others that are not acknowledged, how many selected changes came before.
+    pub covered: Option<u64>,
+    /// Whether the consumer must be told something that is not a change.
+    pub is_held: bool,
+    /// How many attempts at delivery have failed, since the driver began.
+    pub failures: u64,
     /// When the oldest change that is not acknowledged was committed.
     pub oldest: Option<Time>,
     pub continuity: Continuity,

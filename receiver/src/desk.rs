@@ -1,7 +1,8 @@
 //! Doing the work that one connection asks for.
 
-use tidegate_cluster::{Comparison, ShardError, Shards};
-use tidegate_event::{RegionName, codec};
+use tidegate_cluster::{Comparison, ShardError, Shards, Sight};
+use tidegate_event::{RegionName, SiteName, codec};
+use tidegate_region::Verdict;
 use tidegate_wire::{Atlas, MAX_ASKED, Message, Request, Response, Timing};
 
 use crate::intake::Load;
@@ -9,6 +10,8 @@ use crate::session::Work;
 
 pub(crate) struct Desk {
     shards: Shards,
+    /// The site at the other end.
+    pub(crate) peer: Option<SiteName>,
     /// The notices that both ends hold.
     shared: Atlas,
     comparing: Option<(RegionName, Comparison)>,
@@ -16,14 +19,16 @@ pub(crate) struct Desk {
 
 impl Desk {
     pub(crate) fn new(shards: Shards) -> Self {
-        Self { shards, shared: Atlas::default(), comparing: None }
+        Self { shards, peer: None, shared: Atlas::default(), comparing: None }
     }
 
-    /// Gives the answer to a request, and none for a load.
+    /// Gives the answer to a request, and for a load none, unless it must be sent again.
     pub(crate) async fn work(&mut self, work: Work) -> Result<Option<Message>, ShardError> {
         match work {
             Work::Load(Load { writes, clears }) => {
-                self.shards.write(writes).await?;
+                if self.shards.write(writes).await? == Verdict::Mismatch {
+                    return Ok(Some(Message::Resend));
+                }
                 if let Some(region) = clears {
                     self.shards.finish_clear(&region).await?;
                 }
@@ -45,8 +50,14 @@ impl Desk {
             }
             Request::Compare(region) => {
                 let survey = self.shards.survey().await?;
-                self.comparing =
-                    self.shards.compare(&survey, &region).ok().map(|comparison| (region.clone(), comparison));
+                let filtered = |peer: &SiteName| {
+                    Some(Sight::Disclosed(survey.catalog().lens_for(peer, &region)?.clone(), peer.clone()))
+                };
+                let sight = self.peer.as_ref().and_then(filtered).unwrap_or(Sight::All);
+                self.comparing = match self.shards.compare(&survey, &region, sight).await {
+                    Err(ShardError::Unknown(_)) => None,
+                    comparison => Some((region.clone(), comparison?)),
+                };
                 Response::Compare(self.comparing.as_ref().map(|_| (survey.seen(&region), survey.cleared(&region))))
             }
             Request::Digests(region, branches) => {

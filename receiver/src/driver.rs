@@ -76,6 +76,7 @@ impl Receiver {
         let mut timer = std::pin::pin!(tokio::time::sleep_until(session.poll_timeout().into()));
         loop {
             if let Some((work, mut desk)) = session.poll_work(now()).and_then(|work| Some((work, idle.take()?))) {
+                desk.peer = desk.peer.or_else(|| session.peer().cloned());
                 busy = Some(async move { (desk.work(work).await, desk) }.boxed());
             }
             if let Some(complaint) = session.poll_complaint() {

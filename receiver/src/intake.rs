@@ -7,9 +7,11 @@ use bytes::Bytes;
 use tidegate_cluster::{Catalog, Writes};
 use tidegate_event::codec::Malformed;
 use tidegate_event::{
-    CLEAR_KEY, Context, Entry, Epoch, Group, RegionName, Run, RunsBuilder, SiteName, Source, Version, check_key,
+    Audience, CLEAR_KEY, Context, Delta, Entry, Group, RegionName, Run, RunsBuilder, SiteName, Source, Version,
+    check_key,
 };
 use tidegate_region::{Action, Write};
+use tidegate_wire::{Manifest, Manner};
 
 /// Writes that are made together.
 #[derive(Debug, Default)]
@@ -38,23 +40,39 @@ impl Intake {
             .map_or_else(|| (Load { writes: self.open.take(), clears: None }, true), |load| (load, false))
     }
 
-    /// Takes in a batch that site `here` has from `peer`. Gives the runs that it rejects, each with the reason.
-    /// After an error, none of the batch is taken.
+    /// Takes in a batch that site `here` has from `peer`. Gives the runs that it rejects, each with the reason; or
+    /// none if a delta is among them, which could not be kept as a dead letter. After an error, none of the batch is
+    /// taken.
     pub(crate) fn add(
         &mut self,
         catalog: &Arc<Catalog>,
         [here, peer]: [&SiteName; 2],
-        epoch: Epoch,
+        manifest: &Manifest,
         batch: &Bytes,
-    ) -> Result<Vec<(String, Bytes)>, Malformed> {
+    ) -> Result<Option<Vec<(String, Bytes)>>, Malformed> {
         let (runs, mut rejected) = (Run::split(batch)?, Vec::<(String, RunsBuilder)>::new());
         let versions = runs.iter().map(|run| run.items().collect()).collect::<Result<Vec<Vec<Version<'_>>>, _>>()?;
+        let (is_delta, mut next) = (|place: &u32| manifest.deltas.binary_search(place).is_ok(), 0);
         for (run, versions) in runs.iter().zip(&versions) {
             let entered = self.enter(catalog, [here, peer], &run.context);
             // An atomic group is taken or rejected whole.
             for group in versions.split_inclusive(|version| !version.group.continues()) {
-                match entered.clone().and_then(|()| group.iter().try_for_each(check)) {
-                    Ok(()) => group.iter().for_each(|version| self.push(&run.context.source.region, version, epoch)),
+                let places = next..next + group.len() as u32;
+                next = places.end;
+                if manifest.fences.binary_search(&places.start).is_ok() && self.open.count() > 0 {
+                    self.sealed.push_back(Load { writes: self.open.take(), clears: None });
+                }
+                let mut placed = group.iter().zip(places.clone());
+                match entered
+                    .clone()
+                    .and_then(|()| placed.try_for_each(|(version, place)| check(version, is_delta(&place))))
+                {
+                    Ok(()) => {
+                        for (version, place) in group.iter().zip(places) {
+                            self.push(&run.context.source.region, version, action(version, manifest, is_delta(&place)));
+                        }
+                    }
+                    Err(_) if places.clone().any(|place| is_delta(&place)) => return Ok(None),
                     Err(reason) => {
                         if rejected.last().is_none_or(|(last, _)| *last != reason) {
                             rejected.push((reason, RunsBuilder::default()));
@@ -66,32 +84,50 @@ impl Intake {
                 }
             }
         }
-        Ok(rejected.into_iter().map(|(reason, runs)| (reason, runs.finish())).collect())
+        Ok(Some(rejected.into_iter().map(|(reason, runs)| (reason, runs.finish())).collect()))
     }
 
     fn enter(&mut self, catalog: &Arc<Catalog>, [here, peer]: [&SiteName; 2], theirs: &Context) -> Result<(), String> {
         let Context { source, client, meta } = theirs;
-        let ours = Source { via: peer.clone(), is_private: false, ..source.clone() };
+        let ours = Source { via: peer.clone(), audience: Audience::Everyone, ..source.clone() };
         let context = Context::new(ours, client.as_deref(), meta.as_deref().map(str::as_bytes));
         let entered = self.open.enter(catalog, context.map_err(|cause| cause.to_string())?);
         entered.map_err(|_| format!("site {here} has no region {}", source.region))
     }
 
     #[inline]
-    fn push(&mut self, region: &RegionName, &Version { key, entry, group }: &Version<'_>, epoch: Epoch) {
+    fn push(&mut self, region: &RegionName, &Version { key, group, .. }: &Version<'_>, action: Action<'_>) {
         let group = if key == CLEAR_KEY { Group::Alone } else { group };
-        self.open.push(&Write { group, ..Write::new(key, Action::Merge { entry, epoch }) });
+        self.open.push(&Write { group, ..Write::new(key, action) });
         if key == CLEAR_KEY {
             self.sealed.push_back(Load { writes: self.open.take(), clears: Some(region.clone()) });
         }
     }
 }
 
-/// Holds a version to the limits of a local write.
 #[inline]
-fn check(version: &Version<'_>) -> Result<(), String> {
-    if version.key != CLEAR_KEY {
+fn action<'a>(
+    &Version { key, entry, .. }: &Version<'a>,
+    &Manifest { epoch, manner, .. }: &Manifest,
+    is_delta: bool,
+) -> Action<'a> {
+    match manner {
+        _ if is_delta => Action::Amend { delta: entry, epoch },
+        Manner::Recast if key != CLEAR_KEY => Action::Recast(entry),
+        Manner::Release if key != CLEAR_KEY => Action::Release(entry),
+        _ => Action::Merge { entry, epoch },
+    }
+}
+
+/// Holds a version to the limits of a local write. A delta's value is checked once it is made.
+#[inline]
+fn check(version: &Version<'_>, is_delta: bool) -> Result<(), String> {
+    if version.key != CLEAR_KEY || is_delta {
         check_key(version.key).map_err(|cause| cause.to_string())?;
+    }
+    if is_delta {
+        let delta = Delta::decode(version.entry).ok().filter(|_| version.group == Group::Alone);
+        return delta.map(drop).ok_or_else(String::new);
     }
     let entry = Entry::decode(version.entry).map_err(|cause| cause.to_string())?;
     entry.check().map_err(|cause| format!("the entry cannot be applied: {cause}"))

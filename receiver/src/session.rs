@@ -77,6 +77,8 @@ pub(crate) struct Session {
     acknowledged: Sequence,
     request: Option<Request>,
     is_working: bool,
+    /// Whether batches are passed over until the sender has gone back.
+    is_skipping: bool,
     complaint: Option<String>,
 }
 
@@ -88,7 +90,8 @@ impl Session {
         now: Instant,
     ) -> Self {
         let (channel, phase) = (Channel::new(now), Phase::Greeting);
-        let (intake, received, submitted, acknowledged, request, is_working, complaint) = Default::default();
+        let (intake, received, submitted, acknowledged, request, is_working, is_skipping, complaint) =
+            Default::default();
         Self {
             site,
             callers,
@@ -101,6 +104,7 @@ impl Session {
             acknowledged,
             request,
             is_working,
+            is_skipping,
             complaint,
         }
     }
@@ -145,6 +149,8 @@ impl Session {
     pub(crate) fn handle_done(&mut self, outcome: Result<Option<Message>, impl Display>, now: Instant) {
         self.is_working = false;
         match outcome {
+            Ok(_) if self.is_skipping => self.ask_again(now),
+            Ok(Some(Message::Resend)) => self.ask_again(now),
             Ok(Some(answer)) => self.channel.send(answer, now),
             Ok(None) if self.acknowledged == self.submitted => {}
             Ok(None) => {
@@ -196,6 +202,11 @@ impl Session {
         matches!(self.phase, Phase::Closed)
     }
 
+    /// The site that has been welcomed.
+    pub(crate) fn peer(&self) -> Option<&SiteName> {
+        if let Phase::Open { peer, .. } = &self.phase { Some(peer) } else { None }
+    }
+
     /// Something for the log.
     pub(crate) fn poll_complaint(&mut self) -> Option<String> {
         self.complaint.take()
@@ -226,9 +237,21 @@ impl Session {
         match (message, &self.phase) {
             (Message::Hello(hello), Phase::Greeting) => self.greet(hello, now)?,
             (Message::Heartbeat, Phase::Open { .. }) => {}
+            (Message::Batch(..), Phase::Open { .. }) if self.is_skipping => {}
+            (Message::Rewound, Phase::Open { .. }) if self.is_skipping && !self.is_working => self.is_skipping = false,
             (Message::Request(request), Phase::Open { .. }) => self.request = Some(request),
-            (Message::Batch(sequence, epoch, runs), Phase::Open { peer, .. }) if sequence == self.received.next() => {
-                for (reason, runs) in self.intake.add(&self.catalog.clone()?, [&self.site, peer], epoch, &runs)? {
+            (Message::Batch(sequence, manifest, runs), Phase::Open { peer, .. })
+                if sequence == self.received.next() =>
+            {
+                let Some(rejected) = self.intake.add(&self.catalog.clone()?, [&self.site, peer], &manifest, &runs)?
+                else {
+                    self.is_skipping = true;
+                    if !self.is_working {
+                        self.ask_again(now);
+                    }
+                    return Ok(());
+                };
+                for (reason, runs) in rejected {
                     self.complaint =
                         Some(format!("rejected changes, which site {peer} keeps as dead letters: {reason}"));
                     self.channel.send(Message::Rejected(reason, runs), now);
@@ -252,6 +275,13 @@ impl Session {
         self.channel.send(Message::Welcome(ours), now);
         self.phase = Phase::Open { peer: from, _claim: claim };
         Ok(())
+    }
+
+    /// Some of what is given up may have been written, which does no harm.
+    fn ask_again(&mut self, now: Instant) {
+        (self.received, self.submitted) = (self.acknowledged, self.acknowledged);
+        (self.intake, self.is_skipping) = (Intake::default(), true);
+        self.channel.send(Message::Resend, now);
     }
 
     fn refuse_once_settled(&mut self, now: Instant) {

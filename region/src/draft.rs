@@ -9,7 +9,7 @@ use bytes::Bytes;
 use hashbrown::HashTable;
 use tidegate_conflict::Resolver;
 use tidegate_event::{
-    Change, Clock, Context, Entry, Epoch, Op, RegionName, RunsBuilder, SiteName, Source, Time, Version, codec,
+    Audience, Change, Clock, Context, Entry, Epoch, Op, RegionName, RunsBuilder, SiteName, Source, Time, Version, codec,
 };
 
 use self::ruling::{Court, Known, Ruling};
@@ -127,16 +127,17 @@ impl Draft {
                     self.changes.push(change)
                 };
                 let at = match court.rule(&write, old, &mut new)? {
+                    Ruling::Unchanged(refusal) if refusal.ends_request() => return Ok(Some(refusal)),
                     Ruling::Unchanged(reason) => {
                         verdict = reason;
                         continue;
                     }
-                    Ruling::Dropped => push(Known::Private, &Change::unseen(write.key, &[])),
+                    Ruling::Dropped => push(Known::Upkeep, &Change::unseen(write.key, &[])),
                     Ruling::Changed { op, old, author, known, is_spent } => {
                         if left == 0 {
                             verdict = verdict_of(&write, op, &Entry::decode(&new)?);
                         }
-                        if let Action::Merge { epoch, .. } = write.action
+                        if let Action::Merge { epoch, .. } | Action::Amend { epoch, .. } = write.action
                             && let Known::Elsewhere { at_via, at_origin } = known
                             && vouched.replace((epoch, known)) != Some((epoch, known))
                         {
@@ -145,7 +146,7 @@ impl Draft {
                         }
                         let version = Version { key: write.key, entry: &new, group: write.group };
                         let at = push(known, &Change { version, op, author, old });
-                        if is_spent { push(Known::Private, &Change::unseen(write.key, &[])) } else { at }
+                        if is_spent { push(Known::Upkeep, &Change::unseen(write.key, &[])) } else { at }
                     }
                 };
                 match earlier {
@@ -164,7 +165,12 @@ impl Draft {
 impl Known {
     /// A sender skips its site's changes by their source, so the source names a site only if that has the result.
     fn label(self, asked: &Context, here: &SiteName) -> Context {
-        let mut source = Source { is_private: self == Self::Private, ..Source::at(here, &asked.source.region) };
+        let audience = match self {
+            Self::Upkeep => Audience::Nobody,
+            Self::Private => Audience::Site,
+            Self::Nowhere | Self::Elsewhere { .. } => Audience::Everyone,
+        };
+        let mut source = Source { audience, ..Source::at(here, &asked.source.region) };
         if let Self::Elsewhere { at_via, at_origin } = self {
             if at_via {
                 source.via.clone_from(&asked.source.via);

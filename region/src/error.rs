@@ -15,6 +15,9 @@ pub enum StoreError {
     Outrun,
     #[error("a conflict cannot be resolved: {0}")]
     NoResolver(String),
+    /// A filter or a substitution of the embedding program has failed.
+    #[error("{0}")]
+    Lens(String),
     #[error(transparent)]
     Malformed(#[from] Malformed),
 }

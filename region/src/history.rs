@@ -58,6 +58,7 @@ pub struct Effect {
     pub(crate) authored: Option<Time>,
     pub(crate) touched: Marks,
     pub(crate) cleared: Marks,
+    pub(crate) recast: Marks,
     pub(crate) entries: i64,
     pub(crate) tombstones: i64,
     /// Encoded [`Conflict`](crate::Conflict)s.
@@ -75,6 +76,7 @@ impl History {
         }
         self.touched.join(&effect.touched);
         self.past.cleared.join(&effect.cleared);
+        self.past.recast.join(&effect.recast);
         self.clears += u64::from(!effect.cleared.is_empty());
         self.entries = self.entries.saturating_add_signed(effect.entries);
         self.tombstones = self.tombstones.saturating_add_signed(effect.tombstones);

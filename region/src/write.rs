@@ -21,8 +21,18 @@ pub enum Action<'a> {
         /// An epoch in which the site that sent it held it.
         epoch: Epoch,
     },
+    /// As a merge, of an encoded [`Delta`](tidegate_event::Delta).
+    Amend {
+        #[serde(serialize_with = "codec::as_bytes")]
+        delta: &'a [u8],
+        epoch: Epoch,
+    },
     /// Drops a tombstone that nothing needs, removes cleared writes, and resolves a conflict again.
     Review,
+    /// As a merge, from a filtered link whose form of a write replaces this site's.
+    Recast(#[serde(serialize_with = "codec::as_bytes")] &'a [u8]),
+    /// Drops an entry without a value that a filtered link has left, if it holds just the writes of this one.
+    Release(#[serde(serialize_with = "codec::as_bytes")] &'a [u8]),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -73,7 +83,7 @@ impl<'a> Write<'a> {
 }
 
 /// What became of a write.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Verdict {
     Created(Tag),
     Updated(Tag),
@@ -82,6 +92,17 @@ pub enum Verdict {
     ConditionFailed,
     /// A patch would make the value larger than the limit.
     TooLarge,
+    /// The site has only a part of this key's value.
+    Partial(String),
+    /// The site does not have the base of a delta.
+    Mismatch,
+}
+
+impl Verdict {
+    /// Whether none of the request's later writes has been made.
+    pub fn ends_request(&self) -> bool {
+        matches!(self, Self::Partial(_) | Self::Mismatch)
+    }
 }
 
 /// Runs of [`Write`]s for one shard, decided in order. A long one may span records.

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use tidegate_cluster::{RepairProgress, Shards, Survey};
+use tidegate_cluster::{RepairProgress, SenderDefinition, Shards, Survey};
 use tidegate_event::RegionName;
 use tidegate_queue::QueueName;
 use tokio::time::Instant;
@@ -17,6 +17,7 @@ const STALL: Duration = Duration::from_secs(3);
 
 pub struct Audit {
     shards: Shards,
+    sender: SenderDefinition,
     peer: Peer,
     survey: Survey,
     purpose: Purpose,
@@ -32,13 +33,14 @@ impl Audit {
     /// Dials at once, and waits up to 10 s for the link. A queue that is moving is first let deliver what it has.
     pub async fn begin(shards: &Shards, dialler: &Dialler, name: &str, purpose: Purpose) -> Result<Self, LinkError> {
         let sender = shards.sender(name)?;
-        let (peer, survey) = (Peer::reach(shards, dialler, &sender).await?, shards.survey().await?);
-        let trusts_queue = !sender.is_paused && drains(shards, &survey, &sender.queue(name)).await?;
+        let (peer, survey) = (Peer::reach(shards, dialler, name, &sender).await?, shards.survey().await?);
+        let trusts_queue = !sender.queue.is_paused && drains(shards, &survey, &sender.queue_name(name)).await?;
         let regions: VecDeque<_> =
             survey.catalog().definitions().regions.keys().filter(|region| sender.sends(region)).cloned().collect();
         let (shards, all_regions, absent) = (shards.clone(), regions.len(), Vec::new());
         Ok(Self {
             shards,
+            sender,
             peer,
             survey,
             purpose,
@@ -57,8 +59,16 @@ impl Audit {
             let repair = match &mut self.running {
                 Some(repair) => repair,
                 idle => idle.insert(
-                    Repair::begin(&self.shards, &mut self.peer, &self.survey, region, self.purpose, self.trusts_queue)
-                        .await?,
+                    Repair::begin(
+                        &self.shards,
+                        &self.sender,
+                        &mut self.peer,
+                        &self.survey,
+                        region,
+                        self.purpose,
+                        self.trusts_queue,
+                    )
+                    .await?,
                 ),
             };
             if let Some(found) = repair.step(&mut self.peer).await? {

@@ -5,8 +5,11 @@ use std::time::Instant;
 use std::{fmt, io};
 
 use futures_util::future::{BoxFuture, FutureExt};
+use tidegate_cluster::{SenderDefinition, Shards};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::net::TcpStream;
+
+use crate::meter::{Allowance, Meter};
 
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -15,7 +18,10 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 type Dial = dyn Fn(String) -> BoxFuture<'static, io::Result<Box<dyn Stream>>> + Send + Sync;
 
 #[derive(Clone)]
-pub struct Dialler(Arc<Dial>);
+pub struct Dialler {
+    dial: Arc<Dial>,
+    allowance: Option<Allowance>,
+}
 
 impl fmt::Debug for Dialler {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -27,7 +33,10 @@ impl Dialler {
     pub fn new<S: Stream + 'static, F: Future<Output = io::Result<S>> + Send + 'static>(
         dial: impl Fn(String) -> F + Send + Sync + 'static,
     ) -> Self {
-        Self(Arc::new(move |address| dial(address).map(|stream| Ok(Box::new(stream?) as _)).boxed()))
+        Self {
+            dial: Arc::new(move |address| dial(address).map(|stream| Ok(Box::new(stream?) as _)).boxed()),
+            allowance: None,
+        }
     }
 
     pub fn tcp() -> Self {
@@ -37,18 +46,25 @@ impl Dialler {
         })
     }
 
+    /// One whose connections keep to the sender's bandwidth.
+    pub(crate) fn of_sender(&self, shards: &Shards, name: &str, sender: &SenderDefinition) -> Self {
+        Self { dial: self.dial.clone(), allowance: Allowance::of(shards, name, sender) }
+    }
+
     pub(crate) fn dial(&self, address: String) -> BoxFuture<'static, io::Result<Socket>> {
+        let meter = self.allowance.clone().map(Meter::new);
         let socket = |stream| {
             let (reader, writer) = tokio::io::split(stream);
-            Socket { reader, writer }
+            Socket { reader, writer, meter }
         };
-        self.0(address).map(move |stream| stream.map(socket)).boxed()
+        (self.dial)(address).map(move |stream| stream.map(socket)).boxed()
     }
 }
 
 pub(crate) struct Socket {
     reader: ReadHalf<Box<dyn Stream>>,
     writer: WriteHalf<Box<dyn Stream>>,
+    meter: Option<Meter>,
 }
 
 /// How many bytes have moved.
@@ -60,13 +76,18 @@ pub(crate) enum Traffic {
 impl Socket {
     /// Reads or writes, whichever can be done first.
     pub(crate) async fn next(&mut self, input: &mut [u8], output: &[u8]) -> io::Result<Traffic> {
+        let write = async {
+            let Some(meter) = &mut self.meter else { return self.writer.write(output).await };
+            let permitted = meter.permit(output.len()).await;
+            self.writer.write(&output[..permitted]).await.inspect(|count| meter.spend(*count))
+        };
         tokio::select! {
             biased;
             read = self.reader.read(input) => match read? {
                 0 => Err(io::Error::other("the receiver closed the connection")),
                 count => Ok(Traffic::Read(count)),
             },
-            wrote = self.writer.write(output), if !output.is_empty() => wrote.map(Traffic::Wrote),
+            wrote = write, if !output.is_empty() => wrote.map(Traffic::Wrote),
         }
     }
 }

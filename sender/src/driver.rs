@@ -1,12 +1,13 @@
 //! Gives a [`Link`] its socket, its clock and its shard.
 
 use std::convert::Infallible;
+use std::error::Error;
 use std::future::pending;
 use std::io;
 
 use futures_util::future::{BoxFuture, FutureExt};
-use tidegate_cluster::{Queue, ShardError};
-use tidegate_queue::{Need, QueueState, Report, Supply};
+use tidegate_cluster::{Feed, ShardError, Shards};
+use tidegate_queue::if_any;
 
 use crate::Dialler;
 use crate::dialler::{Socket, Traffic, now};
@@ -32,28 +33,16 @@ impl Connection {
     }
 }
 
-async fn if_any<T>(work: Option<impl Future<Output = T>>) -> T {
-    match work {
-        Some(work) => work.await,
-        None => pending().await,
-    }
-}
-
-/// Runs until it is dropped, or the shard stops.
-pub(crate) async fn run(mut link: Link, queue: &Queue, dialler: &Dialler, report: impl Fn(Report)) {
-    let Err(fault) = drive(&mut link, queue, dialler, &report).await;
-    report(Report { state: QueueState::Stopped, problem: Some(fault.to_string()), ..link.report() });
-}
-
-async fn drive(
-    link: &mut Link,
-    queue: &Queue,
+/// Runs until it is dropped, or cannot get past something.
+pub(crate) async fn run(
+    mut link: Link,
+    feed: &mut Feed,
+    shards: &Shards,
     dialler: &Dialler,
-    report: &impl Fn(Report),
-) -> Result<Infallible, ShardError> {
+) -> Result<Infallible, Box<dyn Error + Send + Sync>> {
     let (mut connection, mut input) = (Connection::None, vec![0; 4096]);
-    let mut supplying: Option<(Need, BoxFuture<'static, Result<Supply, ShardError>>)> = None;
-    let mut burying: Option<BoxFuture<'static, Result<(), ShardError>>> = None;
+    let (shard, queue) = (feed.queue().shard(), feed.queue().name().clone());
+    let mut burying: Option<BoxFuture<'_, Result<(), ShardError>>> = None;
     let mut timer = std::pin::pin!(tokio::time::sleep_until(link.poll_timeout().into()));
     loop {
         if link.is_waiting() {
@@ -63,16 +52,9 @@ async fn drive(
         }
         link.fill(now())?;
         if let Some(letters) = link.poll_letters() {
-            burying = Some(queue.clone().bury(letters).boxed());
+            burying = Some(shards.bury(shard, &queue, letters).boxed());
         }
-        if let Some(cursor) = link.poll_cursor() {
-            queue.move_cursor(cursor);
-        }
-        report(link.report());
-        let need = link.need();
-        if need.as_ref() != supplying.as_ref().map(|(asked, _)| asked) {
-            supplying = need.map(|need| (need.clone(), queue.clone().supply(need).boxed()));
-        }
+        feed.follow(link.dispatcher(), link.is_open(), &link.report())?;
         // Traffic only moves the deadline later, and a timer that fires early does no harm.
         if timer.is_elapsed() || timer.deadline() > link.poll_timeout().into() {
             timer.as_mut().reset(link.poll_timeout().into());
@@ -90,9 +72,9 @@ async fn drive(
                 Err(cause) => link.handle_lost(cause, now()),
             },
             () = &mut timer => link.handle_timeout(now()),
-            supply = if_any(supplying.as_mut().map(|(_, supply)| supply)) => {
-                supplying = None;
-                link.handle_supply(supply?)?;
+            next = feed.next() => {
+                let (shard, supply) = next?;
+                link.handle_supply(shard, supply)?;
             }
         }
     }

@@ -12,11 +12,11 @@ use std::time::Duration;
 
 use tidegate_cluster::{Delivery, LinkNotice, SenderDefinition, Shards, Survey};
 use tidegate_event::{Epoch, Marks, RegionName};
-use tidegate_queue::QueueName;
+use tidegate_queue::{Backoff, QueueName};
 use tidegate_wire::{Lesson, Request, Response, WireError};
 use tokio::time::{Instant, sleep};
 
-use crate::backoff::Backoff;
+use crate::link::LONGEST_BACKOFF;
 use crate::peer::{Exchanged, Peer};
 use crate::repair::{Purpose, Repair};
 use crate::{Dialler, LinkError};
@@ -59,12 +59,12 @@ pub(crate) struct Envoy {
 impl Envoy {
     pub(crate) fn new(shards: Shards, name: String, sender: SenderDefinition) -> Self {
         let (proofs, rests, notice) = Default::default();
-        Self { queue: sender.queue(&name), shards, name, sender, proofs, rests, notice, is_split: false }
+        Self { queue: sender.queue_name(&name), shards, name, sender, proofs, rests, notice, is_split: false }
     }
 
     /// Runs until it is dropped.
     pub(crate) async fn run(mut self, dialler: Dialler) {
-        let mut backoff = Backoff::new(fastrand::u64(..));
+        let mut backoff = Backoff::new(LONGEST_BACKOFF, fastrand::u64(..));
         let earlier = self.shards.led_board().and_then(|mut board| board.links.remove(&self.name));
         self.notice = LinkNotice { repairing: None, problem: None, ..earlier.unwrap_or_default() };
         for address in self.sender.addresses.clone().iter().cycle() {
@@ -87,7 +87,7 @@ impl Envoy {
         let mut pause = SHORTEST_PAUSE;
         loop {
             let remote = self.exchange(&mut peer).await?;
-            if !self.sender.is_paused {
+            if !self.sender.queue.is_paused {
                 self.round(&mut peer, &remote).await?;
             }
             backoff.reset();
@@ -105,7 +105,7 @@ impl Envoy {
             .filter(|region| self.is_due(region))
             .filter_map(|region| Some((region, start.delivery(&self.queue, region)?)))
             .collect();
-        if due.is_empty() && self.lessons(&start).is_empty() {
+        if due.is_empty() && self.lessons(&start, &start).is_empty() {
             return Ok(());
         }
         let Some(mut now) = self.drain(peer, &start).await? else { return Ok(()) };
@@ -125,8 +125,9 @@ impl Envoy {
             let Some(later) = self.drain(peer, &self.shards.survey().await?).await? else { return Ok(()) };
             now = later;
         }
-        self.keep_valid(&Arc::new(now), remote);
-        self.teach(peer, &start, remote).await
+        let now = Arc::new(now);
+        self.keep_valid(&now, remote);
+        self.teach(peer, self.lessons(&start, &now), remote).await
     }
 
     fn is_due(&self, region: &RegionName) -> bool {
@@ -190,7 +191,7 @@ impl Envoy {
         is_routine: bool,
     ) -> Result<bool, LinkError> {
         let (mut began, mut carried, mut exchanged) = (Instant::now(), peer.carried(), Instant::now());
-        let mut repair = Repair::begin(&self.shards, peer, survey, region, Purpose::Mend, true).await?;
+        let mut repair = Repair::begin(&self.shards, &self.sender, peer, survey, region, Purpose::Mend, true).await?;
         while let Some(mended) = repair.step(peer).await? {
             self.notice.mended += mended.len() as u64;
             self.notice.repairing = Some((region.clone(), repair.progress()));
@@ -211,10 +212,11 @@ impl Envoy {
         Ok(repair.is_wanted)
     }
 
-    fn lessons(&self, survey: &Survey) -> Vec<Lesson> {
-        let lessons = self.proofs.iter().map(|(region, proof)| {
+    /// A filtered link has none.
+    fn lessons(&self, survey: &Survey, now: &Survey) -> Vec<Lesson> {
+        let lessons = self.proofs.iter().filter(|_| !self.sender.is_filtered()).map(|(region, proof)| {
             let (seen, forgotten) = proof.taught.clone().unwrap_or_default();
-            let all_seen = survey.seen(region);
+            let all_seen = now.held(region, &survey.seen(region));
             Lesson {
                 region: region.clone(),
                 forgotten: survey.forgotten(region).meet(&all_seen).beyond(&forgotten),
@@ -227,8 +229,7 @@ impl Envoy {
             .collect()
     }
 
-    async fn teach(&mut self, peer: &mut Peer, survey: &Survey, remote: &Exchanged) -> Result<(), LinkError> {
-        let lessons = self.lessons(survey);
+    async fn teach(&mut self, peer: &mut Peer, lessons: Vec<Lesson>, remote: &Exchanged) -> Result<(), LinkError> {
         // A proof whose lesson goes unanswered is given up, since the answer may have called for another repair.
         let mut proofs: BTreeMap<_, _> =
             lessons.iter().filter_map(|lesson| self.proofs.remove_entry(&lesson.region)).collect();

@@ -3,17 +3,17 @@
 use std::fmt::Display;
 use std::time::{Duration, Instant};
 
-use tidegate_event::codec::Malformed;
-use tidegate_event::{Epoch, RunsBuilder};
-use tidegate_queue::{Continuity, Cursor, Dispatcher, Letter, Need, QueueState, Report, Supply, Tally};
+use tidegate_event::Epoch;
+use tidegate_queue::{Backoff, Continuity, Dispatcher, Letter, QueueState, Report, Stall, Supply};
 use tidegate_wire::{Channel, Hello, Message, SILENCE_LIMIT, Sequence, WireError};
 
-use crate::backoff::Backoff;
 use crate::pace::Pace;
+use crate::packer::Packer;
 
 /// No batch is made while this much waits for the socket, so a slow link holds positions rather than events.
 const UNSENT_BYTES: usize = 64 << 10;
 
+pub(crate) const LONGEST_BACKOFF: Duration = Duration::from_secs(2);
 const WHILE_PAUSED: Duration = Duration::from_secs(3600);
 
 /// Where a link leads, and in whose name.
@@ -21,8 +21,9 @@ const WHILE_PAUSED: Duration = Duration::from_secs(3600);
 pub(crate) struct Route {
     pub(crate) hello: Hello,
     pub(crate) addresses: Vec<String>,
-    /// The epoch that vouches for the changes after this record.
-    pub(crate) epoch_after: (Epoch, u64),
+    /// The epoch that vouches for the changes after these records, one for each shard. A destroyed region is the
+    /// only thing that a shard gives up without a change to say so.
+    pub(crate) epoch_after: (Epoch, Vec<u64>),
     pub(crate) is_paused: bool,
 }
 
@@ -60,18 +61,21 @@ pub(crate) struct Link {
     talk: Talk,
     backoff: Backoff,
     dispatcher: Dispatcher,
-    /// The tally of the cursor last given out to be stored.
-    stored: Tally,
+    packer: Packer,
+    /// When a batch that is being filled is due.
+    due: Option<Instant>,
+    failures: u64,
     /// What ended the last connection, until one proves to work.
     trouble: Option<(QueueState, String)>,
     continuity: Continuity,
 }
 
 impl Link {
-    pub(crate) fn new(route: Route, dispatcher: Dispatcher, seed: u64, now: Instant) -> Self {
-        let (phase, stored) = (Phase::Waiting { until: now }, dispatcher.cursor().tally.clone());
-        let (backoff, continuity) = (Backoff::new(seed), Continuity { run: seed >> 1, ..Continuity::default() });
-        Self { route, phase, talk: Talk::new(now), backoff, dispatcher, stored, trouble: None, continuity }
+    pub(crate) fn new(route: Route, dispatcher: Dispatcher, packer: Packer, seed: u64, now: Instant) -> Self {
+        let (phase, talk, backoff) =
+            (Phase::Waiting { until: now }, Talk::new(now), Backoff::new(LONGEST_BACKOFF, seed));
+        let continuity = Continuity { run: seed >> 1, ..Continuity::default() };
+        Self { route, phase, talk, backoff, dispatcher, packer, due: None, failures: 0, trouble: None, continuity }
     }
 
     /// The address to connect to, once it is time to.
@@ -113,34 +117,37 @@ impl Link {
         }
     }
 
-    pub(crate) fn need(&self) -> Option<Need> {
-        self.dispatcher.need(matches!(self.phase, Phase::Open(_)))
+    pub(crate) fn dispatcher(&self) -> &Dispatcher {
+        &self.dispatcher
     }
 
-    pub(crate) fn handle_supply(&mut self, supply: Supply) -> Result<(), Malformed> {
+    pub(crate) fn is_open(&self) -> bool {
+        matches!(self.phase, Phase::Open(_))
+    }
+
+    pub(crate) fn handle_supply(&mut self, shard: usize, supply: Supply) -> Result<(), Stall> {
         // A catch-up carries no clear, and no tombstone that has been dropped.
-        self.continuity.run += u64::from(!matches!(supply, Supply::Records(_)));
-        self.dispatcher.handle_supply(supply)
+        self.continuity.run += u64::from(!matches!(supply, Supply::Records { .. } | Supply::Watermark { .. }));
+        self.dispatcher.handle_supply(shard, supply)
     }
 
     /// Makes as many batches as there is room for. None waits for the acknowledgement of another.
-    pub(crate) fn fill(&mut self, now: Instant) -> Result<(), Malformed> {
+    pub(crate) fn fill(&mut self, now: Instant) -> Result<(), Stall> {
+        self.due = None;
         let Phase::Open(channel) = &mut self.phase else { return Ok(()) };
-        let (epoch, after) = self.route.epoch_after;
-        let epoch = if self.dispatcher.cursor().position.index >= after { epoch } else { Epoch::default() };
+        let (epoch, after) = &self.route.epoch_after;
+        let is_vouched_for =
+            self.dispatcher.marks().zip(after).all(|(mark, after)| mark.cursor.position.index >= *after);
         self.dispatcher.limit_bytes(self.talk.pace.batch_bytes(now));
         while channel.transmit().len() < UNSENT_BYTES && (self.talk.letters.is_empty() || self.talk.burying.is_none()) {
-            let mut runs = RunsBuilder::default();
-            let made = self.dispatcher.poll_batch(|context, change| {
-                runs.enter(context);
-                runs.push(&change.version);
-            })?;
-            if !made {
+            if !self.dispatcher.poll_batch(now, |item| self.packer.push(item))? {
+                self.due = self.dispatcher.poll_timeout();
                 break;
             }
-            let sequence = Sequence(self.talk.passed.0 + self.dispatcher.in_flight() as u64);
-            self.talk.pace.handle_sent(runs.bytes().len());
-            channel.send(Message::Batch(sequence, epoch, runs.finish()), now);
+            let (manifest, runs) = self.packer.finish(if is_vouched_for { *epoch } else { Epoch::default() });
+            self.talk.pace.handle_sent(runs.len());
+            channel
+                .send(Message::Batch(Sequence(self.talk.passed.0 + self.dispatcher.in_flight()), manifest, runs), now);
         }
         Ok(())
     }
@@ -179,20 +186,12 @@ impl Link {
         }
     }
 
-    /// A cursor to store, if it has passed any change. Passing only other cursor moves must write nothing,
-    /// or a site would never fall idle.
-    pub(crate) fn poll_cursor(&mut self) -> Option<Cursor> {
-        let cursor = self.dispatcher.cursor();
-        (cursor.tally != self.stored).then(|| {
-            self.stored.clone_from(&cursor.tally);
-            cursor.clone()
-        })
-    }
-
     pub(crate) fn poll_timeout(&self) -> Instant {
         match &self.phase {
             Phase::Waiting { until } | Phase::Dialling { until } => *until,
-            Phase::Greeting(channel) | Phase::Open(channel) => channel.poll_timeout(),
+            Phase::Greeting(channel) | Phase::Open(channel) => {
+                self.due.into_iter().fold(channel.poll_timeout(), Instant::min)
+            }
         }
     }
 
@@ -212,8 +211,7 @@ impl Link {
             (None, Phase::Open(_)) => (QueueState::Connected, None),
             (None, _) => (QueueState::Connecting, None),
         };
-        let passed = self.dispatcher.cursor().tally.selected(self.dispatcher.selection());
-        Report { state, problem, passed, oldest: self.dispatcher.oldest(), continuity: self.continuity.clone() }
+        Report { state, problem, failures: self.failures, continuity: self.continuity.clone(), ..Report::default() }
     }
 
     fn handle_message(&mut self, message: Message, now: Instant) -> Result<(), WireError> {
@@ -226,27 +224,28 @@ impl Link {
                 let before = self.continuity.consumer.replace(founding.0);
                 self.continuity.run += u64::from(before.is_some_and(|before| before != founding.0));
                 // A receiver that refused a batch welcomes each new attempt; only an acknowledgement shows a change.
-                self.trouble.take_if(|(state, _)| *state != QueueState::Refused || self.dispatcher.oldest().is_none());
+                self.trouble.take_if(|(state, _)| *state != QueueState::Refused || !self.dispatcher.has_work());
             }
             (Message::Heartbeat, Phase::Open(_)) => self.prove_working(),
             (Message::Rejected(reason, runs), Phase::Open(_)) => {
                 for letter in Letter::split(&runs, &reason)? {
-                    if !self.dispatcher.selection().regions.contains(&letter.region) {
-                        return Err(WireError::OutOfTurn);
-                    }
-                    *self.continuity.rejected.entry(letter.region.clone()).or_default() += 1;
+                    let region = letter
+                        .region
+                        .clone()
+                        .filter(|region| self.dispatcher.sieve().selection.regions.contains(region));
+                    *self.continuity.rejected.entry(region.ok_or(WireError::OutOfTurn)?).or_default() += 1;
                     self.talk.letters.push(letter);
                 }
             }
             (Message::Ack(through), Phase::Open(_))
-                if (self.talk.heard.0..=self.talk.passed.0 + self.dispatcher.in_flight() as u64)
-                    .contains(&through.0) =>
+                if (self.talk.heard.0..=self.talk.passed.0 + self.dispatcher.in_flight()).contains(&through.0) =>
             {
                 self.talk.heard = through;
                 if self.talk.letters.is_empty() && self.talk.burying.is_none() {
                     self.pass(through, now);
                 }
             }
+            (Message::Resend, Phase::Open(_)) => self.go_back(now),
             _ => return Err(WireError::OutOfTurn),
         }
         Ok(())
@@ -261,6 +260,16 @@ impl Link {
         self.prove_working();
     }
 
+    /// Has the batches that are not acknowledged made again, with whole values.
+    fn go_back(&mut self, now: Instant) {
+        let kept = self.talk.heard.0 - self.talk.passed.0;
+        self.packer.handle_mismatch(self.dispatcher.in_flight() - kept, now);
+        self.packer.clear();
+        self.dispatcher.rewind(kept);
+        self.talk.pace.rewind(kept as usize);
+        self.channel().into_iter().for_each(|channel| channel.send(Message::Rewound, now));
+    }
+
     fn prove_working(&mut self) {
         self.trouble = None;
         self.backoff.reset();
@@ -270,7 +279,9 @@ impl Link {
         self.trouble = Some((state, format!("{}: {cause}", self.route.addresses[0])));
         self.route.addresses.rotate_left(1);
         (self.phase, self.talk) = (Phase::Waiting { until: now + self.backoff.next_wait() }, Talk::new(now));
-        self.dispatcher.rewind();
+        self.dispatcher.rewind(0);
+        self.packer.clear();
+        self.failures += 1;
     }
 
     fn channel(&mut self) -> Option<&mut Channel> {

@@ -41,6 +41,11 @@ impl Pace {
         self.acknowledged[0] += self.flights.pop_front().unwrap_or(0);
     }
 
+    /// Forgets all but the oldest batches in flight.
+    pub(crate) fn rewind(&mut self, kept: usize) {
+        self.flights.truncate(kept);
+    }
+
     fn advance(&mut self, now: Instant) {
         let passed = now.saturating_duration_since(self.since);
         if passed >= WINDOW {

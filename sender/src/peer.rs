@@ -12,7 +12,7 @@ use tidegate_cluster::{SenderDefinition, Shards};
 use tidegate_event::{Epoch, SiteName};
 use tidegate_queue::Letter;
 use tidegate_wire::{
-    Atlas, Channel, Founding, Hello, Message, Request, Response, SILENCE_LIMIT, Sequence, Timing, WireError,
+    Atlas, Channel, Founding, Hello, Manifest, Message, Request, Response, SILENCE_LIMIT, Sequence, Timing, WireError,
 };
 use tokio::sync::mpsc;
 use tokio::time::Instant;
@@ -70,8 +70,10 @@ impl Peer {
     pub(crate) async fn reach(
         shards: &Shards,
         dialler: &Dialler,
+        name: &str,
         sender: &SenderDefinition,
     ) -> Result<Self, LinkError> {
+        let dialler = &dialler.of_sender(shards, name, sender);
         let (deadline, mut trouble) = (Instant::now() + PATIENCE, "it does not answer".to_owned());
         for address in sender.addresses.iter().cycle() {
             let share = PATIENCE / sender.addresses.len().min(5) as u32;
@@ -114,10 +116,10 @@ impl Peer {
         Ok(Exchanged { atlas, epochs, clock_offset_millis: least.max(0) + most.min(0) })
     }
 
-    /// Has runs of versions merged, which this site holds in `epoch`. Gives those that are rejected.
-    pub(crate) async fn push(&mut self, epoch: Epoch, runs: Bytes) -> Result<Vec<Letter>, LinkError> {
+    /// Sends a batch that has no deltas. Gives the versions that are rejected.
+    pub(crate) async fn push(&mut self, manifest: Manifest, runs: Bytes) -> Result<Vec<Letter>, LinkError> {
         self.sent = self.sent.next();
-        let (mut answer, mut letters) = (self.say(Message::Batch(self.sent, epoch, runs)).await?, Vec::new());
+        let (mut answer, mut letters) = (self.say(Message::Batch(self.sent, manifest, runs)).await?, Vec::new());
         while let Message::Rejected(reason, runs) = &answer {
             letters.extend(Letter::split(runs, reason)?);
             answer = self.hear().await?;

@@ -7,13 +7,13 @@ mod parcel;
 use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
-use tidegate_cluster::{Comparison, RepairProgress, Shards, Stored, Survey};
+use tidegate_cluster::{Comparison, RepairProgress, SenderDefinition, Shards, Sight, Stored, Survey};
 use tidegate_conflict::Past;
 use tidegate_event::{Branch, Bucket, CLEAR_KEY, Entry, FAN_OUT, Leaf, RegionName, codec, key_tag};
-use tidegate_wire::{MAX_ASKED, Request, Response, WireError};
+use tidegate_wire::{MAX_ASKED, Manner, Request, Response, WireError};
 
-use self::judge::Judge;
 pub use self::judge::Lack;
+use self::judge::{Judge, Loan, Remedy};
 use self::parcel::Parcel;
 use crate::LinkError;
 use crate::peer::Peer;
@@ -36,7 +36,8 @@ pub(crate) struct Repair {
     purpose: Purpose,
     ours: Comparison,
     judge: Judge,
-    parcel: Parcel,
+    /// One for each manner.
+    parcels: [Parcel; 3],
     /// Whether the remote site has the region.
     pub(crate) is_wanted: bool,
     /// Whether it lacked a clear, which is yet to be counted.
@@ -52,30 +53,40 @@ impl Repair {
     /// queue, so that each such change still makes its own event.
     pub(crate) async fn begin(
         shards: &Shards,
+        sender: &SenderDefinition,
         peer: &mut Peer,
         survey: &Survey,
         region: &RegionName,
         purpose: Purpose,
         trusts_queue: bool,
     ) -> Result<Self, LinkError> {
-        let (learned, settled, cleared) = (survey.seen(region), survey.settled(region), survey.cleared(region));
-        let mut parcel = Parcel::new(shards.site(), region, survey.epoch());
+        let (learned, settled, cleared) =
+            (survey.held(region, &survey.seen(region)), survey.settled(region), survey.cleared(region));
+        let mut parcels = [Manner::Merge, Manner::Recast, Manner::Release]
+            .map(|manner| Parcel::new(shards.site(), region, survey.epoch(), manner));
         let mut theirs = compare(peer, region).await?;
         let lacks_clear = theirs.as_ref().is_some_and(|theirs| !theirs.cleared.includes(&cleared));
         if purpose == Purpose::Mend && lacks_clear {
-            parcel.add(peer, CLEAR_KEY, &Entry::without(cleared.dots())).await?;
-            parcel.send(peer).await?;
+            parcels[0].add(peer, CLEAR_KEY, &Entry::without(cleared.dots())).await?;
+            parcels[0].send(peer).await?;
             theirs = compare(peer, region).await?;
         }
         let (is_wanted, ours) = (theirs.is_some(), Past { learned, settled, cleared, ..Past::default() });
-        let judge = Judge { ours, theirs: theirs.unwrap_or_default(), trusts_queue };
-        let (ours, region, leaves) = (shards.compare(survey, region)?, region.clone(), VecDeque::new());
+        let (loan, sight) = match sender.is_filtered() {
+            true => (
+                Some(Loan::new(shards, &shards.board().await?.atlas, &sender.site, region)),
+                Sight::Lent(sender.queue.lens.clone()),
+            ),
+            false => (None, Sight::All),
+        };
+        let judge = Judge { ours, theirs: theirs.unwrap_or_default(), trusts_queue, loan };
+        let (ours, region, leaves) = (shards.compare(survey, region, sight).await?, region.clone(), VecDeque::new());
         let mut repair = Self {
             region,
             purpose,
             ours,
             judge,
-            parcel,
+            parcels,
             is_wanted,
             lacks_clear,
             leaves,
@@ -106,14 +117,14 @@ impl Repair {
             return Ok(None);
         }
         let outlines = self.outlines(peer).await?;
-        let mut found = Vec::new();
+        let (mut found, mut keys) = (Vec::new(), Vec::new());
         for (key, (ours, theirs)) in &outlines {
-            if let Some((lack, _)) = self.judge.rule(ours.as_ref(), theirs.as_deref())? {
-                found.push(Difference { region: self.region.clone(), key: key.clone(), lack });
+            if let Some(Remedy { lack, .. }) = self.judge.rule(ours.as_ref(), theirs.as_deref())? {
+                found.extend(lack.map(|lack| Difference { region: self.region.clone(), key: key.clone(), lack }));
+                keys.push(key.as_str());
             }
         }
         if self.purpose == Purpose::Mend {
-            let mut keys: Vec<_> = found.iter().map(|difference| difference.key.as_str()).collect();
             keys.sort_by_cached_key(|key| (Bucket::of(key), key_tag(key)));
             self.mend(peer, &keys, &outlines).await?;
         }
@@ -198,13 +209,16 @@ impl Repair {
             let (mut found, (answered, rest)) = (found.iter().peekable(), keys.split_at(count));
             for key in answered {
                 let (ours, theirs) = (found.next_if(|stored| stored.key == *key), outlines[*key].1.as_deref());
-                if let Some((_, entry)) = self.judge.rule(ours, theirs)? {
-                    self.parcel.add(peer, key, &entry).await?;
+                if let Some(Remedy { manner, entry, .. }) = self.judge.rule(ours, theirs)? {
+                    self.parcels[manner as usize].add(peer, key, &entry).await?;
                 }
             }
             keys = rest;
         }
-        self.parcel.send(peer).await
+        for parcel in &mut self.parcels {
+            parcel.send(peer).await?;
+        }
+        Ok(())
     }
 }
 

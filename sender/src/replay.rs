@@ -3,20 +3,11 @@
 use std::collections::BTreeSet;
 
 use tidegate_cluster::Shards;
-use tidegate_event::Epoch;
-use tidegate_queue::Letter;
+use tidegate_queue::{Letter, Replayed};
+use tidegate_wire::Manifest;
 
 use crate::peer::Peer;
 use crate::{Dialler, LinkError};
-
-#[derive(Debug, Default)]
-pub struct Replayed {
-    pub delivered: u64,
-    /// These stay.
-    pub rejected: u64,
-    /// Why the last of them was rejected.
-    pub reason: Option<String>,
-}
 
 /// Sends the chosen letters of a sender, each key's in order, and removes those that the remote site takes.
 pub async fn replay(
@@ -26,17 +17,18 @@ pub async fn replay(
     is_chosen: impl Fn(&Letter) -> bool,
 ) -> Result<Replayed, LinkError> {
     let sender = shards.sender(name)?;
-    let (mut letters, mut connection, mut replayed) = (shards.letters(&sender.queue(name))?, None, Replayed::default());
+    let (mut letters, mut connection, mut replayed) =
+        (shards.letters(&sender.queue_name(name))?, None, Replayed::default());
     while let Some(mut page) = letters.next_page().await? {
         page.retain(&is_chosen);
         let peer = match &mut connection {
             _ if page.is_empty() => continue,
             Some(peer) => peer,
-            none => none.insert(Peer::reach(shards, dialler, &sender).await?),
+            none => none.insert(Peer::reach(shards, dialler, name, &sender).await?),
         };
         // This site may have given the region up since, so no epoch vouches for them.
-        let runs = page.iter().flat_map(|letter| letter.run.iter().copied()).collect();
-        let rejected = peer.push(Epoch::default(), runs).await?;
+        let runs = page.iter().flat_map(|letter| letter.body.iter().copied()).collect();
+        let rejected = peer.push(Manifest::default(), runs).await?;
         let ids: BTreeSet<_> = rejected.iter().map(|letter| &letter.id).collect();
         let delivered: Vec<_> = page.into_iter().map(|letter| letter.id).filter(|id| !ids.contains(id)).collect();
         replayed.delivered += delivered.len() as u64;

@@ -12,6 +12,7 @@ mod letters;
 mod line;
 mod operations;
 mod problem;
+mod queues;
 mod regions;
 mod senders;
 mod sites;
@@ -36,18 +37,18 @@ pub(crate) type Ready = Arc<OnceLock<Arc<Site>>>;
 struct Route {
     #[cfg_attr(not(test), expect(dead_code, reason = "a test holds the OpenAPI document to it"))]
     method: Method,
-    path: &'static str,
+    path: String,
     handler: MethodRouter<Ready>,
 }
 
-fn route<T: 'static>(method: Method, path: &'static str, handler: impl Handler<T, Ready>) -> Route {
+fn route<T: 'static>(method: Method, path: &str, handler: impl Handler<T, Ready>) -> Route {
     let filter = MethodFilter::try_from(method.clone()).expect("routes use standard methods");
-    Route { method, path, handler: on(filter, handler) }
+    Route { method, path: path.into(), handler: on(filter, handler) }
 }
 
 fn routes() -> Vec<Route> {
     const ENTRY: &str = "/v1/regions/{region}/entries/{*key}";
-    vec![
+    let mut routes = vec![
         route(Method::GET, ENTRY, entry::get),
         route(Method::PUT, ENTRY, entry::put),
         route(Method::PATCH, ENTRY, entry::patch),
@@ -60,13 +61,8 @@ fn routes() -> Vec<Route> {
         route(Method::GET, "/v1/regions", regions::list),
         route(Method::PUT, "/v1/regions/{region}", regions::create),
         route(Method::DELETE, "/v1/regions/{region}", regions::destroy),
-        route(Method::POST, "/v1/senders/{name}/pause", senders::pause),
-        route(Method::POST, "/v1/senders/{name}/resume", senders::resume),
         route(Method::POST, "/v1/senders/{name}/verify", senders::verify),
         route(Method::POST, "/v1/senders/{name}/sync", senders::sync),
-        route(Method::GET, "/v1/senders/{name}/dead-letters", letters::list),
-        route(Method::DELETE, "/v1/senders/{name}/dead-letters", letters::discard),
-        route(Method::POST, "/v1/senders/{name}/dead-letters/replay", letters::replay),
         route(Method::GET, "/v1/sites", sites::list),
         route(Method::POST, "/v1/sites/{site}/retire", sites::retire),
         route(Method::POST, "/v1/sites/{site}/reinstate", sites::reinstate),
@@ -82,11 +78,26 @@ fn routes() -> Vec<Route> {
         route(Method::GET, "/readyz", operations::ready),
         route(Method::GET, "/metrics", operations::metrics),
         route(Method::GET, "/openapi.json", operations::openapi),
-    ]
+    ];
+    for queue in ["/v1/senders/{name}", "/v1/listeners/{name}"] {
+        routes.extend([
+            route(Method::GET, queue, queues::get),
+            route(Method::PUT, queue, queues::put),
+            route(Method::PATCH, queue, queues::patch),
+            route(Method::DELETE, queue, queues::remove),
+            route(Method::POST, &format!("{queue}/pause"), queues::pause),
+            route(Method::POST, &format!("{queue}/resume"), queues::resume),
+            route(Method::POST, &format!("{queue}/drain"), queues::drain),
+            route(Method::GET, &format!("{queue}/dead-letters"), letters::list),
+            route(Method::DELETE, &format!("{queue}/dead-letters"), letters::discard),
+            route(Method::POST, &format!("{queue}/dead-letters/replay"), letters::replay),
+        ]);
+    }
+    routes
 }
 
 fn router(ready: Ready) -> Router {
-    let router = routes().into_iter().fold(Router::new(), |router, route| router.route(route.path, route.handler));
+    let router = routes().into_iter().fold(Router::new(), |router, route| router.route(&route.path, route.handler));
     router
         .fallback(async |uri: Uri| {
             Problem::new(StatusCode::NOT_FOUND, format!("there is no route {:?}; /openapi.json lists them", uri.path()))

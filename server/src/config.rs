@@ -5,27 +5,31 @@ mod cluster;
 mod environment;
 mod error;
 mod file;
+mod queue;
 mod resolver;
+pub(crate) mod settings;
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
 use serde::Deserialize;
 use tidegate_cluster::{Definitions, Profile, RegionDefinition, SenderDefinition, Settings};
 use tidegate_conflict::{Resolve, Rule};
-use tidegate_event::{RegionName, SiteName, decode_text};
+use tidegate_connector::Sinks;
+use tidegate_event::{RegionName, decode_text};
+use tidegate_queue::{QueueDefinition, Regions};
 use toml::Spanned;
 use toml::de::{DeTable, Deserializer};
 
-use self::address::{check_addresses, check_port};
+use self::address::check_port;
 pub(crate) use self::cluster::ClusterPort;
 pub use self::error::ConfigError;
 use self::error::Fault;
-use self::file::{File, RegionTable, SenderTable, Size};
+use self::file::{File, RegionTable, Size};
 pub(crate) use self::resolver::ResolverChoice;
+use crate::listener::Embedded;
+use crate::{Filter, Listener, Substitute};
 
 const DEFAULT_API: &str = "127.0.0.1:7070";
 const DEFAULT_RECEIVER: &str = "127.0.0.1:7071";
@@ -37,6 +41,7 @@ const MIB: u64 = 1 << 20;
 #[derive(Clone, Debug)]
 pub struct Config {
     pub(crate) storage: Settings,
+    pub(crate) sinks: Sinks,
     pub(crate) data_dir: PathBuf,
     pub(crate) api: String,
     pub(crate) receiver: Option<String>,
@@ -101,13 +106,35 @@ impl Config {
         self
     }
 
+    /// Registers a [`Listener`], for the tables that have `custom = NAME`. Every member that holds data needs it.
+    #[must_use]
+    pub fn with_listener(mut self, name: &str, listener: impl Listener) -> Self {
+        self.sinks.custom.insert(name.into(), Arc::new(Embedded(listener)));
+        self
+    }
+
+    /// Registers a [`Filter`], for senders and listeners that have `filter = NAME`. Every member that holds data needs
+    /// it. Give it a new name when its behaviour changes, so that consumers are brought into line.
+    #[must_use]
+    pub fn with_filter(mut self, name: &str, filter: impl Filter) -> Self {
+        self.storage.hooks.filters.insert(name.into(), Arc::new(filter));
+        self
+    }
+
+    /// As [`with_filter`](Self::with_filter), for `substitute = NAME`.
+    #[must_use]
+    pub fn with_substitute(mut self, name: &str, substitute: impl Substitute) -> Self {
+        self.storage.hooks.substitutes.insert(name.into(), Arc::new(substitute));
+        self
+    }
+
     /// The name of the site.
     pub fn site(&self) -> &str {
         self.storage.site.as_str()
     }
 
     fn check(file: File, folder: &Path) -> Result<Self, Fault> {
-        let File { site, api, receiver, cluster, partition, region, sender } = file;
+        let File { site, api, receiver, cluster, partition, region, sender, listener } = file;
         let storage = Settings {
             shards: site
                 .shards
@@ -118,15 +145,24 @@ impl Config {
             max_backlog: at_least_16_mib(site.max_backlog, "max-backlog")?.unwrap_or(16 << 30),
             site: site.name,
             resolvers: Default::default(),
+            hooks: Default::default(),
         };
         let regions = region
             .into_iter()
             .map(|(name, table)| Ok((name, check_region(table, folder)?)))
             .collect::<Result<_, Fault>>()?;
         let senders = (sender.into_iter())
-            .map(|(name, table)| Ok((name.get_ref().to_string(), check_sender(&name, table, &storage.site, &regions)?)))
+            .map(|(name, table)| {
+                Ok((name.get_ref().to_string(), queue::check_sender(&name, table, &storage.site, &regions)?))
+            })
+            .collect::<Result<_, Fault>>()?;
+        let listeners = (listener.into_iter())
+            .map(|(name, table)| {
+                Ok((name.get_ref().to_string(), queue::check_listener(name.span(), table, folder, &regions)?))
+            })
             .collect::<Result<_, Fault>>()?;
         let definitions = Definitions {
+            listeners,
             senders,
             regions,
             partitions: cluster::check_partitions(partition)?,
@@ -136,6 +172,7 @@ impl Config {
         Ok(Self {
             api: check_port(api, DEFAULT_API)?,
             receiver: receiver.map(|port| check_port(port, DEFAULT_RECEIVER)).transpose()?,
+            sinks: Sinks { folder: folder.into(), ..Sinks::default() },
             data_dir: folder.join(site.data_dir.unwrap_or_else(|| "data".into())),
             storage,
             cluster,
@@ -150,7 +187,7 @@ impl fmt::Display for Config {
         fn list<'a>(regions: impl IntoIterator<Item = &'a RegionName>) -> String {
             regions.into_iter().map(RegionName::as_str).collect::<Vec<_>>().join(", ")
         }
-        let Definitions { regions, senders, .. } = &self.profile.definitions;
+        let Definitions { regions, senders, listeners, .. } = &self.profile.definitions;
         writeln!(f, "site      {}", self.site())?;
         if let Some(ClusterPort { listen, members }) = &self.cluster {
             writeln!(f, "member    {} on {listen}, with the site at {}", self.profile.name, members.join(", "))?;
@@ -161,9 +198,21 @@ impl fmt::Display for Config {
         for (name, region) in regions.iter().filter(|(_, region)| region.resolver != Rule::default()) {
             write!(f, "\nresolver  {name}: {}", region.resolver)?;
         }
-        senders.iter().try_for_each(|(name, SenderDefinition { site, addresses, regions, .. })| {
-            let regions = regions.as_ref().map_or("all regions".into(), list);
-            write!(f, "\nsender    {name}: sends {regions} to site {site} at {}", addresses.join(", "))
+        let carried = |queue: &QueueDefinition| {
+            let regions =
+                if let Regions::Only(regions) = &queue.regions { list(regions) } else { "all regions".into() };
+            if queue.lens.is_clear() { regions } else { format!("part of {regions}") }
+        };
+        for (name, SenderDefinition { site, addresses, queue, .. }) in senders {
+            write!(f, "\nsender    {name}: sends {} to site {site} at {}", carried(queue), addresses.join(", "))?;
+        }
+        listeners.iter().try_for_each(|(name, listener)| {
+            write!(
+                f,
+                "\nlistener  {name}: sends {} to {}",
+                carried(&listener.queue),
+                settings::destination(&listener.sink)
+            )
         })
     }
 }
@@ -188,45 +237,6 @@ fn check_region(table: RegionTable, folder: &Path) -> Result<RegionDefinition, F
         choice.into_inner().check(Some(folder)).map_err(|cause| Fault::new(span, cause))
     };
     Ok(RegionDefinition { kind: table.kind, resolver: table.resolver.map(check).transpose()?.unwrap_or_default() })
-}
-
-fn repair_interval(text: &Spanned<String>) -> Result<Duration, Fault> {
-    let interval = humantime::parse_duration(text.get_ref()).ok().filter(|interval| interval.as_secs() > 0);
-    interval.ok_or_else(|| {
-        Fault::new(text.span(), "`repair-interval` must be a duration of at least a second, like \"10m\"")
-    })
-}
-
-fn check_sender(
-    name: &Spanned<SiteName>,
-    table: SenderTable,
-    here: &SiteName,
-    all_regions: &BTreeMap<RegionName, RegionDefinition>,
-) -> Result<SenderDefinition, Fault> {
-    let site = table.site.as_ref().unwrap_or(name);
-    if site.get_ref() == here {
-        return Err(Fault::new(site.span(), format!("this is site {here}, and a site cannot send to itself")));
-    } else if let Some(regions) = table.regions.as_ref().filter(|regions| regions.get_ref().is_empty()) {
-        return Err(Fault::new(regions.span(), "`regions` is empty; leave it out to send every region"));
-    }
-    let known = |region: Spanned<RegionName>| match all_regions.contains_key(region.get_ref()) {
-        true => Ok(region.into_inner()),
-        false => {
-            let hint = error::nearest(region.get_ref().as_str(), all_regions.keys().map(RegionName::as_str));
-            Err(Fault::new(region.span(), format!("there is no [region.{}]{hint}", region.get_ref())))
-        }
-    };
-    let usual = SenderDefinition::new(site.get_ref().clone(), check_addresses(&table.addresses, "addresses")?);
-    Ok(SenderDefinition {
-        regions: table.regions.map(|named| named.into_inner().into_iter().map(known).collect()).transpose()?,
-        batch_size: table
-            .batch_size
-            .map_or(Ok(usual.batch_size as i64), |size| within(&size, "batch-size", 1, 1_000_000))?
-            as usize,
-        is_paused: table.paused,
-        repair_interval: table.repair_interval.as_ref().map_or(Ok(usual.repair_interval), repair_interval)?,
-        ..usual
-    })
 }
 
 #[cfg(test)]

@@ -21,6 +21,7 @@
 
 mod api;
 mod config;
+mod listener;
 mod member;
 mod metrics;
 mod site;
@@ -28,5 +29,8 @@ mod status;
 mod stream;
 
 pub use config::{Config, ConfigError};
+pub use listener::{Listener, ListenerError};
 pub use member::{Member, StartError};
+pub use tidegate_client::{Event, Op};
 pub use tidegate_conflict::{Candidate, Conflict, Resolution, Resolve};
+pub use tidegate_query::{Filter, Subject, Substitute};

@@ -5,7 +5,8 @@ use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 
 use futures_util::future::OptionFuture;
-use tidegate_cluster::{Cluster, DataFolder, OpenError, Seat, ShardError};
+use tidegate_cluster::{Cluster, DataFolder, Definitions, OpenError, Seat, ShardError};
+use tidegate_query::Lens;
 use tidegate_queue::disk::{Folder, SystemDisk};
 use tidegate_receiver::Receiver;
 use tidegate_sender::Dialler;
@@ -49,10 +50,19 @@ impl Member {
     /// A lone member is ready when this returns. One of a cluster depends on the others, so start them all
     /// and then wait for [`ready`](Self::ready).
     pub async fn start(config: Config) -> Result<Self, StartError> {
-        let Config { storage, data_dir, mut profile, .. } = config;
+        let Config { storage, data_dir, sinks, mut profile, .. } = config;
         for (name, region) in &profile.definitions.regions {
             let refusal = |cause| StartError(format!("region {name}: {cause}").into());
             storage.resolvers.prepare(&region.resolver).map_err(refusal)?;
+        }
+        let Definitions { senders, listeners, .. } = &profile.definitions;
+        for (name, sender) in senders {
+            Lens::new(&sender.queue.lens, &storage.hooks)
+                .map_err(|cause| StartError(format!("sender {name}: {cause}").into()))?;
+        }
+        for (name, listener) in listeners {
+            let checked = Lens::new(&listener.queue.lens, &storage.hooks).and_then(|_| sinks.open(&listener.sink));
+            checked.map_err(|cause| StartError(format!("listener {name}: {cause}").into()))?;
         }
         // The folder comes first: a second process is told that it is in use, and not merely that a port is.
         let data = DataFolder::claim(Folder::new(Arc::new(SystemDisk), data_dir), storage)?;
@@ -91,7 +101,9 @@ impl Member {
         let dialler = Dialler::tcp();
         tasks.spawn(tidegate_sender::run(cluster.shards().clone(), dialler.clone()));
         tasks.spawn(cluster.shards().clone().curate());
-        let site = ready.get_or_init(|| Arc::new(Site { cluster, dialler, tasks })).clone();
+        let sinks = Arc::new(sinks);
+        tasks.tracker.spawn(tidegate_connector::run(cluster.clone(), sinks.clone(), tasks.stop.clone()));
+        let site = ready.get_or_init(|| Arc::new(Site { cluster, dialler, sinks, tasks })).clone();
         Ok(Self { site, api_address, receiver_address, cluster_address, _stop_on_drop: stop_on_drop })
     }
 
@@ -120,7 +132,7 @@ impl Member {
         self.receiver_address
     }
 
-    /// Finishes the requests under way, ends streams and links, hands leadership over, takes a checkpoint, and frees
+    /// Finishes the requests and deliveries under way, ends streams and links, hands leadership over, takes a checkpoint, and frees
     /// the data folder.
     pub async fn stop(self) {
         self.site.tasks.stop().await;

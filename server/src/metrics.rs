@@ -45,19 +45,27 @@ impl Page {
 
     fn queues(&self, shards: &Shards) -> Result<()> {
         let queues = shards.led_queue_status();
-        let readings: [Reading<QueueStatus>; 5] = [
+        let readings: [Reading<QueueStatus>; 7] = [
             (("queue_lag_seconds", "Age of the oldest event that is not acknowledged."), |queue| {
                 queue.lag.as_secs_f64()
             }),
             (("queue_pending_events", "Events that are not acknowledged."), |queue| queue.pending.unwrap_or(0) as f64),
             (("queue_delivered_events", "Events that the consumer has taken."), |queue| queue.delivered as f64),
+            (("queue_conflated_events_total", "Updates that were left out for a later one."), |queue| {
+                queue.conflated as f64
+            }),
+            (("queue_failures_total", "Connections or deliveries that have failed."), |queue| queue.failures as f64),
             (("queue_dead_letters", "Dead letters that are kept."), |queue| queue.letters.kept as f64),
             (("queue_dead_letters_overflowed_total", "Dead letters for which there was no room."), |queue| {
                 queue.letters.overflowed as f64
             }),
         ];
         readings.into_iter().try_for_each(|(metric, read)| {
-            self.add(metric, ["kind", "queue"], queues.iter().map(|(name, queue)| (["sender", name], read(queue))))
+            self.add(
+                metric,
+                ["kind", "queue"],
+                queues.iter().map(|(name, queue)| ([name.kind().as_str(), name.name()], read(queue))),
+            )
         })
     }
 

@@ -1,6 +1,9 @@
 //! The running parts of a member, as the API sees them.
 
+use std::sync::Arc;
+
 use tidegate_cluster::Cluster;
+use tidegate_connector::Sinks;
 use tidegate_sender::Dialler;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -9,6 +12,7 @@ use tokio_util::task::TaskTracker;
 pub(crate) struct Site {
     pub(crate) cluster: Cluster,
     pub(crate) dialler: Dialler,
+    pub(crate) sinks: Arc<Sinks>,
     pub(crate) tasks: Tasks,
 }
 

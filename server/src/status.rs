@@ -3,40 +3,40 @@
 pub(crate) mod findings;
 
 use serde_json::{Map, Value, json};
-use tidegate_cluster::{LinkNotice, MemberOverview, Overview, ShardOverview};
+use tidegate_cluster::{LinkNotice, MemberOverview, Overview, QueueStatus, ShardOverview};
+use tidegate_queue::QueueKind;
 
+use crate::config::settings;
 use crate::site::Site;
 
 pub(crate) async fn status(site: &Site) -> Value {
     let shards = site.cluster.shards();
     // A shard that cannot be asked shows among the shards, and the rest is still worth telling.
-    let (queues, board, survey) = tokio::join!(site.cluster.queue_status(), shards.board(), shards.survey());
+    let (queues, board, survey) = tokio::join!(shards.queue_status(), shards.board(), shards.survey());
     let (catalog, mut overview, mut board) =
         (site.cluster.catalog(), site.cluster.overview(), board.unwrap_or_default());
     let disagreements = findings::disagreements(&catalog, site.cluster.site(), &board);
     overview.problems.extend(disagreements.iter().map(|(_, sentence)| sentence.clone()));
     overview.problems.extend(survey.iter().flat_map(findings::of_regions));
-    let mut senders = Map::new();
-    for (name, status) in queues {
-        let (Ok(sender), link) = (catalog.sender(&name), board.links.remove(&name).unwrap_or_default()) else {
-            continue;
-        };
-        overview.problems.extend(findings::of_link(&sender.site, &link));
-        let disagreement =
-            disagreements.iter().find(|(site, _)| *site == sender.site).map(|(_, sentence)| sentence.clone());
-        let fields = json!({
-            "site": sender.site,
-            "state": status.state.as_str(),
-            "pending": status.pending,
-            "lag_seconds": status.lag.as_millis() as f64 / 1000.0,
-            "problem": status.problem.or(disagreement).or(findings::of_link(&sender.site, &link).next()),
-            "delivered": status.delivered,
-            "dead_letters": status.letters.kept,
-            "dead_letters_overflowed": status.letters.overflowed,
-            "clock_offset_seconds": link.clock_offset_millis.map(|offset| offset as f64 / 1000.0),
-            "repair": repair(&link),
-        });
-        senders.insert(name, fields);
+    let (mut senders, mut listeners) = (Map::new(), Map::new());
+    for (queue, status) in queues {
+        let (name, mut fields) = (queue.name(), of_queue(&status));
+        if let (QueueKind::Listener, Ok((listener, _))) = (queue.kind(), catalog.listener(name)) {
+            fields["destination"] = settings::destination(&listener.sink).into();
+            listeners.insert(name.into(), fields);
+        } else if let (QueueKind::Sender, Ok(sender)) = (queue.kind(), catalog.sender(name)) {
+            let link = board.links.remove(name).unwrap_or_default();
+            overview.problems.extend(findings::of_link(&sender.site, &link));
+            let disagreement =
+                disagreements.iter().find(|(site, _)| *site == sender.site).map(|(_, sentence)| sentence.clone());
+            fields["site"] = sender.site.as_str().into();
+            fields["problem"] =
+                status.problem.or(disagreement).or(findings::of_link(&sender.site, &link).next()).into();
+            fields["dead_letters_overflowed"] = status.letters.overflowed.into();
+            fields["clock_offset_seconds"] = link.clock_offset_millis.map(|offset| offset as f64 / 1000.0).into();
+            fields["repair"] = repair(&link);
+            senders.insert(name.into(), fields);
+        }
     }
     json!({
         "site": site.cluster.site(),
@@ -44,9 +44,21 @@ pub(crate) async fn status(site: &Site) -> Value {
         "problems": overview.problems,
         "regions": catalog.definitions().regions.keys().collect::<Vec<_>>(),
         "senders": senders,
-        "listeners": {},
+        "listeners": listeners,
         "members": members(&overview),
         "shards": overview.shards.iter().map(shard).collect::<Vec<_>>(),
+    })
+}
+
+fn of_queue(status: &QueueStatus) -> Value {
+    json!({
+        "state": status.state.as_str(),
+        "pending": status.pending,
+        "lag_seconds": status.lag.as_millis() as f64 / 1000.0,
+        "problem": status.problem,
+        "delivered": status.delivered,
+        "conflated": status.conflated,
+        "dead_letters": status.letters.kept,
     })
 }
 

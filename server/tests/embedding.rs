@@ -4,8 +4,11 @@
 use std::error::Error;
 use std::time::Duration;
 
-use tidegate_client::Client;
-use tidegate_server::{Config, Conflict, Member, Resolution, Resolve};
+use tidegate_client::{Client, Queue};
+use tidegate_server::{
+    Config, Conflict, Event, Filter, Listener, ListenerError, Member, Resolution, Resolve, Subject, Substitute,
+};
+use tokio::sync::mpsc;
 
 struct Sum;
 
@@ -39,6 +42,70 @@ async fn a_registered_resolver_decides_conflicts() {
         }
     };
     tokio::time::timeout(Duration::from_secs(60), resolved).await.unwrap();
+    a.stop().await;
+    b.stop().await;
+}
+
+/// It panics at its first call, and rejects the key `bad`.
+struct Collector(mpsc::UnboundedSender<Event>);
+
+impl Listener for Collector {
+    async fn on_events(&self, events: Vec<Event>) -> Result<(), ListenerError> {
+        assert!(events[0].possible_duplicate || events[0].key.as_deref() != Some("first"));
+        if events.iter().any(|event| event.key.as_deref() == Some("bad")) {
+            return Err(ListenerError::rejected("it is bad"));
+        }
+        Ok(events.into_iter().try_for_each(|event| self.0.send(event).map_err(Box::new))?)
+    }
+}
+
+struct Public;
+
+impl Filter for Public {
+    fn keeps(&self, subject: &Subject<'_>) -> bool {
+        subject.key != "private"
+    }
+}
+
+impl Substitute for Public {
+    fn substitute(&self, subject: &Subject<'_>) -> Result<String, Box<dyn Error + Send + Sync>> {
+        Ok(format!("[ {} ]", subject.value))
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_registered_listener_and_a_remote_site_get_what_a_registered_filter_and_substitution_make() {
+    let (folder, (collector, mut events)) = (tempfile::tempdir().unwrap(), mpsc::unbounded_channel());
+    let config = |name: &str, rest: &str| {
+        let text = format!(
+            "site = {{ name = '{name}', data-dir = '{name}', shards = 1 }}\napi.listen = '127.0.0.1:0'\nreceiver.listen = '127.0.0.1:0'\nregion.r = {{}}\n{rest}"
+        );
+        Config::parse(&text, &folder.path().join("tidegate.toml")).unwrap()
+    };
+    let (b, lens) = (Member::start(config("b", "")).await.unwrap(), "filter = 'public', substitute = 'public'");
+    let config = config(
+        "a",
+        &format!(
+            "listener.l = {{ custom = 'c', {lens} }}\nsender.b = {{ addresses = ['{}'], {lens} }}",
+            b.receiver_address().unwrap()
+        ),
+    );
+    assert!(Member::start(config.clone()).await.unwrap_err().to_string().starts_with("sender b: no filter named"));
+    let config =
+        config.with_listener("c", Collector(collector)).with_filter("public", Public).with_substitute("public", Public);
+    let a = Member::start(config).await.unwrap();
+    let [at_a, at_b] = [&a, &b].map(|member| Client::new(&format!("http://{}", member.api_address())).unwrap());
+    for key in ["first", "private", "bad", "last"] {
+        at_a.put("r", key, &1).await.unwrap();
+    }
+    for queue in [Queue::Listener("l".into()), Queue::Sender("b".into())] {
+        at_a.drain(&queue, Duration::from_secs(60)).await.unwrap();
+    }
+    let taken = std::iter::from_fn(|| events.try_recv().ok())
+        .map(|event| format!("{} {}", event.key.unwrap(), event.value.unwrap()));
+    assert_eq!(taken.collect::<Vec<_>>(), ["first [1]", "last [1]"]);
+    assert_eq!(at_a.status().await.unwrap().listeners["l"].dead_letters, 1);
+    assert_eq!([at_b.get("r", "private").await.unwrap(), at_b.get("r", "last").await.unwrap()], [None, Some([1])]);
     a.stop().await;
     b.stop().await;
 }

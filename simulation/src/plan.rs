@@ -7,6 +7,7 @@ use fastrand::Rng;
 use tidegate_cluster::{Definitions, Partition, RegionDefinition, RegionKind, SenderDefinition};
 use tidegate_conflict::Rule;
 use tidegate_event::{RegionName, SiteName};
+use tidegate_queue::{Lanes, Mode, Order, QueueDefinition};
 
 const SCRIPT: &str = "fn resolve(key, candidates) {
     if candidates.len() > 2 { throw \"too many\" }
@@ -76,10 +77,26 @@ impl Plan {
             // Sites that lose nothing must converge without the periodic repair.
             let repair_interval = Duration::from_secs(if self.is_wild { 40 } else { 3600 });
             let sender = SenderDefinition::new(name(to), vec![to.to_string()]);
-            (name(to).to_string(), SenderDefinition { batch_size: dice.usize(1..5), repair_interval, ..sender })
+            (name(to).to_string(), SenderDefinition { queue: Self::draw_queue(dice), repair_interval, ..sender })
         });
         let regions = [(region(), RegionDefinition { kind, resolver: self.resolver.clone() })].into();
         Definitions { regions, senders: senders.collect(), partitions, ..Definitions::default() }
+    }
+
+    fn draw_queue(dice: &mut Rng) -> QueueDefinition {
+        let (mode, order) = match dice.u8(..8) {
+            0 => (Mode::Serial, Order::Key),
+            1 => (Mode::Serial, Order::Total),
+            _ => (Mode::Parallel, Order::Key),
+        };
+        QueueDefinition {
+            mode,
+            lanes: Lanes { order, count: if order == Order::Key && dice.u8(..5) == 0 { 2 } else { 1 } },
+            batch_size: dice.usize(1..5),
+            batch_delay: Duration::from_millis(if dice.u8(..4) == 0 { dice.u64(..500) } else { 0 }),
+            conflates: dice.u8(..3) == 0,
+            ..QueueDefinition::default()
+        }
     }
 
     /// The sites that get a site's changes, and itself.

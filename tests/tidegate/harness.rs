@@ -4,6 +4,7 @@ mod link;
 mod member;
 mod site;
 mod stream;
+mod webhook;
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -12,7 +13,8 @@ pub(crate) use link::Link;
 pub(crate) use member::{Answer, Member, agent, linked, linked_pair, outcome, tidegate};
 use serde_json::Value;
 pub(crate) use site::Site;
-pub(crate) use stream::{Stream, fold, ops};
+pub(crate) use stream::{Stream, fold, fold_loosely, ops};
+pub(crate) use webhook::Webhook;
 
 #[track_caller]
 pub(crate) fn wait_for(what: &str, mut condition: impl FnMut() -> bool) {

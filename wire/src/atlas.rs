@@ -9,10 +9,18 @@ use tidegate_event::{Epoch, Marks, RegionName, SiteName};
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RegionNotice {
     pub resolver: String,
-    /// The sites that it sends the region to.
+    /// The sites that it sends all of the region to.
     pub targets: BTreeSet<SiteName>,
+    /// Those that it sends a filtered part to. They hold no tombstone back.
+    pub lends_to: BTreeSet<SiteName>,
     pub seen: Marks,
     pub settled: Marks,
+}
+
+impl RegionNotice {
+    pub fn receivers(&self) -> impl Iterator<Item = &SiteName> {
+        self.targets.union(&self.lends_to)
+    }
 }
 
 /// Only the site itself makes its notice.

@@ -31,6 +31,29 @@ pub struct Hello {
     pub shard: Option<u16>,
 }
 
+/// What the receiver is to do with the versions of a batch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Manner {
+    #[default]
+    Merge,
+    /// Merge them, and take their form of a write even if it is a lesser one. A filter has changed.
+    Recast,
+    /// Drop these entries, which a filtered link has left without a value.
+    Release,
+}
+
+/// What goes with a batch. Places count its versions from 0, and rise.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Manifest {
+    /// One in which the sending site holds the versions.
+    pub epoch: Epoch,
+    pub manner: Manner,
+    /// The places of the versions that have a [`Delta`](tidegate_event::Delta) for an entry.
+    pub deltas: Vec<u32>,
+    /// The places of those that must be written only after all before them.
+    pub fences: Vec<u32>,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Message {
     Hello(Hello),
@@ -39,14 +62,18 @@ pub enum Message {
     /// The receiver will take nothing more on this connection, for this reason.
     Refusal(String),
     Heartbeat,
-    /// Runs of [`Version`](tidegate_event::Version)s, and an epoch in which the sending site holds them.
-    Batch(Sequence, Epoch, #[serde(skip)] Bytes),
+    /// Runs of [`Version`](tidegate_event::Version)s.
+    Batch(Sequence, Manifest, #[serde(skip)] Bytes),
     /// This batch and all before it are on disk at the receiver, but for what it has rejected.
     Ack(Sequence),
     /// Runs of versions that the receiver cannot apply, and why. It comes before their batch is acknowledged.
     Rejected(String, #[serde(skip)] Bytes),
     Request(Request),
     Response(Timing, Response),
+    /// A delta cannot be applied. The receiver has given up the batches that it has not acknowledged.
+    Resend,
+    /// The batches that follow begin again after the last that was acknowledged.
+    Rewound,
 }
 
 impl Message {

@@ -6,7 +6,7 @@ use percent_encoding::utf8_percent_encode;
 use serde_json::json;
 
 use super::{Client, LONG_TIMEOUT, RESERVED, region_path};
-use crate::{Conflict, DeadLetter, Error, KnownSite, Letters, Lines, RepairLine, Replayed, Resolver};
+use crate::{Conflict, Error, KnownSite, Lines, RepairLine, Resolver};
 
 impl Client {
     /// Removes every entry of a region, at this site and at those it feeds. It returns once they are gone here.
@@ -25,16 +25,6 @@ impl Client {
         self.lines(&region_path(region, "/conflicts")).await
     }
 
-    /// Stops a sender's delivery and its repairs. Events still queue.
-    pub async fn pause_sender(&self, sender: &str) -> Result<(), Error> {
-        self.call(Method::POST, &path("senders", sender, "pause"), None).await.map(drop)
-    }
-
-    /// Lets a paused sender go on.
-    pub async fn resume_sender(&self, sender: &str) -> Result<(), Error> {
-        self.call(Method::POST, &path("senders", sender, "resume"), None).await.map(drop)
-    }
-
     /// Lists what a sender's site lacks.
     pub async fn verify(&self, sender: &str) -> Result<Lines<RepairLine>, Error> {
         self.repair(&path("senders", sender, "verify")).await
@@ -43,21 +33,6 @@ impl Client {
     /// Pushes what a sender's site lacks, for as long as the lines are read.
     pub async fn sync(&self, sender: &str) -> Result<Lines<RepairLine>, Error> {
         self.repair(&path("senders", sender, "sync")).await
-    }
-
-    /// The changes that a sender's site has rejected. Those of one key are in order.
-    pub async fn dead_letters(&self, sender: &str, which: &Letters) -> Result<Lines<DeadLetter>, Error> {
-        self.lines(&letters_path(sender, "", which)).await
-    }
-
-    /// Sends dead letters again, and removes those that are taken.
-    pub async fn replay_dead_letters(&self, sender: &str, which: &Letters) -> Result<Replayed, Error> {
-        self.decode(self.patient().call(Method::POST, &letters_path(sender, "/replay", which), None).await?).await
-    }
-
-    /// Removes dead letters, and says how many.
-    pub async fn drop_dead_letters(&self, sender: &str, which: &Letters) -> Result<u64, Error> {
-        self.patient().field(Method::DELETE, &letters_path(sender, "", which), None, "dropped").await
     }
 
     /// The sites that this one has heard of, and itself.
@@ -82,20 +57,11 @@ impl Client {
     }
 
     /// For calls whose work grows with the data.
-    fn patient(&self) -> Self {
+    pub(super) fn patient(&self) -> Self {
         Self { patience: LONG_TIMEOUT, ..self.clone() }
     }
 }
 
 fn path(kind: &str, name: &str, rest: &str) -> String {
     format!("/v1/{kind}/{}/{rest}", utf8_percent_encode(name, RESERVED))
-}
-
-fn letters_path(sender: &str, rest: &str, which: &Letters) -> String {
-    let query = match which {
-        Letters::All => String::new(),
-        Letters::Region(region) => format!("?region={}", utf8_percent_encode(region, RESERVED)),
-        Letters::Id(id) => format!("?id={}", utf8_percent_encode(id, RESERVED)),
-    };
-    path("senders", sender, &format!("dead-letters{rest}{query}"))
 }

@@ -8,8 +8,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tidegate_conflict::Rule;
-use tidegate_event::{MemberName, RegionName, SiteName};
-use tidegate_queue::QueueName;
+use tidegate_event::{MemberName, RegionName};
+
+use super::ListenerDefinition;
+use super::queues::{self, Queued};
+use crate::SenderDefinition;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -34,42 +37,6 @@ impl RegionKind {
 pub struct RegionDefinition {
     pub kind: RegionKind,
     pub resolver: Rule,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct SenderDefinition {
-    /// The remote site.
-    pub site: SiteName,
-    /// Its receivers, as `host:port`. Members may reach them by different ways, so each prefers its own file's.
-    pub addresses: Vec<String>,
-    /// None is every region, also those yet to be created.
-    pub regions: Option<BTreeSet<RegionName>>,
-    pub batch_size: usize,
-    pub is_paused: bool,
-    /// How long after one repair the next begins, if nothing calls for one sooner.
-    pub repair_interval: Duration,
-}
-
-impl SenderDefinition {
-    /// A sender of every region, with the default settings.
-    pub fn new(site: SiteName, addresses: Vec<String>) -> Self {
-        Self {
-            site,
-            addresses,
-            regions: None,
-            batch_size: 1000,
-            is_paused: false,
-            repair_interval: Duration::from_secs(600),
-        }
-    }
-
-    pub fn sends(&self, region: &RegionName) -> bool {
-        self.regions.as_ref().is_none_or(|sent| sent.contains(region))
-    }
-
-    pub fn queue(&self, name: &str) -> QueueName {
-        QueueName::Sender { name: name.into(), site: self.site.clone() }
-    }
 }
 
 /// Tags whose keys have a shard of their own, on chosen members.
@@ -101,6 +68,7 @@ pub struct Definitions {
     pub policy: Policy,
     pub regions: BTreeMap<RegionName, RegionDefinition>,
     pub senders: BTreeMap<String, SenderDefinition>,
+    pub listeners: BTreeMap<String, ListenerDefinition>,
     pub partitions: BTreeMap<String, Partition>,
 }
 
@@ -117,16 +85,9 @@ impl Definitions {
                 _ => {}
             }
         }
-        for (name, sender) in &file.senders {
-            if before.map_or(!self.senders.contains_key(name), |before| before.senders.get(name) != Some(sender)) {
-                let was_paused = before.and_then(|before| before.senders.get(name)).map(|sender| sender.is_paused);
-                let kept = self.senders.get(name).filter(|_| was_paused == Some(sender.is_paused));
-                let is_paused = kept.unwrap_or(sender).is_paused;
-                self.senders.insert(name.clone(), SenderDefinition { is_paused, ..sender.clone() });
-            }
-        }
+        take_in(&mut self.senders, before.map(|before| &before.senders), &file.senders);
+        take_in(&mut self.listeners, before.map(|before| &before.listeners), &file.listeners);
         let Some(before) = before else { return };
-        self.senders.retain(|name, _| file.senders.contains_key(name) || !before.senders.contains_key(name));
         if file.policy != before.policy {
             self.policy = file.policy;
         }
@@ -159,18 +120,9 @@ impl Definitions {
                 Some(_) => {}
             }
         }
-        for (name, sender) in &file.senders {
-            match self.senders.get(name) {
-                None => differences.push(format!("sender {name} has been removed")),
-                Some(other)
-                    if (&other.site, &other.regions, other.batch_size, other.repair_interval)
-                        != (&sender.site, &sender.regions, sender.batch_size, sender.repair_interval) =>
-                {
-                    differences.push(format!("sender {name} has another site, regions, batch-size or repair-interval"));
-                }
-                Some(_) => {}
-            }
-        }
+        let elsewhere = |sender: &SenderDefinition| SenderDefinition { addresses: Vec::new(), ..sender.clone() };
+        differences.extend(compare("sender", &self.senders, &file.senders, elsewhere));
+        differences.extend(compare("listener", &self.listeners, &file.listeners, Clone::clone));
         for (name, partition) in &file.partitions {
             match self.partitions.get(name) {
                 Some(other) if other == partition => {}
@@ -182,4 +134,40 @@ impl Definitions {
         }
         differences
     }
+}
+
+fn take_in<T: Queued>(
+    site: &mut BTreeMap<String, T>,
+    before: Option<&BTreeMap<String, T>>,
+    file: &BTreeMap<String, T>,
+) {
+    let is_paused = |consumer: &T| consumer.clone().queue_mut().is_paused;
+    for (name, consumer) in file {
+        let was = before.and_then(|before| before.get(name));
+        if before.map_or(!site.contains_key(name), |_| was != Some(consumer)) {
+            if was.map(is_paused) != Some(is_paused(consumer)) {
+                site.remove(name);
+            }
+            queues::set(site, name, consumer.clone());
+        }
+    }
+    site.retain(|name, _| file.contains_key(name) || before.is_none_or(|before| !before.contains_key(name)));
+}
+
+/// Only what `essence` keeps counts, and a pause does not.
+fn compare<'a, T: Queued>(
+    kind: &'a str,
+    site: &'a BTreeMap<String, T>,
+    file: &'a BTreeMap<String, T>,
+    essence: fn(&T) -> T,
+) -> impl Iterator<Item = String> {
+    let essence = move |consumer| {
+        let mut essence = essence(consumer);
+        essence.queue_mut().is_paused = false;
+        essence
+    };
+    file.iter().filter_map(move |(name, consumer)| match site.get(name) {
+        None => Some(format!("{kind} {name} has been removed")),
+        Some(other) => (essence(other) != essence(consumer)).then(|| format!("{kind} {name} has other settings")),
+    })
 }

@@ -3,10 +3,14 @@
 use serde::{Deserialize, Serialize};
 use tidegate_conflict::Rule;
 use tidegate_event::{MemberName, RegionName, SiteName};
+use tidegate_queue::{QueueKind, QueueName};
 
-use super::{Catalog, Outlook, Placement, Profile, RegionDefinition, RegionKind, Role, Standing};
+use super::{
+    Catalog, ListenerDefinition, Outlook, Placement, Profile, RegionDefinition, RegionKind, Role, Standing, TurnStep,
+    queues,
+};
 use crate::id::MemberId;
-use crate::{ShardError, ShardId};
+use crate::{SenderDefinition, ShardError, ShardId};
 
 /// What an operator can ask for.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -14,7 +18,13 @@ pub enum Operation {
     /// A region that exists takes the resolver, if one is given.
     CreateRegion(RegionName, Option<RegionKind>, Option<Rule>),
     DestroyRegion(RegionName),
-    SetPaused(String, bool),
+    /// One that exists stays paused, or running.
+    SetSender(String, Box<SenderDefinition>),
+    SetListener(String, Box<ListenerDefinition>),
+    RemoveQueue(QueueKind, String),
+    SetPaused(QueueKind, String, bool),
+    /// For a listener whose latest turn has this number.
+    Turn(QueueName, u64, TurnStep),
     SetRetired(SiteName, bool),
     Rebalance,
     Move {
@@ -66,6 +76,7 @@ impl Catalog {
                 next.destroying.retain(|name, since| (name, &*since) != (region, version))
             }
         }
+        next.follow_listeners(&self.definitions);
         next.version = self.version;
         Ok((next != *self).then(|| Self { version: self.version + 1, ..next }))
     }
@@ -122,10 +133,14 @@ impl Catalog {
                     region.resolver.clone_from(resolver);
                 }
             }
-            Operation::SetPaused(name, is_paused) => {
-                self.sender(name)?;
-                self.definitions.senders.entry(name.clone()).and_modify(|sender| sender.is_paused = *is_paused);
+            Operation::SetSender(name, sender) => queues::set(&mut self.definitions.senders, name, *sender.clone()),
+            Operation::SetListener(name, listener) => {
+                queues::set(&mut self.definitions.listeners, name, *listener.clone())
             }
+            Operation::RemoveQueue(QueueKind::Sender, name) => drop(self.definitions.senders.remove(name)),
+            Operation::RemoveQueue(QueueKind::Listener, name) => drop(self.definitions.listeners.remove(name)),
+            Operation::SetPaused(kind, name, is_paused) => self.queue_mut(*kind, name)?.is_paused = *is_paused,
+            Operation::Turn(queue, number, step) => self.take_turn_step(queue, *number, step),
             Operation::SetRetired(site, true) => drop(self.retired.insert(site.clone())),
             Operation::SetRetired(site, false) => drop(self.retired.remove(site)),
             Operation::DestroyRegion(name) => {

@@ -1,4 +1,5 @@
 use tidegate_conflict::Rule;
+use tidegate_queue::{QueueDefinition, QueueKind};
 
 use super::*;
 
@@ -186,14 +187,14 @@ fn a_file_counts_only_for_what_changed_in_it_and_the_rest_is_reported() {
     let file = |member, batch_size: Option<usize>| {
         let mut profile = profile(member);
         let sender = |batch_size| SenderDefinition {
-            batch_size,
+            queue: QueueDefinition { batch_size, ..Default::default() },
             ..SenderDefinition::new("b".parse().unwrap(), vec![format!("via:{member}")])
         };
         profile.definitions.senders.extend(batch_size.map(|size| ("b".to_owned(), sender(size))));
         profile.definitions.regions.insert("r".parse().unwrap(), RegionDefinition::default());
         profile
     };
-    let size = |catalog: &Catalog| catalog.definitions.senders.get("b").map(|sender| sender.batch_size);
+    let size = |catalog: &Catalog| catalog.definitions.senders.get("b").map(|sender| sender.queue.batch_size);
     let differences = |catalog: &Catalog, member| {
         catalog.definitions.differences(&catalog.members[&MemberId(member)].profile.definitions)
     };
@@ -213,17 +214,23 @@ fn a_file_counts_only_for_what_changed_in_it_and_the_rest_is_reported() {
 fn a_resolver_and_a_pause_outlast_a_restart_and_yield_to_a_change_in_the_file() {
     let file = |resolver, batch_size| {
         let (mut profile, sender) = (profile(0), SenderDefinition::new("b".parse().unwrap(), Vec::new()));
-        profile.definitions.senders.insert("b".into(), SenderDefinition { batch_size, ..sender });
+        profile.definitions.senders.insert(
+            "b".into(),
+            SenderDefinition { queue: QueueDefinition { batch_size, ..Default::default() }, ..sender },
+        );
         profile.definitions.regions.insert("r".parse().unwrap(), RegionDefinition { resolver, ..Default::default() });
         profile
     };
-    let state =
-        |catalog: &Catalog| (catalog.definitions.regions["r"].resolver.clone(), catalog.sender("b").unwrap().is_paused);
+    let state = |catalog: &Catalog| {
+        (catalog.definitions.regions["r"].resolver.clone(), catalog.sender("b").unwrap().queue.is_paused)
+    };
     let catalog = site(1, 1, |_, profile| *profile = file(Rule::LastWriteWins, 1));
     let catalog =
         catalog.operated(Operation::CreateRegion("r".parse().unwrap(), None, Some(Rule::MergeFields))).unwrap();
-    let catalog =
-        catalog.operated(Operation::SetPaused("b".into(), true)).unwrap().with(0, file(Rule::LastWriteWins, 2));
+    let catalog = catalog
+        .operated(Operation::SetPaused(QueueKind::Sender, "b".into(), true))
+        .unwrap()
+        .with(0, file(Rule::LastWriteWins, 2));
     assert_eq!(state(&catalog), (Rule::MergeFields, true));
     assert_eq!(state(&catalog.with(0, file(Rule::Highest("n".into()), 2))), (Rule::Highest("n".into()), true));
 }

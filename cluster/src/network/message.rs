@@ -11,7 +11,7 @@ use tidegate_region::{Exported, Verdict};
 use crate::catalog::Edit;
 use crate::id::{CopyId, MemberId};
 use crate::state::{Answer, Proposal, Question};
-use crate::{Catalog, Move, Profile, QueueStatus, ShardId};
+use crate::{Catalog, Move, Profile, ShardId};
 
 /// Opens a connection.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -53,7 +53,6 @@ pub(crate) enum Ask {
     Head(u64),
     Commits(u64),
     OpenView(RegionName),
-    Queues,
     Question(Question),
     Destroy(RegionName, u64),
     Edit {
@@ -78,7 +77,7 @@ pub(crate) enum Reply {
     View(u64, u64, Option<Epoch>),
     /// Keys and values, and whether more follow.
     Page(Bytes, bool),
-    Queues(Vec<(String, QueueStatus)>),
+
     Answer(Answer),
     Edited(Catalog, Vec<Move>),
 }

@@ -11,7 +11,7 @@ use crate::catalog::Edit;
 use crate::network::{self, Ask, Call, Greeting, Reply, Report};
 use crate::shard::{Chore, Shard};
 use crate::shards::Led;
-use crate::{Catalog, Queue, ShardError};
+use crate::{Catalog, ShardError};
 
 /// How long a caller is kept waiting for a record that has not been written.
 const LONG_POLL: Duration = Duration::from_secs(1);
@@ -120,10 +120,7 @@ impl Node {
                 let index = view.index();
                 Reply::View(self.views.open(view), index, shard.epoch_at(index))
             }
-            Ask::Queues => {
-                let queues = Queue::all(&(Arc::new(shard.clone()) as _), shard.epoch().ok_or(ShardError::NotLeader)?);
-                Reply::Queues(queues.iter().map(|queue| (queue.name().to_owned(), queue.status())).collect())
-            }
+
             Ask::Question(question) => {
                 let epoch = shard.epoch().ok_or(ShardError::NotLeader)?;
                 Reply::Answer((&shard as &dyn Led).answer(epoch, question).await?)

@@ -38,9 +38,10 @@ impl Host for Node {
         self: Arc<Self>,
         shard: ShardId,
         version: u64,
+        after: Time,
         runs: Bytes,
     ) -> BoxFuture<'static, Result<Verdict, ShardError>> {
-        Box::pin(async move { Node::write(&self, shard, version, runs).await })
+        Box::pin(async move { Node::write(&self, shard, version, after, runs).await })
     }
 
     fn ask(self: Arc<Self>, shard: ShardId, question: Question) -> BoxFuture<'static, Result<Answer, ShardError>> {

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use tidegate_event::Time;
 use tidegate_region::Verdict;
 
 use super::Node;
@@ -119,6 +120,7 @@ impl Node {
         self: &Arc<Self>,
         shard: ShardId,
         catalog_version: u64,
+        after: Time,
         runs: Bytes,
     ) -> Result<Verdict, ShardError> {
         let id = self.routes.with(shard, |route| {
@@ -129,7 +131,7 @@ impl Node {
         });
         let _unanswered = Unanswered(&self.routes, shard, id.number);
         let (_, reply) =
-            self.ask(shard, Ask::Write(Proposal { id, is_repeated: false, catalog_version, runs })).await?;
+            self.ask(shard, Ask::Write(Proposal { id, is_repeated: false, catalog_version, after, runs })).await?;
         unpack!(reply, Reply::Verdict(verdict) => verdict)
     }
 

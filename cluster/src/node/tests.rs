@@ -19,6 +19,7 @@ async fn open(disk: &SimulatedDisk) -> Arc<Node> {
         memory: 64 << 20,
         max_backlog: 1 << 30,
         resolvers: Default::default(),
+        hooks: Default::default(),
     };
     let data = DataFolder::claim(Folder::new(Arc::new(disk.clone()), "/data"), settings).unwrap();
     let definitions =
@@ -37,7 +38,16 @@ async fn send(node: &Arc<Node>, number: u64, floor: u64, writes: &[Write<'_>]) -
     }
     let id = RequestId { session: 7, number, floor };
     match node
-        .ask(SHARD, Ask::Write(Proposal { id, is_repeated: true, catalog_version: 1, runs: runs.finish() }))
+        .ask(
+            SHARD,
+            Ask::Write(Proposal {
+                id,
+                is_repeated: true,
+                after: Default::default(),
+                catalog_version: 1,
+                runs: runs.finish(),
+            }),
+        )
         .await?
     {
         (_, Reply::Verdict(verdict)) => Ok(verdict),

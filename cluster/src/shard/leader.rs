@@ -3,7 +3,7 @@
 //! Whatever arrives while a record is on its way to the disks goes out as the next. That is all there is to
 //! group commit, and it means that a decision rests only on applied state and on its own record.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,9 +12,8 @@ use openraft::ReadPolicy;
 use openraft::async_runtime::WatchReceiver;
 use openraft::impls::ProgressResponder;
 use openraft::type_config::alias::CommittedLeaderIdOf;
-use parking_lot::Mutex;
 use tidegate_event::{Epoch, RegionName, Time};
-use tidegate_queue::{Bookmark, CommitInfo, QueueName};
+use tidegate_queue::CommitInfo;
 use tidegate_region::Verdict;
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 use tokio::time::Instant;
@@ -34,7 +33,7 @@ const GATHER_BYTES: usize = 1 << 20;
 const INLINE_WRITES: usize = 16;
 
 /// Cursor moves ride on data records at most this often, so that many queues write little more than one.
-const RIDE_INTERVAL: Duration = Duration::from_millis(100);
+const RIDE_INTERVAL: Duration = Duration::from_millis(400);
 
 /// A cursor move that has found no ride for this long gets a record of its own.
 const FLUSH_DELAY: Duration = Duration::from_millis(500);
@@ -56,18 +55,11 @@ enum Job {
     Chore(Chore, oneshot::Sender<Result<Verdict, ShardError>>),
 }
 
-/// Cursor moves that are not in the log yet.
-#[derive(Debug, Default)]
-struct Moves {
-    bookmarks: Mutex<BTreeMap<QueueName, Bookmark>>,
-    made: Notify,
-}
-
 /// The handle on the task.
 #[derive(Debug)]
 pub(super) struct Leader {
     jobs: mpsc::Sender<Job>,
-    moves: Arc<Moves>,
+    moves: Arc<Notify>,
     /// Some while this copy leads and has applied all that came before its term.
     pub(super) epoch: watch::Receiver<Option<Epoch>>,
     task: AbortOnDropHandle<()>,
@@ -76,7 +68,7 @@ pub(super) struct Leader {
 impl Leader {
     pub(super) fn start(replica: Arc<Replica>, raft: Raft) -> Self {
         let ((jobs, inbox), (epochs, epoch), moves) =
-            (mpsc::channel(WAITING_JOBS), watch::channel(None), Arc::<Moves>::default());
+            (mpsc::channel(WAITING_JOBS), watch::channel(None), Arc::<Notify>::default());
         let task = tokio::spawn(Office { replica, raft, inbox, moves: moves.clone(), epochs }.run());
         Self { jobs, moves, epoch, task: AbortOnDropHandle::new(task) }
     }
@@ -91,12 +83,8 @@ impl Leader {
         self.submit(Job::Chore(chore, answer), verdict).await.map(drop)
     }
 
-    pub(super) fn move_cursor(&self, queue: QueueName, bookmark: Bookmark) {
-        let mut bookmarks = self.moves.bookmarks.lock();
-        if bookmarks.is_empty() {
-            self.moves.made.notify_one();
-        }
-        bookmarks.insert(queue, bookmark);
+    pub(super) fn note_move(&self) {
+        self.moves.notify_one();
     }
 
     pub(super) fn stop(&self) {
@@ -119,7 +107,7 @@ struct Office {
     replica: Arc<Replica>,
     raft: Raft,
     inbox: mpsc::Receiver<Job>,
-    moves: Arc<Moves>,
+    moves: Arc<Notify>,
     epochs: watch::Sender<Option<Epoch>>,
 }
 
@@ -178,7 +166,6 @@ impl Office {
 
     fn announce(&self, epoch: Option<Epoch>) {
         if self.epochs.send_replace(epoch) != epoch {
-            self.moves.bookmarks.lock().clear();
             self.replica.state.surroundings.duties.send_replace(());
         }
     }
@@ -199,8 +186,8 @@ struct Lapsed;
 
 impl Term<'_> {
     async fn run(mut self) -> Result<(), Lapsed> {
-        // Once a first record is applied, so is all before it.
-        self.propose(self.info(Annex::default()).trailer().into()).await?;
+        // Once a first record is applied, so is all before it. Until then, it is not known which queues are new.
+        self.propose(CommitInfo { bookmarks: Vec::new(), ..self.info(Annex::default()) }.trailer().into()).await?;
         self.office.announce(Some(self.epoch));
         tracing::debug!(shard = %self.office.replica.id, "this member leads");
         let mut flush_at = None;
@@ -210,7 +197,7 @@ impl Term<'_> {
                 tokio::select! {
                     biased;
                     Some(next) = self.office.inbox.recv() => job = Some(next),
-                    () = self.office.moves.made.notified() => flush_at = Some(Instant::now() + FLUSH_DELAY),
+                    () = self.office.moves.notified() => flush_at = flush_at.or(Some(Instant::now() + FLUSH_DELAY)),
                     () = tokio::time::sleep_until(flush_at.unwrap_or(self.last_ride)), if flush_at.is_some() => {
                         flush_at = None;
                         self.record(Chore::Flush).await?;
@@ -249,17 +236,20 @@ impl Term<'_> {
     async fn record(&mut self, chore: Chore) -> Result<Option<Result<(), ShardError>>, Lapsed> {
         let (state, epoch) = (self.office.replica.state.clone(), self.epoch);
         let info = match chore {
-            Chore::Flush => match self.take_moves() {
-                bookmarks if bookmarks.is_empty() => return Ok(Some(Ok(()))),
-                bookmarks => CommitInfo { bookmarks, ..self.info(Annex::default()) },
+            Chore::Flush => match self.with_moves(self.info(Annex::default())) {
+                info if info.bookmarks.is_empty() => return Ok(Some(Ok(()))),
+                info => info,
             },
             Chore::Catalog(next) if next.version != state.surroundings.catalog().version + 1 => return Ok(None),
             Chore::Catalog(next) => self.info(Annex::of(*next)),
-            Chore::Destroy(region, version) if state.ledger().destroyed.get(&region) >= Some(&version) => {
+            Chore::Destroy(region, version)
+                if state.ledger().destroyed.get(&region).is_some_and(|(last, _)| *last >= version) =>
+            {
                 return Ok(Some(Ok(())));
             }
             Chore::Destroy(region, version) => {
-                let info = CommitInfo { destroyed: Some((region, version)), ..self.info(Annex::default()) };
+                let info =
+                    self.with_moves(CommitInfo { destroyed: Some((region, version)), ..self.info(Annex::default()) });
                 self.propose(info.trailer().into()).await?;
                 // Marks of this epoch would claim the writes that have just been given up, so it ends here.
                 return Err(Lapsed);
@@ -299,7 +289,7 @@ impl Term<'_> {
             }
             Some(Ok(())) => {
                 if self.last_ride.elapsed() >= RIDE_INTERVAL {
-                    info.bookmarks = self.take_moves();
+                    info = self.with_moves(info);
                 }
                 self.propose(decision.take_record(info)).await?;
             }
@@ -309,9 +299,10 @@ impl Term<'_> {
         Ok(())
     }
 
-    fn take_moves(&mut self) -> Vec<(QueueName, Bookmark)> {
+    fn with_moves(&mut self, mut info: CommitInfo) -> CommitInfo {
         self.last_ride = Instant::now();
-        std::mem::take(&mut *self.office.moves.bookmarks.lock()).into_iter().collect()
+        info.bookmarks.extend(self.office.replica.state.take_moves(self.epoch));
+        info
     }
 
     fn info(&self, annex: Annex) -> CommitInfo {

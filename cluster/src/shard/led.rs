@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures_util::future::{BoxFuture, FutureExt};
 use tidegate_event::Time;
-use tidegate_queue::{Bookmark, Commit, QueueName};
 
-use super::{Chore, Shard, blocking, commits};
+use super::{Chore, Shard, blocking};
 use crate::ShardError;
 use crate::shards::Led;
 use crate::state::{Errand, State};
@@ -20,25 +20,26 @@ impl Led for Shard {
         Time::now()
     }
 
-    fn commits(&self, from: u64) -> BoxFuture<'_, Result<Option<Vec<Commit>>, ShardError>> {
-        Box::pin(async move {
-            self.reaches(from).await?;
-            Ok(self.records(from).await.map(commits).transpose()?)
-        })
+    fn reaches(&self, index: u64) -> BoxFuture<'_, Result<(), ShardError>> {
+        Shard::reaches(self, index).boxed()
+    }
+
+    fn records(&self, from: u64) -> BoxFuture<'_, Option<Vec<(u64, Bytes)>>> {
+        Shard::records(self, from).boxed()
     }
 
     fn save(&self) -> BoxFuture<'_, Result<(), ShardError>> {
         self.replica.checkpoint().boxed()
     }
 
-    fn move_cursor(&self, queue: QueueName, bookmark: Bookmark) {
-        self.leader.move_cursor(queue, bookmark);
+    fn note_move(&self) {
+        self.leader.note_move();
     }
 
     fn run(&self, errand: Errand) -> BoxFuture<'_, Result<(), ShardError>> {
         Box::pin(async move {
             if let Errand::Bury(_, letters) = &errand {
-                self.state().surroundings.room.admit(letters.iter().map(|letter| letter.run.len()).sum())?;
+                self.state().surroundings.room.admit(letters.iter().map(|letter| letter.body.len()).sum())?;
             }
             self.record(Chore::Errand(errand)).await
         })

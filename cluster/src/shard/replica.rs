@@ -132,7 +132,7 @@ impl Replica {
         .await;
     }
 
-    /// True if the record destroyed a region, which only a checkpoint completes.
+    /// True if the record removed a table, which only a checkpoint completes.
     fn enter(&self, record: &Record) -> Result<bool, ShardError> {
         let (mut ledger, mut has_destroyed) = (self.state.ledger(), false);
         match record.kind {

@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use futures_util::future::try_join_all;
-use tidegate_event::{Branch, Digests, FAN_OUT, Leaf, RegionName};
+use tidegate_event::{BUCKETS, Branch, Digests, FAN_OUT, LEAVES_PER_BUCKET, Leaf, RegionName};
 
 use super::{Shards, Survey};
 use crate::network::unpack;
-use crate::state::{Answer, Frozen, Question};
+use crate::state::{Answer, Frozen, Question, Sight};
 use crate::{Catalog, RegionKind, ShardError, ShardId, Stored};
 
 /// A region, no older than a survey of it. It reads checkpoints, and pins none.
@@ -18,22 +18,48 @@ pub struct Comparison {
     catalog: Arc<Catalog>,
     kind: RegionKind,
     frozen: BTreeMap<ShardId, Frozen>,
+    /// The digest of each leaf, for a sight that has none stored.
+    leaves: Option<Vec<u64>>,
 }
 
 impl Shards {
-    pub fn compare(&self, survey: &Survey, region: &RegionName) -> Result<Comparison, ShardError> {
+    /// Any sight but the whole takes a scan of the region.
+    pub async fn compare(&self, survey: &Survey, region: &RegionName, sight: Sight) -> Result<Comparison, ShardError> {
         let (catalog, kind) = (survey.catalog.clone(), survey.catalog.kind_of(region.as_str())?);
         let frozen = catalog.shards_of(kind).filter_map(|id| {
             let shard = survey.shards.get(&id)?;
-            Some((id, Frozen { region: region.clone(), epoch: shard.epoch, index: shard.head }))
+            Some((id, Frozen { region: region.clone(), epoch: shard.epoch, index: shard.head, sight: sight.clone() }))
         });
-        Ok(Comparison { shards: self.clone(), kind, frozen: frozen.collect(), catalog })
+        let frozen: BTreeMap<_, _> = frozen.collect();
+        let leaves = if sight == Sight::All { None } else { Some(self.digest_leaves(&frozen).await?) };
+        Ok(Comparison { shards: self.clone(), kind, frozen, catalog, leaves })
+    }
+
+    async fn digest_leaves(&self, shards: &BTreeMap<ShardId, Frozen>) -> Result<Vec<u64>, ShardError> {
+        let mut leaves = vec![0; usize::from(BUCKETS) * LEAVES_PER_BUCKET];
+        for (id, frozen) in shards {
+            let mut next = Some(None);
+            while let Some(after) = next {
+                let answer = self.ask(*id, Question::Shares(frozen.clone(), after)).await?;
+                let (shares, last) = unpack!(answer, Answer::Shares(shares, last) => (shares, last))?;
+                shares.into_iter().for_each(|(leaf, share)| leaves[usize::from(leaf.0)] ^= share);
+                next = last.map(Some);
+            }
+        }
+        Ok(leaves)
     }
 }
 
 impl Comparison {
     /// The digests of each branch's children.
     pub async fn digests(&self, branches: &[Branch]) -> Result<Vec<Digests>, ShardError> {
+        if let Some(leaves) = &self.leaves {
+            let digest = |branch: Branch| {
+                let (first, last) = branch.leaves().into_inner();
+                leaves[usize::from(first.0)..=usize::from(last.0)].iter().fold(0, |sum, leaf| sum ^ leaf)
+            };
+            return Ok(branches.iter().map(|branch| branch.children().map(digest)).collect());
+        }
         let mut sums = vec![[0; FAN_OUT]; branches.len()];
         for answer in self.ask_all(|frozen| Question::Digests(frozen, branches.to_vec())).await? {
             let digests = unpack!(answer, Answer::Digests(digests) => digests)?;

@@ -91,10 +91,14 @@ impl Survey {
     fn notice(&self) -> Notice {
         let definitions = self.catalog.definitions();
         let regions = definitions.regions.iter().map(|(region, definition)| {
-            let senders = definitions.senders.values().filter(|sender| sender.sends(region));
+            let sites = |is_filtered| {
+                let senders = definitions.senders.values().filter(|sender| sender.sends(region));
+                senders.filter(|sender| sender.is_filtered() == is_filtered).map(|sender| sender.site.clone()).collect()
+            };
             let notice = RegionNotice {
                 resolver: definition.resolver.to_string(),
-                targets: senders.map(|sender| sender.site.clone()).collect(),
+                targets: sites(false),
+                lends_to: sites(true),
                 seen: self.seen(region),
                 settled: self.settled(region),
             };

@@ -2,16 +2,19 @@
 
 use std::fmt::Debug;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use tidegate_event::{Epoch, Time};
-use tidegate_queue::{Bookmark, Commit, QueueName};
 use tidegate_region::Verdict;
 use tokio::sync::oneshot;
 
-use crate::state::{Answer, Errand, Question, State, Surroundings};
+use crate::state::{Answer, Errand, Question, State, Statement, Surroundings, Ticket};
 use crate::{Definitions, ShardError, ShardId};
+
+/// How long another member is kept waiting for a record that has not been written.
+const LONG_POLL: Duration = Duration::from_secs(5);
 
 /// A member.
 pub(crate) trait Host: Debug + Send + Sync {
@@ -27,11 +30,13 @@ pub(crate) trait Host: Debug + Send + Sync {
 
     fn led(&self) -> Vec<(Epoch, Arc<dyn Led>)>;
 
-    /// Has the shard's leader decide runs of writes, which were routed by this version of the catalog.
+    /// Has the shard's leader decide runs of writes, which were routed by this version of the catalog, in a
+    /// record later than `after`.
     fn write(
         self: Arc<Self>,
         shard: ShardId,
         version: u64,
+        after: Time,
         runs: Bytes,
     ) -> BoxFuture<'static, Result<Verdict, ShardError>>;
 
@@ -45,13 +50,16 @@ pub(crate) trait Led: Debug + Send + Sync {
 
     fn wall(&self) -> Time;
 
-    /// The first data records from `from` on, as soon as there are any; none if they are gone.
-    fn commits(&self, from: u64) -> BoxFuture<'_, Result<Option<Vec<Commit>>, ShardError>>;
+    /// Waits until a data record at or after `index` is applied.
+    fn reaches(&self, index: u64) -> BoxFuture<'_, Result<(), ShardError>>;
+    /// The first data records from `from` on, if there are any yet; none if they are gone.
+    fn records(&self, from: u64) -> BoxFuture<'_, Option<Vec<(u64, Bytes)>>>;
 
     /// Returns once a checkpoint covers all that was applied before the call.
     fn save(&self) -> BoxFuture<'_, Result<(), ShardError>>;
 
-    fn move_cursor(&self, queue: QueueName, bookmark: Bookmark);
+    /// Has the bookmarks that have moved stored soon. Until they are, a crash repeats what they have passed.
+    fn note_move(&self);
 
     /// Returns once the errand's record is committed and applied.
     fn run(&self, errand: Errand) -> BoxFuture<'_, Result<(), ShardError>>;
@@ -67,6 +75,13 @@ impl dyn Led {
         outcome.await.expect("the work has run to its end")
     }
 
+    pub(crate) fn hear(&self, epoch: Epoch, ticket: &Ticket, statement: Statement) -> Result<(), ShardError> {
+        if self.state().hear(epoch, self.wall(), ticket, statement)? {
+            self.note_move();
+        }
+        Ok(())
+    }
+
     pub(crate) async fn answer(&self, epoch: Epoch, question: Question) -> Result<Answer, ShardError> {
         let state = self.state().clone();
         if state.must_save_for(&question) {
@@ -74,6 +89,20 @@ impl dyn Led {
         }
         match question {
             Question::Errand(errand) => self.run(errand).await.map(|()| Answer::Done),
+            Question::Queues => Ok(Answer::Queues(state.queue_status(epoch, self.wall()))),
+            Question::Open(ticket) => {
+                if !state.ledger().bookmarks.contains_key(&ticket.queue) {
+                    self.run(Errand::Store(epoch)).await?;
+                }
+                let opening = state.open_lane(epoch, &ticket)?;
+                self.note_move();
+                Ok(Answer::Opening(opening.into()))
+            }
+            Question::Report(ticket, statement, is_urgent) => {
+                self.hear(epoch, &ticket, *statement)?;
+                if is_urgent { self.run(Errand::Store(epoch)).await } else { Ok(()) }.map(|()| Answer::Done)
+            }
+            Question::Supply(need) => self.supply(need, Some(LONG_POLL)).await.map(Answer::Supply),
             question if question.is_quick() => state.answer(epoch, question),
             question => self.offload(move || state.answer(epoch, question)).await,
         }

@@ -95,6 +95,6 @@ impl Shards {
 
     pub fn letters(&self, queue: &QueueName) -> Result<Letters, ShardError> {
         let readers = self.serving()?.shards().map(Reader::new).collect();
-        Ok(Letters { shards: self.clone(), queue: queue.to_string(), readers })
+        Ok(Letters { shards: self.clone(), queue: queue.letter_box(), readers })
     }
 }

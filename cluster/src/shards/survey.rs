@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use tidegate_event::{Epoch, Marks, RegionName, SiteName};
-use tidegate_queue::QueueName;
+use tidegate_queue::{Continuity, QueueName};
 use tidegate_region::History;
 
 use crate::state::ShardSurvey;
@@ -29,7 +29,7 @@ pub struct RegionCounts {
 
 /// While two surveys give the same, a queue's consumer has taken every change to a region that the queue has passed.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Delivery(Vec<(Epoch, u64, u64)>);
+pub struct Delivery(Vec<(Epoch, Vec<(u64, u64)>)>);
 
 impl Survey {
     pub fn catalog(&self) -> &Arc<Catalog> {
@@ -50,6 +50,11 @@ impl Survey {
         let mut seen = self.meet(region, |history| &history.past.learned);
         seen.join(&self.join(region, |history| &history.past.authored));
         seen
+    }
+
+    /// Of the writes that it has seen, those that it can hand on. A changed filter may have taken others back.
+    pub fn held(&self, region: &RegionName, seen: &Marks) -> Marks {
+        seen.apart_from(&self.join(region, |history| &history.past.recast))
     }
 
     pub fn settled(&self, region: &RegionName) -> Marks {
@@ -79,8 +84,8 @@ impl Survey {
     pub fn delivery(&self, queue: &QueueName, region: &RegionName) -> Option<Delivery> {
         let of = |shard: &ShardSurvey| {
             let progress = shard.queues.get(queue).filter(|progress| progress.regions.contains(region))?;
-            let continuity = progress.continuity.as_ref()?;
-            Some((shard.epoch, continuity.run, continuity.rejected.get(region).copied().unwrap_or(0)))
+            let lane = |lane: &Continuity| (lane.run, lane.rejected.get(region).copied().unwrap_or(0));
+            Some((shard.epoch, progress.continuity.as_ref()?.iter().map(lane).collect()))
         };
         self.shards.values().map(of).collect::<Option<_>>().map(Delivery)
     }
@@ -90,14 +95,25 @@ impl Survey {
     pub fn behind(&self, earlier: &Self, queue: &QueueName) -> Option<u64> {
         let of = |(id, then): (&ShardId, &ShardSurvey)| {
             let (then, now) = (then.queues.get(queue)?, self.shards.get(id)?.queues.get(queue)?);
-            (then.regions == now.regions).then(|| then.due.saturating_sub(now.passed))
+            (then.regions == now.regions).then(|| then.due.saturating_sub(now.covered))
         };
         earlier.shards.iter().map(of).sum()
     }
 
     /// The consumers that the queue's drivers have last reached.
     pub fn consumers(&self, queue: &QueueName) -> BTreeSet<u64> {
-        self.shards.values().filter_map(|shard| shard.queues.get(queue)?.continuity.as_ref()?.consumer).collect()
+        let lanes = self.shards.values().filter_map(|shard| shard.queues.get(queue)?.continuity.as_ref());
+        lanes.flatten().filter_map(|lane| lane.consumer).collect()
+    }
+
+    /// Whether every lane of a listener has stored that it has stopped for this turn.
+    pub fn has_stopped(&self, queue: &QueueName, turn: u64) -> bool {
+        self.shards.values().all(|shard| shard.queues.get(queue).is_some_and(|progress| progress.turn >= turn))
+    }
+
+    /// Whether the queue's consumer is owed something that is not a change.
+    pub(crate) fn is_owing(&self, queue: &QueueName) -> bool {
+        self.shards.values().any(|shard| shard.queues.get(queue).is_none_or(|progress| progress.is_owing))
     }
 
     /// Whether every change since `earlier` that is not sent to a site is known to be there in one of these epochs.

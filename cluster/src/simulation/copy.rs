@@ -1,6 +1,5 @@
 //! One shard of a simulated site, whose records are committed as soon as they are made.
 
-use std::collections::BTreeMap;
 use std::future::ready;
 use std::path::Path;
 use std::sync::Arc;
@@ -9,7 +8,7 @@ use bytes::Bytes;
 use futures_util::future::{BoxFuture, FutureExt};
 use parking_lot::Mutex;
 use tidegate_event::{Epoch, RegionName, Time, codec};
-use tidegate_queue::{Bookmark, Commit, CommitInfo, QueueName};
+use tidegate_queue::{Commit, CommitInfo};
 use tidegate_region::{Store, StoreLimits, Verdict};
 use tokio::sync::{Notify, oneshot};
 
@@ -45,7 +44,7 @@ pub(super) struct Copy {
     state: Arc<State>,
     pub(super) log: Mutex<Log>,
     epoch: Mutex<Epoch>,
-    moves: Mutex<BTreeMap<QueueName, Bookmark>>,
+
     appended: Notify,
     clock: Arc<WallClock>,
     dice: Mutex<fastrand::Rng>,
@@ -60,9 +59,8 @@ impl Copy {
         dice: fastrand::Rng,
     ) -> Result<Self, ShardError> {
         let state = State::new(id, Store::in_memory(Path::new("checkpoint.redb"), LIMITS)?, surroundings.clone())?;
-        let (epoch, moves, appended) = Default::default();
-        let copy =
-            Self { state: state.into(), log: log.clone().into(), epoch, moves, appended, clock, dice: dice.into() };
+        let (epoch, appended) = Default::default();
+        let copy = Self { state: state.into(), log: log.clone().into(), epoch, appended, clock, dice: dice.into() };
         log.commits(1).try_for_each(|commit| copy.apply(commit))?;
         copy.open_epoch().map(|()| copy)
     }
@@ -73,7 +71,7 @@ impl Copy {
 
     pub(super) fn open_epoch(&self) -> Result<(), ShardError> {
         *self.epoch.lock() = Epoch(self.dice.lock().u64(1..));
-        self.moves.lock().clear();
+
         self.state.surroundings.duties.send_replace(());
         self.commit(self.info().trailer().into())
     }
@@ -86,7 +84,8 @@ impl Copy {
     pub(super) fn write(&self, catalog_version: u64, runs: Bytes) -> Result<Verdict, ShardError> {
         let number = self.log.lock().records.len() as u64;
         let (id, (answer, _)) = (RequestId { session: self.epoch().0, number, floor: number }, oneshot::channel());
-        let mut waiting = [Waiting::new(Proposal { id, is_repeated: false, catalog_version, runs }, answer)?].into();
+        let proposal = Proposal { id, is_repeated: false, catalog_version, after: Time::default(), runs };
+        let mut waiting = [Waiting::new(proposal, answer)?].into();
         loop {
             let info = self.info();
             let mut decision = Decision::make(&self.state, self.epoch(), self.clock.now(), waiting);
@@ -102,9 +101,11 @@ impl Copy {
 
     /// Cursor moves ride on only some records, so that a crash repeats what the others have passed.
     fn info(&self) -> CommitInfo {
-        let bookmarks = if self.dice.lock().bool() { std::mem::take(&mut *self.moves.lock()) } else { BTreeMap::new() };
-        let info = self.state.info(self.epoch(), self.clock.now(), &Annex::default());
-        CommitInfo { bookmarks: bookmarks.into_iter().collect(), ..info }
+        let mut info = self.state.info(self.epoch(), self.clock.now(), &Annex::default());
+        if self.dice.lock().bool() {
+            info.bookmarks.extend(self.state.take_moves(self.epoch()));
+        }
+        info
     }
 
     fn commit(&self, record: Bytes) -> Result<(), ShardError> {
@@ -137,23 +138,26 @@ impl Led for Copy {
         self.clock.now()
     }
 
-    fn commits(&self, from: u64) -> BoxFuture<'_, Result<Option<Vec<Commit>>, ShardError>> {
+    fn reaches(&self, index: u64) -> BoxFuture<'_, Result<(), ShardError>> {
         Box::pin(async move {
-            while from > self.log.lock().records.len() as u64 {
+            while index > self.log.lock().records.len() as u64 {
                 self.appended.notified().await;
             }
-            let log = self.log.lock();
-            Ok((from > log.reclaimed as u64).then(|| log.commits(from).take(8).collect()))
+            Ok(())
         })
+    }
+
+    fn records(&self, from: u64) -> BoxFuture<'_, Option<Vec<(u64, Bytes)>>> {
+        let log = self.log.lock();
+        let records = (1..).zip(log.records.iter().cloned()).skip(from as usize - 1).take(8);
+        ready((from > log.reclaimed as u64).then(|| records.collect())).boxed()
     }
 
     fn save(&self) -> BoxFuture<'_, Result<(), ShardError>> {
         ready(self.checkpoint()).boxed()
     }
 
-    fn move_cursor(&self, queue: QueueName, bookmark: Bookmark) {
-        self.moves.lock().insert(queue, bookmark);
-    }
+    fn note_move(&self) {}
 
     fn run(&self, errand: Errand) -> BoxFuture<'_, Result<(), ShardError>> {
         let planned = self.state.plan(self.epoch(), self.clock.now(), errand);

@@ -26,7 +26,7 @@ pub(crate) struct Waiting {
 
 impl Waiting {
     pub(crate) fn new(proposal: Proposal, answer: Answer) -> Result<Self, ShardError> {
-        let Proposal { id, is_repeated, catalog_version, runs } = proposal;
+        let Proposal { id, is_repeated, catalog_version, runs, .. } = proposal;
         Ok(Self { id, is_repeated, catalog_version, request: Request::new(Run::split(&runs)?), answer })
     }
 }
@@ -76,26 +76,26 @@ impl Decision {
         waiting: &mut Waiting,
     ) -> Result<Option<Verdict>, ShardError> {
         let (id, ledger) = (waiting.id, state.ledger());
-        match self.decided.get(&(id.session, id.number)).copied().or_else(|| ledger.receipts.progress(id)) {
+        match self.decided.get(&(id.session, id.number)).cloned().or_else(|| ledger.receipts.progress(id)) {
             Some(Progress::Decided(verdict)) => return Ok(Some(verdict)),
             Some(Progress::Abandoned) => return Err(ShardError::TimedOut(state.id)),
             Some(Progress::Left(left)) => waiting.request.skip_to(left as usize)?,
             None => {}
         }
         let is_destroyed =
-            |region: &&_| ledger.destroyed.get(*region).is_some_and(|version| *version > waiting.catalog_version);
+            |region: &&_| ledger.destroyed.get(*region).is_some_and(|(version, _)| *version > waiting.catalog_version);
         if let Some(region) = waiting.request.regions().find(is_destroyed) {
             return Err(ShardError::Unknown(format!("region {region} has been destroyed")));
         }
         drop(ledger);
         let verdict = self.draft.decide(&state.store, author, |region| state.terms(region), &mut waiting.request);
-        let progress = match verdict {
-            Ok(Some(verdict)) => Progress::Decided(verdict),
+        let progress = match &verdict {
+            Ok(Some(verdict)) => Progress::Decided(verdict.clone()),
             Ok(None) => Progress::Left(waiting.request.writes() as u32),
             Err(_) => Progress::Abandoned,
         };
         self.has_repeats |= waiting.is_repeated;
-        self.decided.insert((id.session, id.number), progress);
+        self.decided.insert((id.session, id.number), progress.clone());
         self.receipts.push(Receipt { id, progress });
         Ok(verdict?)
     }

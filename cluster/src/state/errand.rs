@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tidegate_event::{Epoch, Marks, RegionName, Time, codec};
-use tidegate_queue::{Cleared, CommitInfo, Letter, LetterCounts};
+use tidegate_queue::{Cleared, CommitInfo, Letter, LetterCounts, QueueKind, QueueName};
 use tidegate_region::{ResolvedBy, Store, Table};
 
 use super::{Annex, Ledger, State, Sweep};
@@ -34,7 +34,9 @@ pub(crate) enum Errand {
     Swept(RegionName, Sweep),
     /// Every shard has swept up after this many of this one's clears.
     Announce(Cleared, u64),
-    Bury(String, Vec<Letter>),
+    /// Stores the bookmarks that have moved. It is refused unless the shard is still in this epoch.
+    Store(Epoch),
+    Bury(QueueName, Vec<Letter>),
     /// Removes a queue's dead letters by id.
     Discard {
         queue: String,
@@ -63,6 +65,12 @@ impl State {
         let mut cleared = None;
         let note = match errand {
             Errand::Wait => None,
+            Errand::Store(meant) if meant != epoch => return Err(ShardError::Overtaken),
+            Errand::Store(_) => {
+                let mut info = self.info(epoch, wall, &Annex::default());
+                info.bookmarks.extend(self.take_moves(epoch));
+                return Ok(Some(info).filter(|info| !info.bookmarks.is_empty()));
+            }
             Errand::Learn(epochs, _) if !epochs.contains(&epoch) => return Err(ShardError::Overtaken),
             Errand::Learn(_, mut teachings) => {
                 teachings.retain(|region, teaching| {
@@ -89,14 +97,17 @@ impl State {
                 cleared = Some(news);
                 (history.announced < clears && clears <= history.clears).then_some(Note::Announced(region, clears))
             }
-            Errand::Bury(queue, letters) => self.bury(queue, letters)?,
+            Errand::Bury(queue, letters) => self.bury(&queue, letters)?,
             Errand::Discard { queue, ids, were_delivered } => self.discard(queue, ids, were_delivered)?,
         };
         let info = |note| self.info(epoch, wall, &Annex { note: Some(note), ..Annex::default() });
         Ok(note.map(|note| CommitInfo { cleared, ..info(note) }))
     }
 
-    fn bury(&self, queue: String, letters: Vec<Letter>) -> Result<Option<Note>, ShardError> {
+    /// Repair makes up for a sender's letter that finds no room. Nothing would for a listener's, so that waits.
+    fn bury(&self, name: &QueueName, letters: Vec<Letter>) -> Result<Option<Note>, ShardError> {
+        self.ledger().bookmarks.get(name).ok_or(ShardError::Overtaken)?;
+        let queue = name.letter_box();
         let before = self.ledger().letters.get(&queue).copied().unwrap_or_default();
         let (table, mut counts, mut rows) = (Table::Letters(queue.clone()), before, BTreeMap::new());
         for letter in letters {
@@ -104,6 +115,9 @@ impl State {
             if rows.contains_key(&letter.id) || self.store.get(&table, &letter.id)?.is_some() {
                 continue;
             } else if counts.kept == MAX_LETTERS || counts.bytes + row.len() as u64 > MAX_LETTER_BYTES {
+                if name.kind() == QueueKind::Listener {
+                    return Err(ShardError::Conflict("there is no room for more; replay or drop some".into()));
+                }
                 counts.overflowed += 1;
             } else {
                 (counts.kept, counts.bytes) = (counts.kept + 1, counts.bytes + row.len() as u64);

@@ -36,8 +36,8 @@ pub(crate) struct Ledger {
     reigns: VecDeque<Reign>,
     pub(crate) bookmarks: BTreeMap<QueueName, Bookmark>,
     pub(super) receipts: Receipts,
-    /// For each region ever destroyed, the version of the catalog that last did so.
-    pub(crate) destroyed: BTreeMap<RegionName, u64>,
+    /// For each region ever destroyed, the version of the catalog that last did so, and the record of that.
+    pub(crate) destroyed: BTreeMap<RegionName, (u64, u64)>,
     /// The last record that destroyed a region.
     pub(crate) last_destroy: u64,
     pub(super) histories: BTreeMap<RegionName, Arc<History>>,
@@ -78,10 +78,15 @@ impl Ledger {
         let Commit { index, info, runs } = commit;
         runs.iter().for_each(|run| self.head.tally.add(&run.context.source, run.count));
         (self.head.position, self.head.time) = (Position::after(index), info.time);
-        self.bookmarks.extend(info.bookmarks);
+        for (queue, bookmark) in info.bookmarks {
+            match bookmark {
+                Some(bookmark) => self.bookmarks.insert(queue, bookmark),
+                None => self.bookmarks.remove(&queue),
+            };
+        }
         if let Some((region, version)) = info.destroyed {
             self.histories.remove(&region);
-            self.destroyed.insert(region, version);
+            self.destroyed.insert(region, (version, index));
             self.last_destroy = index;
         }
         self.receipts.enter(receipts, info.time);

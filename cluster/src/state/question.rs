@@ -2,35 +2,29 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use tidegate_event::{Branch, Digests, Entry, Epoch, Leaf, RegionName, codec};
-use tidegate_queue::{LetterCounts, QueueName};
-use tidegate_region::{Checkpoint, History, Row, Rows, Table};
+use tidegate_event::{Branch, Digests, Entry, Epoch, Leaf, RegionName, Time};
+use tidegate_queue::{LetterCounts, Need, QueueName, Supply};
+use tidegate_region::{History, Rows, Table};
+use tokio::time::Instant;
 
 use super::vouchers::Vouchers;
-use super::{Board, Errand, Post, State};
-use crate::ShardError;
-use crate::queue::Progress;
+use super::{Board, Errand, Frozen, Opening, Post, Progress, State, Statement, Ticket};
+use crate::{QueueStatus, ShardError, Stored};
 
 /// About how much one answer holds, or how much is looked at for it.
-const ANSWER_BYTES: usize = 1 << 20;
+pub(super) const ANSWER_BYTES: usize = 1 << 20;
 
 /// Less, since pages of every shard are held at once to be merged.
 const ROWS_BYTES: usize = 128 << 10;
 
 /// So that even a slow script is through them before the request is given up.
 const RESOLVED_AT_ONCE: usize = 256;
-
-/// A region of a shard, no older than it was after one record. If the shard has since changed hands or lost the
-/// region, reading fails, for a key's absence would be taken to mean that it was destroyed.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Frozen {
-    pub(crate) region: RegionName,
-    pub(crate) epoch: Epoch,
-    pub(crate) index: u64,
-}
+/// How far a sender may run ahead of its bandwidth.
+const BURST: Duration = Duration::from_millis(100);
 
 /// What a sweep of a region goes by.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -38,15 +32,6 @@ pub(crate) struct Sweep {
     pub(super) epoch: Epoch,
     pub(super) clears: u64,
     pub(super) resolver: String,
-}
-
-/// An encoded entry, or its outline.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Stored {
-    pub key: String,
-    pub entry: Bytes,
-    /// Whether it has changed since the survey that it is read for.
-    pub is_later: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -63,7 +48,18 @@ pub(crate) struct ShardSurvey {
 pub(crate) enum Question {
     Survey,
     Board(Post),
+    Queues,
+    /// The time of the last record.
+    Time,
+    Open(Ticket),
+    Supply(Need),
+    /// With whether the answer must wait until the mark is stored.
+    Report(Ticket, Box<Statement>, bool),
+    /// How long a sender must wait before it sends bytes that take this long at its bandwidth.
+    Draw(String, Duration),
     Digests(Frozen, Vec<Branch>),
+    /// What the entries after a key add to the digests of their leaves, for a sight that has none stored.
+    Shares(Frozen, Option<String>),
     Outlines(Frozen, Vec<Leaf>),
     Entries(Frozen, Vec<String>),
     Sweep(RegionName),
@@ -80,7 +76,14 @@ pub(crate) enum Answer {
     Done,
     Survey(ShardSurvey),
     Board(Board),
+    Queues(Vec<(QueueName, QueueStatus)>),
+    Time(Time),
+    Opening(Box<Opening>),
+    Supply(Supply),
+    Wait(Duration),
     Digests(Vec<Digests>),
+    /// With the key to go on after.
+    Shares(Vec<(Leaf, u64)>, Option<String>),
     /// How many of the leaves or keys are answered, and what they hold.
     Stored(usize, Vec<Stored>),
     Sweep(Sweep),
@@ -92,7 +95,7 @@ pub(crate) enum Answer {
 impl Question {
     /// Whether answering it never waits for the disk.
     pub(crate) fn is_quick(&self) -> bool {
-        matches!(self, Self::Survey | Self::Board(_))
+        matches!(self, Self::Survey | Self::Board(_) | Self::Time | Self::Draw(..))
     }
 }
 
@@ -100,37 +103,35 @@ impl State {
     /// Whether a checkpoint must be taken before the question is answered.
     pub(crate) fn must_save_for(&self, question: &Question) -> bool {
         let is_wanted = match question {
-            Question::Digests(frozen, _) | Question::Outlines(frozen, _) | Question::Entries(frozen, _) => {
-                self.store.checkpoint().index() < frozen.index
-            }
+            Question::Digests(frozen, _)
+            | Question::Shares(frozen, _)
+            | Question::Outlines(frozen, _)
+            | Question::Entries(frozen, _) => self.store.checkpoint().index() < frozen.index,
             question => matches!(question, Question::Save),
         };
         is_wanted && !self.store.is_saved()
     }
 
-    /// Answers as the leader in `epoch`. An errand is the leader's task's to run, and is only acknowledged here.
+    /// Answers as the leader in `epoch`. What needs the log or the leader's task is only acknowledged here.
     pub(crate) fn answer(&self, epoch: Epoch, question: Question) -> Result<Answer, ShardError> {
         Ok(match question {
-            Question::Save | Question::Errand(_) => Answer::Done,
+            Question::Save
+            | Question::Errand(_)
+            | Question::Queues
+            | Question::Open(_)
+            | Question::Supply(_)
+            | Question::Report(..) => Answer::Done,
+            Question::Time => Answer::Time(self.ledger().head.time),
+            Question::Draw(sender, cost) => Answer::Wait(self.draw(sender, cost)),
+            Question::Shares(frozen, after) => self.shares(epoch, &frozen, after.as_deref())?,
             Question::Survey => Answer::Survey(self.survey(epoch)),
             Question::Board(post) => {
                 let mut board = self.board.lock();
                 board.take(post, &self.surroundings.site, epoch);
                 Answer::Board(board.clone())
             }
-            Question::Digests(frozen, branches) => {
-                Answer::Digests(self.thaw(epoch, &frozen)?.digests(&frozen.region, &branches)?)
-            }
-            Question::Outlines(frozen, leaves) => {
-                let mut outlines = Vec::new();
-                let count = self.thaw(epoch, &frozen)?.visit_leaves(&frozen.region, &leaves, ANSWER_BYTES, |row| {
-                    let outline = codec::encode(&Entry::decode(row.contents())?.outline());
-                    let bytes = row.name().len() + outline.len();
-                    outlines.push(frozen.stored(&row, outline.into()));
-                    Ok(bytes)
-                })?;
-                Answer::Stored(count, outlines)
-            }
+            Question::Digests(frozen, branches) => self.digests(epoch, &frozen, &branches)?,
+            Question::Outlines(frozen, leaves) => self.outlines(epoch, &frozen, &leaves)?,
             Question::Entries(frozen, keys) => self.entries(epoch, &frozen, &keys)?,
             Question::Sweep(region) => Answer::Sweep(self.sweep(epoch, &region)),
             Question::Due(region, after) => self.due(epoch, &region, after.as_deref())?,
@@ -144,41 +145,29 @@ impl State {
 
     pub(crate) fn survey(&self, epoch: Epoch) -> ShardSurvey {
         let (catalog, ledger) = (self.surroundings.catalog(), self.ledger());
-        let queues = catalog.queues().map(|(name, selection)| (name.clone(), self.progress(&ledger, &name, selection)));
+
         ShardSurvey {
             epoch,
             head: ledger.head.position.index,
             histories: ledger.histories.clone(),
             vouchers: ledger.vouchers.clone(),
-            queues: queues.collect(),
+            queues: self.progress(&catalog, &ledger, epoch),
             letters: ledger.letters.clone(),
         }
+    }
+
+    fn draw(&self, sender: String, cost: Duration) -> Duration {
+        let (now, mut spent) = (Instant::now(), self.spent.lock());
+        spent.retain(|_, until| *until > now);
+        let until = spent.entry(sender).or_insert(now);
+        *until += cost;
+        until.saturating_duration_since(now + BURST)
     }
 
     pub(super) fn sweep(&self, epoch: Epoch, region: &RegionName) -> Sweep {
         let terms = self.terms(region);
         let resolver = terms.resolver.map(|resolver| resolver.name().to_owned()).unwrap_or_default();
         Sweep { epoch, clears: terms.history.clears, resolver }
-    }
-
-    fn thaw(&self, epoch: Epoch, frozen: &Frozen) -> Result<Arc<Checkpoint>, ShardError> {
-        let saved = self.store.checkpoint();
-        let is_intact = epoch == frozen.epoch && self.ledger().last_destroy <= frozen.index;
-        if is_intact { Ok(saved) } else { Err(ShardError::Overtaken) }
-    }
-
-    fn entries(&self, epoch: Epoch, frozen: &Frozen, keys: &[String]) -> Result<Answer, ShardError> {
-        let (saved, table) = (self.thaw(epoch, frozen)?, Table::entries(&frozen.region));
-        let (mut found, mut bytes) = (Vec::new(), 0);
-        for (done, key) in keys.iter().enumerate() {
-            if bytes >= ANSWER_BYTES {
-                return Ok(Answer::Stored(done, found));
-            } else if let Some(row) = saved.row(&table, key)? {
-                bytes += key.len() + row.contents().len();
-                found.push(frozen.stored(&row, Bytes::copy_from_slice(row.contents())));
-            }
-        }
-        Ok(Answer::Stored(keys.len(), found))
     }
 
     fn due(&self, epoch: Epoch, region: &RegionName, after: Option<&str>) -> Result<Answer, ShardError> {
@@ -201,11 +190,5 @@ impl State {
             }
         }
         Ok(Answer::Due(keys, page.next))
-    }
-}
-
-impl Frozen {
-    fn stored(&self, row: &Row, entry: Bytes) -> Stored {
-        Stored { key: row.name().to_owned(), entry, is_later: row.index() > self.index }
     }
 }

@@ -31,11 +31,13 @@ pub(crate) struct Proposal {
     pub(crate) is_repeated: bool,
     /// The catalog by which the writes were routed. A region destroyed since then does not take them.
     pub(crate) catalog_version: u64,
+    /// The record must have a later time than this.
+    pub(crate) after: Time,
     /// Runs of writes.
     pub(crate) runs: Bytes,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Progress {
     /// The record was full with this many writes to go.
     Left(u32),
@@ -44,7 +46,7 @@ pub(super) enum Progress {
     Abandoned,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Receipt {
     pub(super) id: RequestId,
     pub(super) progress: Progress,
@@ -63,7 +65,7 @@ pub(super) struct Receipts(BTreeMap<u64, Session>);
 impl Receipts {
     pub(super) fn progress(&self, id: RequestId) -> Option<Progress> {
         let session = self.0.get(&id.session)?;
-        if id.number < session.floor { Some(Progress::Abandoned) } else { session.requests.get(&id.number).copied() }
+        if id.number < session.floor { Some(Progress::Abandoned) } else { session.requests.get(&id.number).cloned() }
     }
 
     pub(super) fn enter(&mut self, receipts: Vec<Receipt>, time: Time) {

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tidegate_conflict::{Resolve, Resolver, Rule};
 use tidegate_event::{Clock, RegionName, SiteName};
+use tidegate_query::Hooks;
 use tidegate_queue::disk::Folder;
 use tokio::sync::watch;
 
@@ -41,6 +42,7 @@ pub(crate) struct Surroundings {
     pub(crate) catalogs: watch::Sender<Arc<Catalog>>,
     /// Changes with the catalog, and whenever this member begins or ceases to lead a shard.
     pub(crate) duties: watch::Sender<()>,
+    pub(crate) hooks: Hooks,
     custom: CustomResolvers,
     resolvers: Mutex<BTreeMap<RegionName, Arc<Resolver>>>,
 }
@@ -49,7 +51,17 @@ impl Surroundings {
     pub(crate) fn new(settings: &Settings, member: MemberId, folder: Folder, catalog: Catalog) -> Self {
         let ((clock, duties, resolvers), catalogs) = (Default::default(), watch::Sender::new(catalog.into()));
         let (site, custom) = (settings.site.clone(), settings.resolvers.clone());
-        Self { site, member, clock, room: Room::new(folder), catalogs, duties, custom, resolvers }
+        Self {
+            site,
+            member,
+            clock,
+            room: Room::new(folder),
+            catalogs,
+            duties,
+            hooks: settings.hooks.clone(),
+            custom,
+            resolvers,
+        }
     }
 
     /// The region's resolver, by the latest catalog. An error says why this member cannot run it.

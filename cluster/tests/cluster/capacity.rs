@@ -4,7 +4,7 @@ use std::path::Path;
 
 use tidegate_cluster::{Consistency, ShardError};
 use tidegate_queue::disk::{Disk, Loss, SimulatedDisk};
-use tidegate_queue::{Need, Supply};
+use tidegate_queue::{Consumer, QueueKind, Supply};
 
 use crate::site::{Entries, dump, open, region, settings, wait_for, write};
 
@@ -71,8 +71,11 @@ async fn a_queue_that_never_moves_holds_no_more_log_than_the_limit_and_is_told_s
     };
     wait_for("the log shrinks", || log_bytes() < 5 * MIB / 2).await;
     assert!(log_bytes() >= 2 * MIB);
-    for queue in &cluster.shards().led_queues()[..2] {
-        assert!(matches!(queue.clone().supply(Need::Records { from: 1 }).await.unwrap(), Supply::Gone));
+    for queue in cluster.shards().led_queues(QueueKind::Sender).into_iter().take(2) {
+        let (mut feed, mut openings) = queue.open().await;
+        let dispatcher = feed.dispatcher(Consumer::Site, vec![openings.remove(0).mark], 1).unwrap();
+        feed.follow(&dispatcher, false, &Default::default()).unwrap();
+        assert!(matches!(feed.next().await.unwrap(), (0, Supply::Gone)));
     }
     assert_eq!(dump(&cluster).await.len(), 10_000);
 }

@@ -54,7 +54,7 @@ async fn check(disk: &SimulatedDisk, known: &Knowledge, cut: &str) {
         let in_doubt = known.in_doubt.iter().any(|(other, value)| other == key && value.as_ref() == found.get(key));
         assert!(in_doubt || found.get(key) == known.acknowledged.get(key), "{cut}: {key} is {:?}", found.get(key));
     }
-    let queued = cluster.queue_status().await["b"].pending.unwrap();
+    let queued = cluster.shards().queue_status().await.pop_first().unwrap().1.pending.unwrap();
     let possible = known.acknowledged_changes..=known.acknowledged_changes + known.in_doubt.len() as u64;
     assert!(possible.contains(&queued), "{cut}: {queued} changes are queued, not {possible:?}");
     write(&cluster, &[("after".into(), Some("1".into()))]).await.unwrap_or_else(|error| panic!("{cut}: {error}"));

@@ -18,7 +18,14 @@ pub(crate) fn region() -> RegionName {
 }
 
 pub(crate) fn settings(memory: u64, max_backlog: u64) -> Settings {
-    Settings { site: "a".parse().unwrap(), shards: Some(2), memory, max_backlog, resolvers: Default::default() }
+    Settings {
+        site: "a".parse().unwrap(),
+        shards: Some(2),
+        memory,
+        max_backlog,
+        resolvers: Default::default(),
+        hooks: Default::default(),
+    }
 }
 
 pub(crate) async fn open(disk: &SimulatedDisk, settings: Settings) -> Result<Cluster, OpenError> {

@@ -13,7 +13,7 @@ fn dot(site: &'static str, epoch: u64, millis: u64) -> Dot<'static> {
 }
 
 fn write(held: &Held, dot: Dot<'static>, body: Body<'static>) -> Held {
-    Some(overwrite(held.as_ref(), Sibling { dot, body, stamps: &[] }, &Past::default()))
+    Some(overwrite(held.as_ref(), Sibling::new(dot, body), &Past::default()))
 }
 
 fn join_after(past: &Past, ours: &Held, theirs: &Held) -> Held {
@@ -75,7 +75,7 @@ fn a_vector_does_not_grow_with_the_epochs_once_every_site_has_the_writes() {
         // The key is always written again before its last write is known to be everywhere.
         for millis in [10 * epoch, 10 * epoch + 1] {
             past.forgotten.raise(dot("a", epoch - 1, 10 * epoch));
-            let write = Sibling { dot: dot("a", epoch, millis), body: VALUE, stamps: &[] };
+            let write = Sibling::new(dot("a", epoch, millis), VALUE);
             held = Some(overwrite(held.as_ref(), write, &past));
         }
     }

@@ -20,7 +20,14 @@ impl Key<'_> {
         let body = if value.is_empty() { Body::Destroyed } else { Body::Value(value.as_bytes()) };
         let (dot, old) = (Dot { time: Time::from_millis(millis), site, epoch: Epoch(1) }, self.entry());
         let stamps = self.0.stamps(old.as_ref(), body, dot.time);
-        Self(self.0, codec::encode(&overwrite(old.as_ref(), Sibling { dot, body, stamps: &stamps }, &Past::default())))
+        Self(
+            self.0,
+            codec::encode(&overwrite(
+                old.as_ref(),
+                Sibling { stamps: &stamps, ..Sibling::new(dot, body) },
+                &Past::default(),
+            )),
+        )
     }
 
     fn join(&self, other: &Self) -> Self {
@@ -175,7 +182,7 @@ fn a_script_that_fails_lets_the_last_write_win_and_says_why() {
         ("5", "must return"),
     ] {
         let (script, base) = (script(body), |site| Dot { time: Time::from_millis(1), site, epoch: Epoch(1) });
-        let siblings = ["a", "b"].map(|site| Sibling { dot: base(site), body: Body::Value(b"1"), stamps: &[] });
+        let siblings = ["a", "b"].map(|site| Sibling::new(base(site), Body::Value(b"1")));
         let Resolved { resolution, failure } = script.resolve("k", &siblings);
         assert_eq!(resolution, Resolution::Candidate(1));
         assert!(failure.as_ref().is_some_and(|failure| failure.contains(cause)), "{body}: {failure:?}");

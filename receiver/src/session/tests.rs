@@ -2,7 +2,7 @@ use tidegate_cluster::{Definitions, Profile};
 use tidegate_event::{
     Body, CLEAR_KEY, Context, Dot, Entry, Epoch, Group, RunsBuilder, Sibling, Source, Time, Version, codec,
 };
-use tidegate_wire::SILENCE_LIMIT;
+use tidegate_wire::{Manifest, SILENCE_LIMIT};
 
 use super::*;
 
@@ -60,14 +60,18 @@ impl Bench {
     }
 
     fn send_all(&mut self, sequence: u64, region: &str, versions: &[(&str, &str, Group)]) {
+        self.send_with(sequence, Manifest::default(), region, versions);
+    }
+
+    fn send_with(&mut self, sequence: u64, manifest: Manifest, region: &str, versions: &[(&str, &str, Group)]) {
         let mut runs = RunsBuilder::default();
         runs.enter(&Context::of(Source::at(&"a".parse().unwrap(), &region.parse().unwrap())));
         for &(key, value, group) in versions {
             let dot = Dot { time: Time::from_millis(1), site: "a", epoch: Epoch(1) };
-            let write = Sibling { dot, body: Body::Value(value.as_bytes()), stamps: &[] };
+            let write = Sibling::new(dot, Body::Value(value.as_bytes()));
             runs.push(&Version { key, entry: &codec::encode(&Entry::new([write].into(), [])), group });
         }
-        self.say(Message::Batch(Sequence(sequence), Epoch(1), runs.finish()));
+        self.say(Message::Batch(Sequence(sequence), manifest, runs.finish()));
     }
 
     fn hear(&mut self) -> Vec<Message> {
@@ -186,6 +190,39 @@ fn a_slow_disk_stops_the_reading_and_is_not_taken_for_a_silent_sender() {
     assert_eq!((bench.session.is_closed(), bench.hear()), (false, vec![Message::Heartbeat]));
     for _ in 2..=3 {
         bench.session.handle_done(WRITTEN, bench.now);
+        assert_eq!(bench.writes(), Some(1));
+    }
+}
+
+#[test]
+fn what_follows_a_fence_is_written_only_after_what_comes_before_it() {
+    let (mut bench, version) = (Bench::open(), ("k", "1", Group::Alone));
+    bench.send_with(1, Manifest { fences: vec![0, 2], ..Manifest::default() }, "r", &[version; 3]);
+    assert_eq!((bench.writes(), bench.writes()), (Some(2), None));
+    bench.session.handle_done(WRITTEN, bench.now);
+    assert_eq!((bench.hear(), bench.writes()), (vec![], Some(1)));
+}
+
+#[test]
+fn after_a_delta_that_does_not_fit_batches_are_passed_over_until_the_sender_has_gone_back() {
+    for is_readable in [true, false] {
+        let mut bench = Bench::open();
+        bench.send(1, "r", "1");
+        bench.writes();
+        match is_readable {
+            true => bench.send(2, "r", "2"),
+            false => bench.send_with(
+                2,
+                Manifest { deltas: vec![0], ..Manifest::default() },
+                "r",
+                &[("k", "2", Group::Alone)],
+            ),
+        }
+        bench.session.handle_done(Ok::<_, &str>(is_readable.then_some(Message::Resend)), bench.now);
+        bench.send(3, "r", "3");
+        assert_eq!((bench.hear(), bench.writes()), (vec![Message::Resend], None));
+        bench.say(Message::Rewound);
+        bench.send(1, "r", "1");
         assert_eq!(bench.writes(), Some(1));
     }
 }

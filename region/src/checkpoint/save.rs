@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use redb::{Database, ReadableTable, WriteTransaction};
 use tidegate_event::{Entry, LEAVES_PER_BUCKET, Leaf, RegionName};
 
-use super::tree::share;
 use super::{FORMAT, Indexes, SHARD, rows_of, seal, text, unseal};
 use crate::error::Fault;
 use crate::{Row, Table};
@@ -102,7 +101,8 @@ impl<'a> Reindexing<'a> {
     fn note(&mut self, key: &'a [u8], old: Option<&[u8]>, new: Option<&[u8]>) -> Result<(), Fault> {
         let leaf = Leaf::of(text(key)?);
         for entry in old.into_iter().chain(new) {
-            self.flips.entry(leaf.bucket()).or_insert([0; LEAVES_PER_BUCKET])[leaf.place()] ^= share(key, entry)?;
+            self.flips.entry(leaf.bucket()).or_insert([0; LEAVES_PER_BUCKET])[leaf.place()] ^=
+                Entry::decode(entry)?.share(key);
         }
         if old.is_some() != new.is_some() {
             self.filed.push((leaf, key, new.is_some()));

@@ -1,18 +1,10 @@
 //! Reading a checkpoint in the order of the hash tree.
 
 use redb::ReadableTable;
-use tidegate_event::codec::Malformed;
-use tidegate_event::{Branch, Digests, Entry, FAN_OUT, LEAVES_PER_BUCKET, Leaf, RegionName};
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use tidegate_event::{Branch, Digests, FAN_OUT, LEAVES_PER_BUCKET, Leaf, RegionName};
 
 use super::{Checkpoint, Indexes, text};
 use crate::{Row, StoreError, Table};
-
-/// An entry's share of its leaf's digest, which is the exclusive or of all the shares.
-pub(super) fn share(key: &[u8], entry: &[u8]) -> Result<u64, Malformed> {
-    let entry = Entry::decode(entry)?;
-    Ok(if entry.siblings.is_empty() { 0 } else { xxh3_64_with_seed(key, entry.fingerprint()) })
-}
 
 impl Checkpoint {
     /// The digests of each branch's children. That of a child with no entries is zero.

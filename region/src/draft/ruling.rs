@@ -1,7 +1,7 @@
 //! Deciding one write against one entry.
 
 use tidegate_conflict::{Resolution, Resolved};
-use tidegate_event::{Body, CLEAR_KEY, Dot, Entry, Epoch, Op, Outcome, Sibling, SiteName, codec, json};
+use tidegate_event::{Body, CLEAR_KEY, Delta, Dot, Entry, Epoch, Extent, Op, Outcome, Sibling, SiteName, codec, json};
 
 use super::{Author, Terms};
 use crate::{Action, Conflict, Effect, ResolvedBy, StoreError, Verdict, Write};
@@ -18,6 +18,8 @@ pub(super) enum Known {
     },
     /// They are not to be told.
     Private,
+    /// No one is to be told.
+    Upkeep,
 }
 
 pub(super) enum Ruling<'a> {
@@ -60,7 +62,11 @@ impl Court<'_> {
         {
             return Ok(Ruling::Unchanged(Verdict::ConditionFailed));
         }
+        let past = &self.terms.history.past;
         Ok(match write.action {
+            Action::Put(_) | Action::Patch(_) | Action::Destroy if old.is_some_and(Entry::is_partial) => {
+                Ruling::Unchanged(Verdict::Partial(write.key.into()))
+            }
             Action::Put(value) => self.write(old, Body::Value(value), out),
             Action::Patch(patch) => match json::merge_patch(value, patch) {
                 Ok(value) => self.write(old, Body::Value(&value), out),
@@ -69,7 +75,28 @@ impl Court<'_> {
             Action::Destroy if value.is_none() => Ruling::Unchanged(Verdict::Done),
             Action::Destroy => self.write(old, Body::Destroyed, out),
             Action::Merge { entry, .. } if write.key == CLEAR_KEY => self.clear(&Entry::decode(entry)?, out),
-            Action::Merge { entry, .. } => self.merge(write.key, old, &Entry::decode(entry)?, out)?,
+            Action::Merge { entry, .. } => {
+                let theirs = Entry::decode(entry)?;
+                self.take(write.key, old, &theirs, tidegate_conflict::merge(old, &theirs, past), out)?
+            }
+            Action::Amend { delta, .. } => self.amend(write.key, old, &Delta::decode(delta)?, out)?,
+            Action::Recast(entry) => {
+                let theirs = Entry::decode(entry)?;
+                let new = tidegate_conflict::recast(old, &theirs, past, self.author.site.as_str());
+                let lessened = new.iter().flat_map(|new| &new.siblings).filter(|write| {
+                    !write.is_whole() && old.and_then(|old| old.sibling(write.dot)).is_some_and(Sibling::is_whole)
+                });
+                lessened.for_each(|write| self.effect.recast.raise(write.dot));
+                self.take(write.key, old, &theirs, new, out)?
+            }
+            Action::Release(entry) => {
+                let named = Entry::decode(entry)?.fingerprint();
+                if !old.is_some_and(|old| old.fingerprint() == named && past.can_release(old)) {
+                    return Ok(Ruling::Unchanged(Verdict::Done));
+                }
+                self.count(Some(Body::Destroyed), None);
+                Ruling::Dropped
+            }
             Action::Review => {
                 old.map_or(Ok(Ruling::Unchanged(Verdict::Done)), |old| self.review(write.key, old, out))?
             }
@@ -82,7 +109,8 @@ impl Court<'_> {
         let dot = Dot { time: clock.tick(wall), site: site.as_str(), epoch };
         let stamps =
             self.terms.resolver.as_ref().map(|resolver| resolver.stamps(old, body, dot.time)).unwrap_or_default();
-        let new = tidegate_conflict::overwrite(old, Sibling { dot, body, stamps: &stamps }, &self.terms.history.past);
+        let write = Sibling { stamps: &stamps, ..Sibling::new(dot, body) };
+        let new = tidegate_conflict::overwrite(old, write, &self.terms.history.past);
         codec::append(out, &new);
         self.effect.authored = Some(dot.time);
         let old_body = old.map(Entry::body);
@@ -102,16 +130,55 @@ impl Court<'_> {
         Ruling::Changed { op: None, old: Body::Destroyed, author: 0, known, is_spent: false }
     }
 
+    /// A write that merging would not take needs no base, so a repeated delta does no harm.
+    fn amend<'a>(
+        &mut self,
+        key: &str,
+        old: Option<&Entry<'a>>,
+        delta: &Delta<'_>,
+        out: &mut Vec<u8>,
+    ) -> Result<Ruling<'a>, StoreError> {
+        let (past, write) = (&self.terms.history.past, delta.entry.siblings[0]);
+        let is_known = past.has_seen(write.dot) || old.is_some_and(|old| old.covers(write.dot));
+        let value = if is_known && !old.is_some_and(|old| old.has_less_of(&write)) {
+            None
+        } else {
+            let mut bases =
+                old.into_iter().flat_map(|old| old.siblings.iter().map(|write| write.body).chain([old.body()]));
+            let Some(value) = bases.find_map(|base| delta.apply(base.value()?)) else {
+                return Ok(Ruling::Unchanged(Verdict::Mismatch));
+            };
+            Some(value)
+        };
+        let (mut theirs, ours) = (delta.entry.reborrow(), old.map(Entry::reborrow));
+        theirs.siblings[0].body = value.as_deref().map_or(write.body, Body::Value);
+        Ok(
+            match self.take(key, ours.as_ref(), &theirs, tidegate_conflict::merge(ours.as_ref(), &theirs, past), out)? {
+                Ruling::Unchanged(verdict) => Ruling::Unchanged(verdict),
+                Ruling::Dropped => Ruling::Dropped,
+                Ruling::Changed { op, author, known, is_spent, .. } => Ruling::Changed {
+                    op,
+                    old: op.and(old).map_or(Body::Destroyed, Entry::body),
+                    author,
+                    known,
+                    is_spent,
+                },
+            },
+        )
+    }
+
+    /// Records what has come of joining another site's version to `old`.
     #[inline]
-    fn merge<'a>(
+    fn take<'a>(
         &mut self,
         key: &str,
         old: Option<&Entry<'a>>,
         theirs: &Entry<'a>,
+        joined: Option<Entry<'a>>,
         out: &mut Vec<u8>,
     ) -> Result<Ruling<'a>, StoreError> {
         let past = &self.terms.history.past;
-        let Some(new) = tidegate_conflict::merge(old, theirs, past) else {
+        let Some(new) = joined else {
             return Ok(Ruling::Unchanged(Verdict::Done));
         };
         // The sweep after a clear has yet to reach this entry, and consumers are told of the clear as a whole.
@@ -162,6 +229,7 @@ impl Court<'_> {
         // A review resolves even a settled tombstone again: it may never be dropped, and other sites may show a value.
         let inert = old.filter(|old| known != Known::Nowhere && old.siblings == new.siblings && past.is_inert(old));
         let resolved = if new.siblings.len() > 1 && inert.is_none() { Some(self.resolve(key, new)?) } else { None };
+        let known = if new.is_whole() || new.siblings.iter().any(Sibling::is_whole) { known } else { Known::Private };
         let outcome = match resolved.as_ref().map(|resolved| &resolved.resolution) {
             None => inert.unwrap_or(new).outcome,
             Some(Resolution::Candidate(at)) => Outcome::Sibling(*at as u32),
@@ -174,6 +242,7 @@ impl Court<'_> {
         new.append_with(outcome, out);
         let (body, winner) = new.shown_by(outcome);
         if let (Some(resolved), Ok(resolver)) = (&resolved, &self.terms.resolver)
+            && new.siblings.iter().filter(|write| write.extent != Extent::Withheld).count() > 1
             && (arrival.is_some() || old.is_some_and(|old| old.body() != body))
         {
             let time = self.author.clock.tick(self.author.wall);
@@ -194,7 +263,17 @@ impl Court<'_> {
         let resolver = self.terms.resolver.as_ref().map_err(|cause| StoreError::NoResolver(cause.clone()))?;
         self.effect.resolved_by.add(ResolvedBy::Only(resolver.name().into()));
         *self.code_runs += usize::from(resolver.rule().is_code());
-        Ok(resolver.resolve(key, &entry.siblings))
+        let (places, candidates): (Vec<_>, Vec<Sibling<'_>>) =
+            entry.siblings.iter().copied().enumerate().filter(|(_, write)| write.extent != Extent::Withheld).unzip();
+        let mut resolved = match candidates.len() {
+            0 => return Ok(Resolved { resolution: Resolution::Candidate(0), failure: None }),
+            1 => Resolved { resolution: Resolution::Candidate(0), failure: None },
+            _ => resolver.resolve(key, &candidates),
+        };
+        if let Resolution::Candidate(at) = &mut resolved.resolution {
+            *at = places[*at];
+        }
+        Ok(resolved)
     }
 
     fn log(&mut self, conflict: &Conflict) {

@@ -3,6 +3,7 @@
 use tidegate_event::{
     Context, Entry, Epoch, Group, RegionName, RunsBuilder, SiteName, Source, Version, codec, key_tag,
 };
+use tidegate_wire::{Manifest, Manner};
 
 use crate::LinkError;
 use crate::peer::Peer;
@@ -14,7 +15,7 @@ const GROUP_BYTES: usize = 16 << 20;
 
 pub(super) struct Parcel {
     context: Context,
-    epoch: Epoch,
+    manifest: Manifest,
     runs: RunsBuilder,
     /// The last key and entry, whose place in its group depends on the next.
     last: Option<(String, Vec<u8>)>,
@@ -22,9 +23,10 @@ pub(super) struct Parcel {
 }
 
 impl Parcel {
-    pub(super) fn new(site: &SiteName, region: &RegionName, epoch: Epoch) -> Self {
+    pub(super) fn new(site: &SiteName, region: &RegionName, epoch: Epoch, manner: Manner) -> Self {
         let context = Context::of(Source::at(site, region));
-        Self { context, epoch, runs: RunsBuilder::default(), last: None, is_in_group: false }
+        let manifest = Manifest { epoch, manner, ..Manifest::default() };
+        Self { context, manifest, runs: RunsBuilder::default(), last: None, is_in_group: false }
     }
 
     pub(super) async fn add(&mut self, peer: &mut Peer, key: &str, entry: &Entry<'_>) -> Result<(), LinkError> {
@@ -44,7 +46,7 @@ impl Parcel {
         if self.runs.items() == 0 {
             return Ok(());
         }
-        let rejected = peer.push(self.epoch, std::mem::take(&mut self.runs).finish()).await?;
+        let rejected = peer.push(self.manifest.clone(), std::mem::take(&mut self.runs).finish()).await?;
         rejected.into_iter().next().map_or(Ok(()), |letter| Err(LinkError::Rejected(letter.reason)))
     }
 

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use tidegate_cluster::Writes;
 use tidegate_event::TextDecoder;
 use tidegate_event::json::{JsonError, MAX_VALUE_BYTES};
-use tidegate_region::{Action, Write};
+use tidegate_region::{Action, Verdict, Write};
 
 use super::extract::{Nothing, Parameters, Target};
 use super::line::Line;
@@ -41,7 +41,9 @@ pub(super) async fn write(
         let count = piece.count() as u64;
         let read_on = async { if matches!(more, Ok(true)) { Some(reader.read_piece().await) } else { None } };
         let (outcome, next) = tokio::join!(target.site.cluster.write(piece), read_on);
-        outcome.map_err(|cause| Problem::from(cause).after_writing(written))?;
+        if let Verdict::Partial(key) = outcome.map_err(|cause| Problem::from(cause).after_writing(written))? {
+            return Err(Problem::partial(&key).after_writing(written));
+        }
         written += count;
         match next {
             Some(next) => more = next,

@@ -78,6 +78,8 @@ async fn write(target: &Target, headers: &HeaderMap, action: Action<'_>) -> Resu
         Verdict::Updated(tag) => Ok((StatusCode::OK, etag(tag)).into_response()),
         Verdict::Done => Ok(StatusCode::NO_CONTENT.into_response()),
         Verdict::ConditionFailed => Err(condition_failed(target)),
+        Verdict::Partial(key) => Err(Problem::partial(&key)),
+        Verdict::Mismatch => Err(Problem::unavailable("the write was taken for a delta")),
         Verdict::TooLarge => Err(Problem::from(JsonError::TooLarge).within("after the patch")),
     }
 }

@@ -9,6 +9,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use tidegate_cluster::{Catalog, Writes};
 use tidegate_event::{Context, RegionName, Source, check_key};
+use tidegate_queue::QueueKind;
 
 use super::{Problem, Ready};
 use crate::site::Site;
@@ -74,6 +75,24 @@ impl Target {
         let mut writes = Writes::default();
         writes.enter(&self.catalog, Context::new(source, client, header("tidegate-meta"))?)?;
         Ok(writes)
+    }
+}
+
+/// The sender or listener that the path names. It need not exist.
+pub(super) struct Named {
+    pub(super) site: Arc<Site>,
+    pub(super) kind: QueueKind,
+    pub(super) name: String,
+}
+
+impl FromRequestParts<Ready> for Named {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, ready: &Ready) -> Result<Self, Problem> {
+        let Running(site) = Running::from_request_parts(parts, ready).await?;
+        let Segments(name) = Segments::from_request_parts(parts, ready).await?;
+        let kind = if parts.uri.path().starts_with("/v1/senders/") { QueueKind::Sender } else { QueueKind::Listener };
+        Ok(Self { site, kind, name })
     }
 }
 

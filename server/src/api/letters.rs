@@ -1,4 +1,4 @@
-//! Listing, replaying and dropping a sender's dead letters.
+//! Listing, replaying and dropping a queue's dead letters.
 
 use axum::Json;
 use axum::http::header;
@@ -9,10 +9,11 @@ use serde_json::{Value, json};
 use tidegate_cluster::Letters;
 use tidegate_event::codec::Malformed;
 use tidegate_event::{CLEAR_KEY, Entry, Run, Version};
-use tidegate_queue::Letter;
+use tidegate_queue::{Letter, QueueKind};
 
-use super::extract::{Parameters, Running, Segments};
+use super::extract::Parameters;
 use super::{NDJSON, Problem};
+use crate::api::extract::Named;
 use crate::site::Site;
 use crate::stream::{Interruption, Outlet};
 
@@ -27,7 +28,10 @@ pub(super) struct Choice {
 impl Choice {
     fn takes(&self, letter: &Letter) -> bool {
         self.id.as_ref().is_none_or(|id| *id == letter.id)
-            && self.region.as_ref().is_none_or(|region| region == letter.region.as_str())
+            && self
+                .region
+                .as_ref()
+                .is_none_or(|region| letter.region.as_ref().is_some_and(|its| its.as_str() == region))
     }
 }
 
@@ -51,14 +55,17 @@ struct Line<'a> {
 }
 
 pub(super) async fn list(
-    Running(site): Running,
-    Segments(name): Segments<String>,
+    Named { site, kind, name }: Named,
     Parameters(choice): Parameters<Choice>,
 ) -> Result<impl IntoResponse, Problem> {
-    let mut letters = letters(&site, &name)?;
+    let mut letters = letters(&site, kind, &name)?;
     let body = Outlet::spawn(&site.tasks, async move |outlet| {
         while let Some(page) = letters.next_page().await? {
-            let lines = page.iter().filter(|letter| choice.takes(letter)).map(line).collect::<Result<Vec<_>, _>>()?;
+            let lines = page
+                .iter()
+                .filter(|letter| choice.takes(letter))
+                .map(if kind == QueueKind::Sender { line } else { event_line })
+                .collect::<Result<Vec<_>, _>>()?;
             outlet.send_lines(lines).await?;
         }
         Ok::<_, Interruption>(())
@@ -67,22 +74,28 @@ pub(super) async fn list(
 }
 
 pub(super) async fn replay(
-    Running(site): Running,
-    Segments(name): Segments<String>,
+    Named { site, kind, name }: Named,
     Parameters(choice): Parameters<Choice>,
 ) -> Result<Json<Value>, Problem> {
-    let replay = tidegate_sender::replay(site.cluster.shards(), &site.dialler, &name, |letter| choice.takes(letter));
+    let (shards, is_chosen) = (site.cluster.shards(), |letter: &Letter| choice.takes(letter));
+    let replay = async {
+        match kind {
+            QueueKind::Sender => {
+                tidegate_sender::replay(shards, &site.dialler, &name, is_chosen).await.map_err(Problem::from)
+            }
+            QueueKind::Listener => Ok(tidegate_connector::replay(shards, &site.sinks, &name, is_chosen).await?),
+        }
+    };
     let replayed =
         site.tasks.unless_stopped(replay).await.ok_or_else(|| Problem::unavailable("the member is stopping"))??;
     Ok(Json(json!({ "replayed": replayed.delivered, "rejected": replayed.rejected, "reason": replayed.reason })))
 }
 
 pub(super) async fn discard(
-    Running(site): Running,
-    Segments(name): Segments<String>,
+    Named { site, kind, name }: Named,
     Parameters(choice): Parameters<Choice>,
 ) -> Result<Json<Value>, Problem> {
-    let (mut letters, mut dropped) = (letters(&site, &name)?, 0);
+    let (mut letters, mut dropped) = (letters(&site, kind, &name)?, 0);
     while let Some(page) = letters.next_page().await? {
         let ids: Vec<_> = page.into_iter().filter(|letter| choice.takes(letter)).map(|letter| letter.id).collect();
         dropped += ids.len();
@@ -91,14 +104,22 @@ pub(super) async fn discard(
     Ok(Json(json!({ "dropped": dropped })))
 }
 
-fn letters(site: &Site, sender: &str) -> Result<Letters, Problem> {
-    Ok(site.cluster.shards().letters(&site.cluster.serving()?.sender(sender)?.queue(sender))?)
+fn letters(site: &Site, kind: QueueKind, name: &str) -> Result<Letters, Problem> {
+    Ok(site.cluster.shards().letters(&site.cluster.serving()?.queue(kind, name)?.0)?)
+}
+
+/// A listener's letter is its event, whose own id becomes `event_id`.
+fn event_line(letter: &Letter) -> Result<Box<RawValue>, Malformed> {
+    let event = String::from_utf8_lossy(&letter.body);
+    let rest = event.trim_end().trim_start_matches("{\"id\":");
+    let line = format!("{{\"id\":{},\"reason\":{},\"event_id\":{rest}", json!(letter.id), json!(letter.reason));
+    RawValue::from_string(line).map_err(|cause| Malformed(cause.to_string()))
 }
 
 /// A letter may be dead because it is malformed, so whatever does not read is left out.
 fn line(letter: &Letter) -> Result<Box<RawValue>, Malformed> {
     let empty = || Malformed("a dead letter is empty".into());
-    let run = Run::split(&letter.run)?.pop().ok_or_else(empty)?;
+    let run = Run::split(&letter.body)?.pop().ok_or_else(empty)?;
     let Version { key, entry, .. } = run.items().next().ok_or_else(empty)??;
     let entry = Entry::decode(entry).ok().filter(|entry| entry.check().is_ok());
     let (value, dot) =
@@ -107,7 +128,7 @@ fn line(letter: &Letter) -> Result<Box<RawValue>, Malformed> {
         id: &letter.id,
         reason: &letter.reason,
         op: if key == CLEAR_KEY { "clear" } else { value.map_or("destroy", |_| "put") },
-        region: letter.region.as_str(),
+        region: run.context.source.region.as_str(),
         key,
         value: value.and_then(|value| serde_json::from_slice(value).ok()),
         site: dot.map_or(run.context.source.origin.as_str(), |dot| dot.site),

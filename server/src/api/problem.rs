@@ -34,6 +34,13 @@ impl Problem {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, detail)
     }
 
+    pub(super) fn partial(key: &str) -> Self {
+        let detail = format!(
+            "this site has only some fields of key {key:?}, since they come through a `select`; write it where it is whole"
+        );
+        Self::new(StatusCode::CONFLICT, detail)
+    }
+
     /// Names the part of the request that is at fault.
     pub(super) fn within(self, place: impl std::fmt::Display) -> Self {
         Self { detail: format!("{place}: {}", self.detail), ..self }

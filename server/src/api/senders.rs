@@ -1,4 +1,4 @@
-//! Pausing senders, and comparing or mending their sites.
+//! Comparing and mending senders' sites.
 
 use std::time::Duration;
 
@@ -6,7 +6,6 @@ use axum::Json;
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde_json::{Value, json};
-use tidegate_cluster::Operation;
 use tidegate_sender::{Audit, Difference, Purpose};
 
 use super::extract::{Nothing, Parameters, Running, Segments};
@@ -18,22 +17,6 @@ const LISTED: usize = 100;
 
 /// A stream tells its progress at least this often.
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
-
-pub(super) async fn pause(
-    site: Running,
-    Segments(name): Segments<String>,
-    _: Parameters<Nothing>,
-) -> Result<Json<Value>, Problem> {
-    set_paused(site, name, true).await
-}
-
-pub(super) async fn resume(
-    site: Running,
-    Segments(name): Segments<String>,
-    _: Parameters<Nothing>,
-) -> Result<Json<Value>, Problem> {
-    set_paused(site, name, false).await
-}
 
 pub(super) async fn verify(
     site: Running,
@@ -51,11 +34,6 @@ pub(super) async fn sync(
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
     audit(site, name, &headers, Purpose::Mend).await
-}
-
-async fn set_paused(Running(site): Running, name: String, is_paused: bool) -> Result<Json<Value>, Problem> {
-    site.cluster.operate(Operation::SetPaused(name, is_paused), false).await?;
-    Ok(Json(json!({ "paused": is_paused })))
 }
 
 async fn audit(

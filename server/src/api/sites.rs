@@ -16,7 +16,7 @@ pub(super) async fn list(Running(site): Running) -> Result<Json<Value>, Problem>
     let describe = |name: &SiteName| {
         let notice = board.atlas.0.get(name);
         let targets =
-            notice.map(|notice| notice.regions.values().flat_map(|region| &region.targets).collect::<BTreeSet<_>>());
+            notice.map(|notice| notice.regions.values().flat_map(|region| region.receivers()).collect::<BTreeSet<_>>());
         let others =
             board.atlas.0.iter().filter(|(by, notice)| *by != site.cluster.site() && notice.retired.contains(name));
         let own = catalog.retired().contains(name).then_some(site.cluster.site());
@@ -60,7 +60,7 @@ pub(super) async fn reinstate(
 
 fn known<'a>(catalog: &'a Catalog, board: &'a Board) -> BTreeSet<&'a SiteName> {
     let regions = board.atlas.0.values().flat_map(|notice| notice.regions.values());
-    let named = regions.flat_map(|region| region.targets.iter().chain(region.seen.sites()));
+    let named = regions.flat_map(|region| region.receivers().chain(region.seen.sites()));
     let senders = catalog.definitions().senders.values().map(|sender| &sender.site);
     named.chain(board.atlas.0.keys()).chain(senders).chain(catalog.retired()).collect()
 }

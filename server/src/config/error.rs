@@ -41,6 +41,15 @@ impl Fault {
         Self { offset: Some(span.start), message: message.into() }
     }
 
+    /// The message, with the key of its line in a text that has one quoted key to a line.
+    pub(super) fn by_key(self, text: &str) -> String {
+        let start = self.offset.and_then(|offset| text.get(..offset)?.rfind("\n\""));
+        match start.and_then(|start| text[start..].split('"').nth(1)) {
+            Some(key) if !self.message.contains(&format!("`{key}`")) => format!("`{key}`: {}", self.message),
+            _ => self.message,
+        }
+    }
+
     pub(super) fn locate(self, file: &Path, text: &[u8]) -> ConfigError {
         let line = self.offset.map(|offset| 1 + text.iter().take(offset).filter(|byte| **byte == b'\n').count());
         ConfigError { file: file.into(), line, message: self.message }

@@ -5,8 +5,9 @@ use std::path::PathBuf;
 
 use bytesize::ByteSize;
 use serde::Deserialize;
-use tidegate_cluster::{RegionKind, Role};
-use tidegate_event::{MemberName, RegionName, SiteName};
+use tidegate_cluster::{RegionKind, Role, Start};
+use tidegate_event::{ListenerName, MemberName, RegionName, SiteName};
+use tidegate_queue::{Mode, Order};
 use toml::Spanned;
 
 use super::ResolverChoice;
@@ -25,6 +26,8 @@ pub(super) struct File {
     pub(super) region: BTreeMap<RegionName, RegionTable>,
     #[serde(default)]
     pub(super) sender: BTreeMap<Spanned<SiteName>, SenderTable>,
+    #[serde(default)]
+    pub(super) listener: BTreeMap<Spanned<ListenerName>, ListenerTable>,
 }
 
 #[derive(Deserialize)]
@@ -78,16 +81,83 @@ pub(super) struct RegionTable {
     pub(super) resolver: Option<Spanned<ResolverChoice>>,
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields, rename_all = "kebab-case", expecting = "a table")]
-pub(super) struct SenderTable {
-    pub(super) addresses: Spanned<Vec<Spanned<String>>>,
-    pub(super) site: Option<Spanned<SiteName>>,
+/// A table that has the keys of a queue beside its own. serde cannot flatten a table and still refuse unknown keys.
+macro_rules! queue_table {
+    ($name:ident { $($(#[$attribute:meta])* $key:ident: $type:ty,)* }) => {
+        queue_table!(@ $name { $($(#[$attribute])* $key: $type,)* } {
+            regions: Option<Spanned<Vec<Spanned<RegionName>>>>,
+            mode: Option<Mode>,
+            order: Option<Spanned<Order>>,
+            dispatchers: Option<Spanned<i64>>,
+            batch_size: Option<Spanned<i64>>,
+            batch_delay: Option<Spanned<String>>,
+            conflate: Option<bool>,
+            r#where: Option<Spanned<String>>,
+            select: Option<Spanned<Fields>>,
+            filter: Option<String>,
+            substitute: Option<String>,
+            paused: Option<bool>,
+        });
+    };
+    (@ $name:ident { $($(#[$attribute:meta])* $key:ident: $type:ty,)* } { $($shared:ident: $shared_type:ty,)* }) => {
+        #[derive(Deserialize)]
+        #[serde(deny_unknown_fields, rename_all = "kebab-case", expecting = "a table")]
+        pub(super) struct $name {
+            $($(#[$attribute])* pub(super) $key: $type,)*
+            $($shared: $shared_type,)*
+        }
+
+        impl $name {
+            pub(super) fn take_queue(&mut self) -> QueueTable {
+                QueueTable { $($shared: self.$shared.take(),)* }
+            }
+        }
+    };
+}
+
+pub(super) struct QueueTable {
     pub(super) regions: Option<Spanned<Vec<Spanned<RegionName>>>>,
+    pub(super) mode: Option<Mode>,
+    pub(super) order: Option<Spanned<Order>>,
+    pub(super) dispatchers: Option<Spanned<i64>>,
     pub(super) batch_size: Option<Spanned<i64>>,
-    #[serde(default)]
-    pub(super) paused: bool,
-    pub(super) repair_interval: Option<Spanned<String>>,
+    pub(super) batch_delay: Option<Spanned<String>>,
+    pub(super) conflate: Option<bool>,
+    pub(super) r#where: Option<Spanned<String>>,
+    pub(super) select: Option<Spanned<Fields>>,
+    pub(super) filter: Option<String>,
+    pub(super) substitute: Option<String>,
+    pub(super) paused: Option<bool>,
+}
+
+queue_table!(SenderTable {
+    addresses: Spanned<Vec<Spanned<String>>>,
+    site: Option<Spanned<SiteName>>,
+    repair_interval: Option<Spanned<String>>,
+    deltas: Option<bool>,
+    bandwidth: Option<Spanned<String>>,
+});
+
+queue_table!(ListenerTable {
+    webhook: Option<Spanned<String>>,
+    timeout: Option<Spanned<String>>,
+    headers: Option<Spanned<BTreeMap<String, Spanned<String>>>>,
+    secret: Option<Spanned<String>>,
+    ca_file: Option<Spanned<PathBuf>>,
+    file: Option<Spanned<PathBuf>>,
+    rotate_size: Option<Spanned<Size>>,
+    keep_files: Option<Spanned<i64>>,
+    custom: Option<Spanned<String>>,
+    start: Option<Start>,
+    expiry_events: Option<bool>,
+});
+
+/// What `select` says.
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "`select` must be a list of fields, like [\"id\", \"customer.name\"]")]
+pub(super) enum Fields {
+    Text(String),
+    List(Vec<String>),
 }
 
 /// A number of bytes, written like `"16MiB"`.

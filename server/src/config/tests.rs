@@ -12,12 +12,13 @@ fn a_name_is_enough_and_paths_start_at_the_file() {
     assert_eq!((config.data_dir, config.api, config.receiver), ("conf/data".into(), DEFAULT_API.into(), None));
     assert_eq!((config.storage.memory, config.storage.max_backlog), (512 << 20, 16 << 30));
     let sender = &config.profile.definitions.senders["b"];
-    assert_eq!((sender.site.as_str(), &sender.regions, sender.batch_size), ("b", &None, 1000));
+    assert_eq!((sender.site.as_str(), &sender.queue.regions, sender.queue.batch_size), ("b", &Regions::All, 1000));
 }
 
 #[test]
 fn every_mistake_is_named_with_its_line() {
     let sender = "[region.orders]\n[sender.b]\naddresses = [\"b:1\"]\n";
+    let (hook, file) = ("[listener.l]\nwebhook = 'http://h/e'\n", "[listener.l]\nfile = 'l.ndjson'\n");
     let cluster = "[cluster]\nmember = 'a'\nmembers = ['a:1']\n";
     for (rest, expected) in [
         ("\nmax_backlog = \"1GiB\"", "line 4: unknown key `max_backlog`; did you mean `max-backlog`?"),
@@ -47,6 +48,24 @@ fn every_mistake_is_named_with_its_line() {
         (&format!("{cluster}listen = '0.0.0.0:1'\ninsecure = true"), "line 6: other members cannot connect"),
         ("[partition.p]\ntags = ['x', 'x']\nmembers = ['a']", "line 4: the tag \"x\" is given twice"),
         ("[partition.p]\ntags = ['x']\nmembers = []", "line 3: a partition needs"),
+        (&format!("{sender}order = 'total'"), "line 6: this `order` needs `mode = \"serial\"`"),
+        (&format!("{sender}mode = 'serial'\norder = 'total'\ndispatchers = 2"), "line 8: `dispatchers` must be 1"),
+        (&format!("{sender}mode = 'serial'\norder = 'thread'"), "line 7: unknown value `thread`"),
+        (&format!("{sender}batch-delay = '5'"), "line 6: `batch-delay` must be a duration"),
+        (&format!("{sender}bandwidth = '10Mb/s'"), "line 6: `bandwidth` must be bytes a second"),
+        (&format!("{sender}where = 'total >'"), "line 6: `where`: "),
+        (&format!("{sender}select = []"), "line 6: `select`: "),
+        (&format!("{sender}select = 1"), "line 6: `select` must be a list"),
+        ("[listener.l]", "line 3: a listener needs exactly one of"),
+        ("[listener.'a b']", "line 3: \"a b\" is not a valid listener name"),
+        ("[listener.l]\nwebhook = 'h:9/e'", "line 4: `webhook` must be a URL"),
+        ("[listener.l]\nwebhook = 'http://h:99999/e'", "line 4: the port of `webhook`"),
+        ("[listener.l]\nwebhook = 'http://u:p@h/e'", "line 4: `webhook` cannot hold a user name"),
+        (&format!("{hook}conflat = true"), "line 5: unknown key `conflat`; did you mean `conflate`?"),
+        (&format!("{hook}headers = {{ X = \"a\\nb\" }}"), "line 5: the value of the header X has a control"),
+        (&format!("{hook}ca-file = 'absent.pem'"), "line 5: `ca-file`: conf/absent.pem: No such file"),
+        (&format!("{file}timeout = '1s'"), "line 5: `timeout` is only for a listener that has a `webhook`"),
+        (&format!("{file}keep-files = 2"), "line 5: `keep-files` needs a `rotate-size`"),
         ("shards = = 4", "line 3: "),
     ] {
         let error = parse(rest).unwrap_err().to_string();

@@ -13,7 +13,8 @@ pub(crate) fn disagreements(catalog: &Catalog, here: &SiteName, board: &Board) -
         for (region, theirs) in &notice.regions {
             let Some(ours) = definitions.regions.get(region).map(|ours| ours.resolver.to_string()) else { continue };
             let is_sent = definitions.senders.values().any(|sender| sender.site == *site && sender.sends(region));
-            if theirs.resolver != ours && (is_sent || (theirs.targets.contains(here) && !board.atlas.is_retired(site)))
+            if theirs.resolver != ours
+                && (is_sent || (theirs.receivers().any(|site| site == here) && !board.atlas.is_retired(site)))
             {
                 let sentence = format!(
                     "region {region} has the resolver {ours} here and {} at site {site}, so their conflicts can end \

@@ -1,9 +1,7 @@
 //! How a stream's lines are written.
 
-use std::io::Write;
-
 use tidegate_event::codec::Malformed;
-use tidegate_event::{Change, Context, Entry, Time, json};
+use tidegate_event::{Change, Context, Entry, Line, Time};
 
 use super::StreamId;
 
@@ -22,9 +20,9 @@ impl Format {
 
     pub(super) fn snapshot(self) -> fn(&mut Vec<u8>, &str, &[u8]) {
         fn line(format: Format, out: &mut Vec<u8>, key: &str, value: &[u8]) {
-            format.line(out, StreamId::UNFINISHED, "snapshot", |out| {
-                text(out, "key", key);
-                field(out, "value", Some(value));
+            format.line(out, StreamId::UNFINISHED, "snapshot", |line| {
+                line.text("key", key);
+                line.json("value", Some(value));
             });
         }
         match self {
@@ -43,46 +41,23 @@ impl Format {
         change: &Change<'_>,
     ) -> Result<(), Malformed> {
         let (Some(op), entry) = (change.op, Entry::decode(change.version.entry)?) else { return Ok(()) };
-        // A repair can carry a destroy whose tombstone is gone, and with it where and when that was made.
-        let author = entry.siblings.get(change.author as usize).map(|write| (write.dot.site, write.dot.time));
-        let (site, time) = author.unwrap_or((context.source.via.as_str(), committed));
-        self.line(out, id, op.as_str(), |out| {
-            text(out, "region", context.source.region.as_str());
-            text(out, "key", change.version.key);
-            field(out, "value", entry.value());
-            field(out, "old", change.old.value());
-            text(out, "site", site);
-            let _ = write!(out, ",\"time\":\"{time}\"");
-            if let Some(client) = &context.client {
-                text(out, "client", client);
-            }
-            field(out, "meta", context.meta.as_deref().map(str::as_bytes));
+        self.line(out, id, op.as_str(), |line| {
+            line.text("region", context.source.region.as_str());
+            line.text("key", change.version.key);
+            line.json("value", entry.value());
+            line.json("old", change.old.value());
+            line.credit(context, change, &entry, committed);
         });
         Ok(())
     }
 
-    fn line(self, out: &mut Vec<u8>, id: &str, op: &str, fields: impl FnOnce(&mut Vec<u8>)) {
+    fn line(self, out: &mut Vec<u8>, id: &str, op: &str, fields: impl FnOnce(&mut Line<'_>)) {
         if self == Self::Sse {
-            append(out, ["id: ", id, "\ndata: "]);
+            ["id: ", id, "\ndata: "].iter().for_each(|part| out.extend_from_slice(part.as_bytes()));
         }
-        append(out, ["{\"id\":\"", id, "\",\"op\":\"", op, "\""]);
-        fields(out);
-        append(out, [if self == Self::Sse { "}\n\n" } else { "}\n" }]);
-    }
-}
-
-fn append<const N: usize>(out: &mut Vec<u8>, parts: [&str; N]) {
-    parts.iter().for_each(|part| out.extend_from_slice(part.as_bytes()));
-}
-
-fn text(out: &mut Vec<u8>, name: &str, text: &str) {
-    append(out, [",\"", name, "\":"]);
-    json::append_string(out, text);
-}
-
-fn field(out: &mut Vec<u8>, name: &str, json: Option<&[u8]>) {
-    if let Some(json) = json {
-        append(out, [",\"", name, "\":"]);
-        out.extend_from_slice(json);
+        let mut line = Line::begin(out, id, op);
+        fields(&mut line);
+        line.end();
+        out.extend((self == Self::Sse).then_some(b'\n'));
     }
 }

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 #[derive(Default)]
 struct State {
@@ -18,6 +18,8 @@ struct State {
     /// For each connection and direction.
     bytes_per_second: Option<usize>,
     connections: usize,
+    /// The start of what each connection has carried: towards its target, and back.
+    recordings: Vec<[Vec<u8>; 2]>,
 }
 
 #[derive(Clone)]
@@ -37,11 +39,13 @@ impl Link {
                 let mut state = state.lock().unwrap();
                 let Some(Ok(far)) = state.target.filter(|_| !state.is_cut).map(TcpStream::connect) else { continue };
                 let first_bytes = Arc::new(OnceLock::new());
-                for (from, to) in [(&near, &far), (&far, &near)] {
+                state.recordings.push(Default::default());
+                for (way, (from, to)) in [(&near, &far), (&far, &near)].into_iter().enumerate() {
+                    let track = (state.connections, way);
                     to.set_nodelay(true).unwrap();
                     let (from, to, state) = (from.try_clone().unwrap(), to.try_clone().unwrap(), weak.clone());
                     let first_bytes = first_bytes.clone();
-                    std::thread::spawn(move || carry(from, to, &first_bytes, &state));
+                    std::thread::spawn(move || carry(from, to, track, &first_bytes, &state));
                 }
                 state.open.push(near);
                 state.connections += 1;
@@ -84,13 +88,40 @@ impl Link {
         self.state.lock().unwrap().carried
     }
 
+    /// What senders have said on it, decompressed.
+    pub(crate) fn bulk_towards(&self) -> String {
+        self.transcript(0)
+    }
+
+    /// What the receiver has answered.
+    pub(crate) fn bulk_back(&self) -> String {
+        self.transcript(1)
+    }
+
+    fn transcript(&self, way: usize) -> String {
+        let mut text = String::new();
+        for recording in &self.state.lock().unwrap().recordings {
+            let mut channel = tidegate_wire::Channel::new(Instant::now());
+            channel.handle_bytes(&recording[way], Instant::now());
+            std::iter::from_fn(|| channel.poll_message().unwrap())
+                .for_each(|message| text += &format!("{message:?}\n"));
+        }
+        text
+    }
+
     pub(crate) fn damage_after(&self, bytes: usize) {
         let mut state = self.state.lock().unwrap();
         state.damage_at = Some(state.carried + bytes);
     }
 }
 
-fn carry(mut from: TcpStream, mut to: TcpStream, first_bytes: &OnceLock<String>, state: &Weak<Mutex<State>>) {
+fn carry(
+    mut from: TcpStream,
+    mut to: TcpStream,
+    (connection, way): (usize, usize),
+    first_bytes: &OnceLock<String>,
+    state: &Weak<Mutex<State>>,
+) {
     let mut buffer = vec![0; 64 << 10];
     let rate = || state.upgrade().and_then(|state| state.lock().unwrap().bytes_per_second);
     while let Ok(count @ 1..) = from.read(&mut buffer)
@@ -105,6 +136,9 @@ fn carry(mut from: TcpStream, mut to: TcpStream, first_bytes: &OnceLock<String>,
             buffer[at] ^= 1;
         }
         state.carried += count;
+        if state.carried < 1 << 20 {
+            state.recordings[connection][way].extend(&buffer[..count]);
+        }
         drop(state);
         let pass = |piece: &[u8]| {
             std::thread::sleep(

@@ -281,6 +281,17 @@ impl Member {
         self.status()["senders"][name].take()
     }
 
+    pub(crate) fn listener(&self, name: &str) -> Value {
+        self.status()["listeners"][name].take()
+    }
+
+    /// Changes the settings of a queue such as `senders/b`.
+    #[track_caller]
+    pub(crate) fn set(&self, queue: &str, settings: Value) {
+        let answer = self.call("PATCH", &format!("/v1/{queue}"), &[], settings.to_string());
+        assert_eq!(answer.status, 200, "{answer:?}");
+    }
+
     /// Runs a client command that prints JSON, and gives its lines.
     #[track_caller]
     pub(crate) fn command(&self, line: &str) -> Vec<Value> {
@@ -311,7 +322,11 @@ impl Member {
     #[track_caller]
     pub(crate) fn drain(&self) {
         wait_for("the queues drain", || {
-            self.status()["senders"].as_object().unwrap().values().all(|sender| sender["pending"] == 0)
+            let status = self.status();
+            ["senders", "listeners"]
+                .iter()
+                .flat_map(|kind| status[kind].as_object().unwrap().values())
+                .all(|queue| queue["pending"] == 0)
         });
     }
 }

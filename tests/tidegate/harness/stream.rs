@@ -65,3 +65,16 @@ pub(crate) fn fold(lines: &[Value]) -> BTreeMap<String, Value> {
     }
     state
 }
+
+/// As [`fold`], for a consumer that may get events twice, or be spared some.
+pub(crate) fn fold_loosely(lines: &[Value]) -> BTreeMap<String, Value> {
+    let mut state = BTreeMap::new();
+    for line in lines {
+        match (line["key"].as_str(), line.get("value")) {
+            (None, _) => state.clear(),
+            (Some(key), None) => drop(state.remove(key)),
+            (Some(key), Some(value)) => drop(state.insert(key.to_owned(), value.clone())),
+        }
+    }
+    state
+}

@@ -20,8 +20,13 @@ fn sites(names: &str) -> BTreeSet<SiteName> {
 /// Each site's name, targets, seen marks and settled marks.
 fn atlas(notices: &[[&str; 4]]) -> Atlas {
     let notice = |[site, targets, seen, settled]: &[&str; 4]| {
-        let region =
-            RegionNotice { targets: sites(targets), seen: marks(seen), settled: marks(settled), resolver: "x".into() };
+        let region = RegionNotice {
+            targets: sites(targets),
+            seen: marks(seen),
+            settled: marks(settled),
+            resolver: "x".into(),
+            ..RegionNotice::default()
+        };
         (site.parse().unwrap(), Notice { regions: [("r".parse().unwrap(), region)].into(), ..Notice::default() })
     };
     Atlas(notices.iter().map(notice).collect())

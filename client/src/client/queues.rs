@@ -1,0 +1,86 @@
+//! The calls that concern senders and listeners alike.
+
+use std::time::Duration;
+
+use hyper::Method;
+use hyper::header::{HeaderValue, IF_NONE_MATCH};
+use percent_encoding::utf8_percent_encode;
+use serde::Serialize;
+use serde_json::Value;
+
+use super::RESERVED;
+use crate::{Client, DeadLetter, Error, Letters, Lines, Queue, Replayed};
+
+impl Client {
+    /// Adds a sender or a listener. The settings are an object with the keys of its table in a configuration file.
+    /// It gives them with the defaults filled in, and fails if the name is taken.
+    pub async fn add_queue<T: Serialize + ?Sized>(&self, queue: &Queue, settings: &T) -> Result<Value, Error> {
+        let mut request =
+            self.prepare(Method::PUT, &path(queue, ""), Some(("application/json", serde_json::to_vec(settings)?)))?;
+        request.headers_mut().insert(IF_NONE_MATCH, HeaderValue::from_static("*"));
+        self.decode(self.accept(self.send(request).await?).await?).await
+    }
+
+    /// Changes the settings that are given, and gives them all. A `null` puts one back to its default.
+    pub async fn change_queue<T: Serialize + ?Sized>(&self, queue: &Queue, settings: &T) -> Result<Value, Error> {
+        let body = ("application/merge-patch+json", serde_json::to_vec(settings)?);
+        self.decode(self.call(Method::PATCH, &path(queue, ""), Some(body)).await?).await
+    }
+
+    /// Its settings, with secrets hidden.
+    pub async fn queue_settings(&self, queue: &Queue) -> Result<Value, Error> {
+        self.decode(self.call(Method::GET, &path(queue, ""), None).await?).await
+    }
+
+    /// Removes it, with its backlog and its dead letters.
+    pub async fn remove_queue(&self, queue: &Queue) -> Result<(), Error> {
+        self.call(Method::DELETE, &path(queue, ""), None).await.map(drop)
+    }
+
+    /// Stops its delivery, and a sender's repairs. Events still queue.
+    pub async fn pause(&self, queue: &Queue) -> Result<(), Error> {
+        self.call(Method::POST, &path(queue, "/pause"), None).await.map(drop)
+    }
+
+    /// Lets it go on after a pause.
+    pub async fn resume(&self, queue: &Queue) -> Result<(), Error> {
+        self.call(Method::POST, &path(queue, "/resume"), None).await.map(drop)
+    }
+
+    /// Returns once its consumer has all that was written before the call, and fails if that takes longer.
+    pub async fn drain(&self, queue: &Queue, timeout: Duration) -> Result<(), Error> {
+        let client = Self { patience: self.patience.saturating_add(timeout), ..self.clone() };
+        client
+            .call(Method::POST, &path(queue, &format!("/drain?timeout={}ms", timeout.as_millis())), None)
+            .await
+            .map(drop)
+    }
+
+    /// What its consumer has rejected. The letters of one key are in order.
+    pub async fn dead_letters(&self, queue: &Queue, which: &Letters) -> Result<Lines<DeadLetter>, Error> {
+        self.lines(&letters_path(queue, "", which)).await
+    }
+
+    /// Sends dead letters again, and removes those that are taken.
+    pub async fn replay_dead_letters(&self, queue: &Queue, which: &Letters) -> Result<Replayed, Error> {
+        self.decode(self.patient().call(Method::POST, &letters_path(queue, "/replay", which), None).await?).await
+    }
+
+    /// Removes dead letters, and says how many.
+    pub async fn drop_dead_letters(&self, queue: &Queue, which: &Letters) -> Result<u64, Error> {
+        self.patient().field(Method::DELETE, &letters_path(queue, "", which), None, "dropped").await
+    }
+}
+
+fn path(queue: &Queue, rest: &str) -> String {
+    format!("/v1/{}s/{}{rest}", queue.kind(), utf8_percent_encode(queue.name(), RESERVED))
+}
+
+fn letters_path(queue: &Queue, rest: &str, which: &Letters) -> String {
+    let query = match which {
+        Letters::All => String::new(),
+        Letters::Region(region) => format!("?region={}", utf8_percent_encode(region, RESERVED)),
+        Letters::Id(id) => format!("?id={}", utf8_percent_encode(id, RESERVED)),
+    };
+    path(queue, &format!("/dead-letters{rest}{query}"))
+}

@@ -1,0 +1,96 @@
+//! Senders, listeners and their dead letters.
+
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use crate::event::present;
+
+/// Names a sender or a listener.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Queue {
+    /// It feeds another site.
+    Sender(String),
+    /// It feeds a webhook, a file or a program.
+    Listener(String),
+}
+
+impl Queue {
+    /// `sender` or `listener`.
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::Sender(_) => "sender",
+            Self::Listener(_) => "listener",
+        }
+    }
+
+    /// Its name among those of its kind.
+    pub fn name(&self) -> &str {
+        let (Self::Sender(name) | Self::Listener(name)) = self;
+        name
+    }
+}
+
+/// A change that a remote site has rejected, or an event that a listener's consumer has.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DeadLetter {
+    /// Names it among its queue's.
+    pub id: String,
+    /// Why it was rejected.
+    pub reason: String,
+    /// The id that the listener's event has.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub event_id: Option<String>,
+    /// The event's op, or of a sender `put`, `destroy` or `clear`.
+    pub op: String,
+    /// Its region, unless it is a reset.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub region: Option<String>,
+    /// Its key, unless it is a clear or a reset.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key: Option<String>,
+    /// The value that was written.
+    #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    pub value: Option<Box<RawValue>>,
+    /// The value that a listener's event says was replaced.
+    #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    pub old: Option<Box<RawValue>>,
+    /// The site at which the write was made.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub site: Option<String>,
+    /// When it was made there, in RFC 3339.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub time: Option<String>,
+    /// The name that the writer gave itself.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub client: Option<String>,
+    /// The context that the writer attached.
+    #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    pub meta: Option<Box<RawValue>>,
+}
+
+/// Which of a queue's dead letters are meant.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Letters {
+    /// Every one.
+    #[default]
+    All,
+    /// Those of this region.
+    Region(String),
+    /// The one with this id.
+    Id(String),
+}
+
+/// What came of replaying dead letters.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Replayed {
+    /// How many the consumer took. They are gone.
+    pub replayed: u64,
+    /// How many it rejected again. They stay.
+    pub rejected: u64,
+    /// Why it rejected the last of those.
+    pub reason: Option<String>,
+}

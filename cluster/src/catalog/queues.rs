@@ -1,0 +1,232 @@
+//! Senders and listeners, as the catalog defines them.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use tidegate_event::{RegionName, SiteName};
+use tidegate_query::LensDefinition;
+use tidegate_queue::{Call, QueueDefinition, QueueKind, QueueName, Reset, Turns};
+
+use crate::{Catalog, Definitions, ShardError};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SenderDefinition {
+    /// The remote site.
+    pub site: SiteName,
+    /// Its receivers, as `host:port`. Members may reach them by different ways, so each prefers its own file's.
+    pub addresses: Vec<String>,
+    pub queue: QueueDefinition,
+    /// How long after one repair the next begins, if nothing calls for one sooner.
+    pub repair_interval: Duration,
+    pub sends_deltas: bool,
+    /// In bytes a second, over all of its connections.
+    pub bandwidth: Option<u64>,
+}
+
+impl SenderDefinition {
+    /// A sender of every region, with the default settings.
+    pub fn new(site: SiteName, addresses: Vec<String>) -> Self {
+        let (queue, repair_interval) = (QueueDefinition::default(), Duration::from_secs(600));
+        Self { site, addresses, queue, repair_interval, sends_deltas: true, bandwidth: None }
+    }
+
+    pub fn sends(&self, region: &RegionName) -> bool {
+        self.queue.regions.contains(region)
+    }
+
+    pub fn is_filtered(&self) -> bool {
+        !self.queue.lens.is_clear()
+    }
+
+    pub fn queue_name(&self, name: &str) -> QueueName {
+        QueueName::Sender { name: name.into(), site: self.site.clone() }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ListenerDefinition {
+    pub sink: SinkDefinition,
+    pub queue: QueueDefinition,
+    pub start: Start,
+    pub takes_expiry: bool,
+}
+
+/// What a new listener is given first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Start {
+    #[default]
+    Now,
+    Snapshot,
+}
+
+/// Where a listener's events go. Relative paths start at each member's configuration file.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum SinkDefinition {
+    Webhook(WebhookDefinition),
+    File(FileDefinition),
+    /// The name under which the embedding program registers its own.
+    Custom(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct WebhookDefinition {
+    /// Many services put a key in it.
+    pub url: Secret,
+    pub timeout: Duration,
+    pub headers: BTreeMap<String, Secret>,
+    pub secret: Option<Secret>,
+    pub ca_file: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FileDefinition {
+    pub path: PathBuf,
+    pub rotate_bytes: Option<u64>,
+    /// How many rotated files stay. None is all.
+    pub kept_files: Option<u32>,
+}
+
+/// Text that is never shown.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Secret(pub String);
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret")
+    }
+}
+
+/// What senders and listeners have in common.
+pub(super) trait Queued: Clone + PartialEq {
+    fn queue_mut(&mut self) -> &mut QueueDefinition;
+}
+
+impl Queued for SenderDefinition {
+    fn queue_mut(&mut self) -> &mut QueueDefinition {
+        &mut self.queue
+    }
+}
+
+impl Queued for ListenerDefinition {
+    fn queue_mut(&mut self) -> &mut QueueDefinition {
+        &mut self.queue
+    }
+}
+
+/// Adds or replaces a consumer. One that is there stays paused, or running.
+pub(super) fn set<T: Queued>(consumers: &mut BTreeMap<String, T>, name: &str, mut new: T) {
+    if let Some(old) = consumers.get_mut(name) {
+        new.queue_mut().is_paused = old.queue_mut().is_paused;
+    }
+    consumers.insert(name.into(), new);
+}
+
+/// A step of a listener's [`Turns`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum TurnStep {
+    Call(Call),
+    Begin,
+    Tell,
+}
+
+impl Catalog {
+    pub fn sender(&self, name: &str) -> Result<&SenderDefinition, ShardError> {
+        self.definitions.senders.get(name).ok_or_else(|| unknown(QueueKind::Sender, name))
+    }
+
+    pub fn listener(&self, name: &str) -> Result<(&ListenerDefinition, &Turns), ShardError> {
+        self.definitions.listeners.get(name).zip(self.turns.get(name)).ok_or_else(|| unknown(QueueKind::Listener, name))
+    }
+
+    pub fn queue(&self, kind: QueueKind, name: &str) -> Result<(QueueName, &QueueDefinition), ShardError> {
+        match kind {
+            QueueKind::Sender => self.sender(name).map(|sender| (sender.queue_name(name), &sender.queue)),
+            QueueKind::Listener => self.listener(name).map(|(listener, turns)| {
+                (QueueName::Listener { name: name.into(), added: turns.added }, &listener.queue)
+            }),
+        }
+    }
+
+    pub fn queues(&self) -> impl Iterator<Item = (QueueName, &QueueDefinition)> {
+        let senders = self.definitions.senders.keys().map(|name| (QueueKind::Sender, name));
+        let listeners = self.definitions.listeners.keys().map(|name| (QueueKind::Listener, name));
+        senders.chain(listeners).filter_map(|(kind, name)| self.queue(kind, name).ok())
+    }
+
+    /// None if the queue has been removed, even if another has its name.
+    pub(crate) fn definition_of(&self, queue: &QueueName) -> Option<&QueueDefinition> {
+        self.queue(queue.kind(), queue.name()).ok().filter(|(name, _)| name == queue).map(|(_, definition)| definition)
+    }
+
+    /// Whether the queue is a listener that is yet to be told a `reset` or a `clear`.
+    pub(crate) fn is_turning(&self, queue: &QueueName) -> bool {
+        queue.kind() == QueueKind::Listener && self.turns.get(queue.name()).is_some_and(|turns| turns.call.is_some())
+    }
+
+    /// Whether whoever drives the queue by this catalog can go on under the other.
+    pub(crate) fn agrees_on(&self, other: &Self, queue: &QueueName) -> bool {
+        let name = queue.name();
+        match queue.kind() {
+            QueueKind::Sender => self.sender(name) == other.sender(name) && self.destroying == other.destroying,
+            QueueKind::Listener => {
+                let [ours, theirs] = [self, other].map(|catalog| {
+                    catalog
+                        .listener(name)
+                        .map(|(listener, turns)| (listener, turns.added, turns.number, turns.call.is_some()))
+                });
+                ours == theirs
+            }
+        }
+    }
+
+    /// What another site may see of a region, if all that is sent to it is filtered.
+    pub fn lens_for(&self, site: &SiteName, region: &RegionName) -> Option<&LensDefinition> {
+        let senders =
+            || self.definitions.senders.values().filter(|sender| sender.site == *site && sender.sends(region));
+        senders().next().filter(|_| senders().all(SenderDefinition::is_filtered)).map(|sender| &sender.queue.lens)
+    }
+
+    pub(super) fn queue_mut(&mut self, kind: QueueKind, name: &str) -> Result<&mut QueueDefinition, ShardError> {
+        let found = match kind {
+            QueueKind::Sender => self.definitions.senders.get_mut(name).map(Queued::queue_mut),
+            QueueKind::Listener => self.definitions.listeners.get_mut(name).map(Queued::queue_mut),
+        };
+        found.ok_or_else(|| unknown(kind, name))
+    }
+
+    /// A step that was meant for another turn than the latest is left out.
+    pub(super) fn take_turn_step(&mut self, queue: &QueueName, number: u64, step: &TurnStep) {
+        let is_listed = self.definition_of(queue).is_some();
+        let Some(turns) = self.turns.get_mut(queue.name()).filter(|turns| is_listed && turns.number == number) else {
+            return;
+        };
+        match step {
+            TurnStep::Call(call) => turns.call(call, self.version),
+            TurnStep::Begin => turns.call.iter_mut().for_each(|call| call.has_begun = true),
+            TurnStep::Tell => turns.tell(),
+        }
+    }
+
+    /// Gives new listeners their turns, and calls one for each that is now to see other entries than `before`.
+    pub(super) fn follow_listeners(&mut self, before: &Definitions) {
+        self.turns.retain(|name, _| self.definitions.listeners.contains_key(name));
+        for (name, now) in &self.definitions.listeners {
+            let turns = self.turns.entry(name.clone()).or_insert(Turns { added: self.version, ..Turns::default() });
+            let sees_otherwise = |then: &ListenerDefinition| {
+                then.queue.lens != now.queue.lens
+                    || (now.start == Start::Snapshot && then.queue.regions != now.queue.regions)
+            };
+            if before.listeners.get(name).is_some_and(sees_otherwise) {
+                turns.call(&Call::reset(Reset::Lens), self.version);
+            }
+        }
+    }
+}
+
+fn unknown(kind: QueueKind, name: &str) -> ShardError {
+    ShardError::Unknown(format!("the site has no {} {name:?}", kind.as_str()))
+}

@@ -1,0 +1,97 @@
+//! The state of queues, for operators.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use serde::{Deserialize, Serialize};
+use tidegate_queue::{LetterCounts, QueueKind, QueueName, QueueState};
+
+use crate::network::unpack;
+use crate::state::{Answer, Question};
+use crate::{ShardError, Shards};
+
+/// The state of a queue, on one shard or on several.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct QueueStatus {
+    pub state: QueueState,
+    /// Why the state is not connected, or what else is wrong.
+    pub problem: Option<String>,
+    /// Changes that are not acknowledged. None if some shard cannot be asked.
+    pub pending: Option<u64>,
+    /// The age of the oldest of them.
+    pub lag: Duration,
+    /// Changes that the consumer has taken.
+    pub delivered: u64,
+    /// Updates that were left out for a later one.
+    pub conflated: u64,
+    /// Attempts at delivery that have failed, since its drivers began.
+    pub failures: u64,
+    pub letters: LetterCounts,
+}
+
+impl QueueStatus {
+    /// Of a queue on no shards.
+    pub(crate) fn idle() -> Self {
+        let (problem, lag, delivered, conflated, failures, letters) = Default::default();
+        Self { state: QueueState::Connected, problem, pending: Some(0), lag, delivered, conflated, failures, letters }
+    }
+
+    pub(crate) fn add(&mut self, other: Self) {
+        self.pending = self.pending.zip(other.pending).map(|(ours, theirs)| ours + theirs);
+        self.lag = self.lag.max(other.lag);
+        self.delivered += other.delivered;
+        self.conflated += other.conflated;
+        self.failures += other.failures;
+        self.letters.add(other.letters);
+        if (other.state, other.problem.is_some()) > (self.state, self.problem.is_some()) {
+            (self.state, self.problem) = (other.state, other.problem);
+        }
+    }
+}
+
+impl Shards {
+    /// Each queue over the whole site, as its shards' leaders tell it during the call.
+    pub async fn queue_status(&self) -> BTreeMap<QueueName, QueueStatus> {
+        let catalog = self.catalog();
+        let ask = async |shard| {
+            let answer = self.ask(shard, Question::Queues).await;
+            answer.and_then(|answer| unpack!(answer, Answer::Queues(queues) => queues)).unwrap_or_else(|cause| {
+                let (state, problem) = (QueueState::Stopped, Some(cause.to_string()));
+                let unknown = QueueStatus { state, problem, pending: None, ..QueueStatus::idle() };
+                catalog.queues().map(|(name, _)| (name, unknown.clone())).collect()
+            })
+        };
+        let shards = catalog.shards().filter(|_| catalog.queues().next().is_some());
+        self.sum(join_all(shards.map(ask)).await.into_iter().flatten())
+    }
+
+    /// Each queue over the shards that this member leads. The members' figures add up to the site's.
+    pub fn led_queue_status(&self) -> BTreeMap<QueueName, QueueStatus> {
+        self.sum(self.host.led().iter().flat_map(|(epoch, shard)| shard.state().queue_status(*epoch, shard.wall())))
+    }
+
+    /// Returns once the queue's consumer has all that was written before the call.
+    pub async fn drain(&self, kind: QueueKind, name: &str) -> Result<(), ShardError> {
+        let mut start = self.survey().await?;
+        loop {
+            let now = self.survey().await?;
+            let (queue, _) = now.catalog().queue(kind, name)?;
+            match now.behind(&start, &queue) {
+                Some(0) if !now.is_owing(&queue) => return Ok(()),
+                Some(_) => {}
+                None => start = now,
+            }
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    }
+
+    fn sum(&self, parts: impl Iterator<Item = (QueueName, QueueStatus)>) -> BTreeMap<QueueName, QueueStatus> {
+        let mut sums: BTreeMap<_, _> = self.catalog().queues().map(|(name, _)| (name, QueueStatus::idle())).collect();
+        for (name, part) in parts {
+            sums.entry(name).and_modify(|sum| sum.add(part));
+        }
+        sums
+    }
+}

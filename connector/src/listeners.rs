@@ -1,0 +1,44 @@
+//! Runs the lanes that this member must drive, and the ushers if it leads the catalog.
+
+use std::sync::Arc;
+
+use tidegate_cluster::{Cluster, ListenerDefinition, Queue, Shards};
+use tidegate_event::Epoch;
+use tidegate_queue::{QueueKind, QueueName};
+use tokio_util::sync::CancellationToken;
+
+use crate::{Sinks, lane, usher};
+
+#[derive(Clone, PartialEq)]
+enum Duty {
+    Lane(Queue),
+    /// In a term of the catalog's, for a turn.
+    Usher(Epoch, QueueName, ListenerDefinition, u64),
+}
+
+/// After `stop`, it gives deliveries that are under way a few seconds, stores its marks, and returns.
+pub async fn run(cluster: Cluster, sinks: Arc<Sinks>, stop: CancellationToken) {
+    let perform = |duty, stop| {
+        let (cluster, sinks) = (cluster.clone(), sinks.clone());
+        async move {
+            match duty {
+                Duty::Lane(queue) => lane::run(&cluster, &sinks, queue, &stop).await,
+                Duty::Usher(_, queue, _, turn) => drop(usher::run(&cluster, &sinks, &queue, turn, &stop).await),
+            }
+        }
+    };
+    cluster.shards().supervise(stop, || duties(cluster.shards()), perform).await;
+}
+
+fn duties(shards: &Shards) -> Vec<(QueueName, Duty)> {
+    let (catalog, stewardship) = (shards.catalog(), shards.stewardship());
+    let usher = |name: &String| {
+        let ((queue, _), (listener, turns)) =
+            (catalog.queue(QueueKind::Listener, name).ok()?, catalog.listener(name).ok()?);
+        turns.call.as_ref().filter(|_| !listener.queue.is_paused)?;
+        Some((queue.clone(), Duty::Usher(stewardship?, queue, listener.clone(), turns.number)))
+    };
+    let lanes =
+        shards.led_queues(QueueKind::Listener).into_iter().map(|queue| (queue.name().clone(), Duty::Lane(queue)));
+    lanes.chain(catalog.definitions().listeners.keys().filter_map(usher)).collect()
+}

@@ -1,0 +1,183 @@
+//! What a queue's consumer is shown of entries: which of them, and how much of each.
+
+mod hooks;
+
+use std::borrow::Cow;
+use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tidegate_event::{Body, Change, Dot, Entry, Extent, Op, Outcome, Sibling, codec, json};
+use xxhash_rust::xxh3::xxh3_64;
+
+pub use self::hooks::{Filter, Hooks, Subject, Substitute};
+use crate::{Predicate, Projection};
+
+/// A lens as the catalog stores it. The default shows everything.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LensDefinition {
+    /// What `where` says.
+    pub condition: Option<String>,
+    pub select: Option<String>,
+    /// The names under which the embedding program registers its own.
+    pub filter: Option<String>,
+    pub substitute: Option<String>,
+}
+
+impl LensDefinition {
+    pub fn is_clear(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
+/// A lens that is ready to use. An error from it says that the embedder's code has failed, and the queue must wait.
+#[derive(Default)]
+pub struct Lens {
+    condition: Option<Predicate>,
+    select: Option<Projection>,
+    filter: Option<Arc<dyn Filter>>,
+    substitute: Option<Arc<dyn Substitute>>,
+    failure: Mutex<Option<String>>,
+}
+
+impl fmt::Debug for Lens {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Lens")
+    }
+}
+
+impl Lens {
+    pub fn new(definition: &LensDefinition, hooks: &Hooks) -> Result<Self, String> {
+        let LensDefinition { condition, select, filter, substitute } = definition;
+        Ok(Self {
+            condition: condition
+                .as_deref()
+                .map(Predicate::parse)
+                .transpose()
+                .map_err(|cause| format!("`where`: {cause}"))?,
+            select: select
+                .as_deref()
+                .map(Projection::parse)
+                .transpose()
+                .map_err(|cause| format!("`select`: {cause}"))?,
+            filter: filter.as_deref().map(|name| hooks::find(&hooks.filters, "filter", name)).transpose()?,
+            substitute: substitute
+                .as_deref()
+                .map(|name| hooks::find(&hooks.substitutes, "substitute", name))
+                .transpose()?,
+            failure: Mutex::default(),
+        })
+    }
+
+    #[inline]
+    pub fn is_clear(&self) -> bool {
+        self.condition.is_none() && self.filter.is_none() && !self.alters()
+    }
+
+    /// The latest value that was left out because `where` has no result for it.
+    pub fn failure(&self) -> Option<String> {
+        self.failure.lock().clone()
+    }
+
+    #[inline]
+    pub fn passes(&self, region: &str, key: &str, value: &[u8]) -> Result<bool, String> {
+        let holds =
+            self.condition.as_ref().map_or(Ok(true), |condition| condition.holds(value)).unwrap_or_else(|cause| {
+                *self.failure.lock() = Some(format!("`where` has left out key {key:?} of region {region}: {cause}"));
+                false
+            });
+        match &self.filter {
+            Some(filter) if holds => run("filter", region, key, value, |subject| Ok(filter.keeps(subject))),
+            _ => Ok(holds),
+        }
+    }
+
+    /// How a change moves its entry into, within or out of what passes; none if it stays outside. One that readers
+    /// cannot see leaves the value as it was, and so counts as an update.
+    #[inline]
+    pub fn transition(&self, region: &str, change: &Change<'_>, new: Option<&[u8]>) -> Result<Option<Op>, String> {
+        let passes =
+            |value: Option<&[u8]>| value.map_or(Ok(false), |value| self.passes(region, change.version.key, value));
+        let is_in = passes(new)?;
+        let was_in = if change.op.is_some() { passes(change.old.value())? } else { is_in };
+        Ok(match (was_in, is_in) {
+            (false, false) => None,
+            (false, true) => Some(Op::Create),
+            (true, true) => Some(Op::Update),
+            (true, false) => Some(change.op.filter(|op| *op == Op::Expire).unwrap_or(Op::Destroy)),
+        })
+    }
+
+    /// What is shown of a value that passes.
+    #[inline]
+    pub fn show<'a>(&self, region: &str, key: &str, value: &'a [u8]) -> Result<Cow<'a, [u8]>, String> {
+        let mut shown = Cow::Borrowed(value);
+        if let Some(select) = &self.select {
+            let mut kept = Vec::new();
+            select.append(value, &mut kept);
+            shown = kept.into();
+        }
+        if let Some(substitute) = &self.substitute {
+            let made = run("substitute", region, key, &shown, |subject| {
+                Ok(json::compact(substitute.substitute(subject)?.as_bytes())?.into_owned())
+            });
+            shown = made?.into();
+        }
+        Ok(shown)
+    }
+
+    /// The encoding of what another site may have of an entry. If that has no value, it is only for a site that
+    /// knows the key. Of a conflict the winner is shown, unless every write can go as it is.
+    pub fn lend(&self, region: &str, key: &str, entry: &Entry<'_>) -> Result<Vec<u8>, String> {
+        let (body, winner) = entry.shown_by(entry.outcome);
+        let passes = |body: Body<'_>| body.value().map_or(Ok(true), |value| self.passes(region, key, value));
+        let mut is_open = !self.alters() && passes(body)?;
+        let shown = match body {
+            Body::Value(value) if is_open || passes(body)? => Some(self.show(region, key, value)?),
+            _ => None,
+        };
+        for write in entry.siblings.iter().filter(|write| write.body != body) {
+            is_open = is_open && passes(write.body)?;
+        }
+        if is_open {
+            return Ok(codec::encode(entry));
+        }
+        let carrier = winner.unwrap_or(entry.siblings.len().saturating_sub(1));
+        let siblings = entry.siblings.iter().enumerate().map(|(at, write)| {
+            let (body, extent) = match &shown {
+                Some(_) if Some(at) == winner && !self.alters() => return *write,
+                Some(value) if at == carrier => (Body::Value(value), Extent::Partial(xxh3_64(value) as u32)),
+                Some(_) => (Body::Destroyed, Extent::Withheld),
+                None if write.body == Body::Destroyed => (Body::Destroyed, Extent::Whole),
+                None => (Body::Destroyed, Extent::Withdrawn),
+            };
+            // Stamps name fields, which must not leave either.
+            Sibling { extent, ..Sibling::new(write.dot, body) }
+        });
+        let (lent, mut encoded) =
+            (Entry::new(siblings.collect(), entry.replaced.iter().map(|dot| Dot { ..dot })), Vec::new());
+        let is_contested = lent.siblings.len() > 1;
+        lent.append_with(if is_contested { Outcome::Sibling(carrier as u32) } else { lent.outcome }, &mut encoded);
+        Ok(encoded)
+    }
+
+    #[inline]
+    fn alters(&self) -> bool {
+        self.select.is_some() || self.substitute.is_some()
+    }
+}
+
+fn run<T>(
+    kind: &str,
+    region: &str,
+    key: &str,
+    value: &[u8],
+    code: impl FnOnce(&Subject<'_>) -> Result<T, Box<dyn std::error::Error + Send + Sync>>,
+) -> Result<T, String> {
+    let outcome = catch_unwind(AssertUnwindSafe(|| code(&Subject { region, key, value: str::from_utf8(value)? })));
+    outcome
+        .unwrap_or_else(|_| Err("it panicked".into()))
+        .map_err(|cause| format!("the {kind} has failed for key {key:?} of region {region}: {cause}"))
+}

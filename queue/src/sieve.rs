@@ -1,0 +1,91 @@
+//! Which of a queue's selected changes its consumer gets, and as what.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use tidegate_event::{CLEAR_KEY, Change, Context, Entry, Op, RegionName};
+use tidegate_query::Lens;
+
+use crate::{Call, Selection, Stall, Wipe};
+
+#[derive(Debug)]
+pub enum Consumer {
+    /// It takes versions, also those that make no event.
+    Site,
+    /// It takes events.
+    Listener {
+        takes_expiry: bool,
+        told: BTreeMap<RegionName, Wipe>,
+        /// For each shard, the version of the catalog that last destroyed each region, and the record of that.
+        destroyed: Vec<BTreeMap<RegionName, (u64, u64)>>,
+    },
+}
+
+#[derive(Debug)]
+pub struct Sieve {
+    pub selection: Selection,
+    pub lens: Arc<Lens>,
+    pub consumer: Consumer,
+}
+
+pub(crate) enum Fate {
+    Skip,
+    /// The queue cannot go on until the consumer has been told this.
+    Halt(Box<Call>),
+    /// With the op that the consumer sees. To a listener, none is a line of a snapshot.
+    Take(Option<Op>),
+}
+
+/// Where a change stands, as far as its fate depends on that.
+#[derive(Clone, Copy)]
+pub(crate) struct Whence {
+    pub(crate) shard: usize,
+    /// Its record, unless it is from a scan.
+    pub(crate) index: Option<u64>,
+    pub(crate) reveals_through: u64,
+}
+
+impl Sieve {
+    #[inline]
+    pub(crate) fn judge(&self, whence: Whence, context: &Context, change: &Change<'_>) -> Result<Fate, Stall> {
+        let (region, is_clear) = (&context.source.region, change.version.key == CLEAR_KEY);
+        let Consumer::Listener { takes_expiry, told, destroyed } = &self.consumer else {
+            if is_clear || self.lens.is_clear() {
+                return Ok(Fate::Take(change.op));
+            }
+            let value = Entry::decode(change.version.entry)?.into_shareable().and_then(|entry| entry.value());
+            return Ok(self
+                .lens
+                .transition(region.as_str(), change, value)?
+                .map_or(Fate::Skip, |op| Fate::Take(Some(op))));
+        };
+        let (told, entry) = (told.get(region), Entry::decode(change.version.entry)?);
+        let is_destroyed = |told: &Wipe| {
+            let last = destroyed[whence.shard].get(region).zip(whence.index);
+            last.is_some_and(|(&(version, at), index)| version == told.destroyed && index < at)
+        };
+        let is_cleared = |dot| told.is_some_and(|told| told.cleared.covers(dot));
+        if told.is_some_and(is_destroyed) {
+            return Ok(Fate::Skip);
+        } else if is_clear && !entry.dots().all(is_cleared) {
+            let wipe = Wipe { destroyed: told.map_or(0, |told| told.destroyed), cleared: entry.dots().collect() };
+            return Ok(Fate::Halt(Call::wipe(region, wipe).into()));
+        }
+        let is_shown = match change.op {
+            None => !is_clear && whence.index.is_none_or(|index| index <= whence.reveals_through),
+            Some(op) => op != Op::Expire || *takes_expiry,
+        };
+        if !is_shown || (!entry.siblings.is_empty() && entry.siblings.iter().all(|write| is_cleared(write.dot))) {
+            return Ok(Fate::Skip);
+        }
+        let seen = self.lens.transition(region.as_str(), change, entry.value())?;
+        Ok(seen.map_or(Fate::Skip, |op| Fate::Take(change.op.and(Some(op)))))
+    }
+
+    /// What the consumer must be told before the queue passes a record that destroys a region.
+    pub(crate) fn judge_destroy(&self, (region, version): &(RegionName, u64)) -> Option<Call> {
+        let Consumer::Listener { told, .. } = &self.consumer else { return None };
+        (self.selection.regions.contains(region) && told.get(region).is_none_or(|told| told.destroyed < *version))
+            .then(|| Call::wipe(region, Wipe { destroyed: *version, ..Wipe::default() }))
+    }
+}

@@ -1,0 +1,156 @@
+//! Adding, changing, removing, pausing and draining senders and listeners. None of it waits for a consumer, but for
+//! a drain that is asked to.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use axum::Json;
+use axum::body::Body;
+use axum::http::{HeaderMap, StatusCode, header};
+use serde::Deserialize;
+use serde_json::{Value, json};
+use tidegate_cluster::{Catalog, Operation, SinkDefinition};
+use tidegate_event::json::{member, merge_patch};
+use tidegate_queue::QueueKind;
+
+use super::extract::{Named, Nothing, Parameters};
+use super::upload;
+use crate::api::problem::Problem;
+use crate::config::settings::{self, Secrets};
+
+/// Settings are part of the catalog, which every member holds and passes on.
+const MAX_SETTINGS_BYTES: usize = 128 << 10;
+/// Time enough to ask the shards, for a drain that is not to wait.
+const GLANCE: Duration = Duration::from_millis(250);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct DrainOptions {
+    timeout: Option<String>,
+}
+
+pub(super) async fn get(queue: Named, _: Parameters<Nothing>) -> Result<Json<Value>, Problem> {
+    queue.settings(Secrets::Hidden).map(Json)
+}
+
+pub(super) async fn put(
+    queue: Named,
+    _: Parameters<Nothing>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<(StatusCode, Json<Value>), Problem> {
+    let exists = queue.site.cluster.serving()?.queue(queue.kind, &queue.name).is_ok();
+    if exists && headers.get(header::IF_NONE_MATCH).is_some_and(|tags| tags == "*") {
+        return Err(Problem::new(
+            StatusCode::PRECONDITION_FAILED,
+            format!("the site already has a {} {:?}", queue.kind.as_str(), queue.name),
+        ));
+    }
+    let settings = queue.define(None, &upload::value(body).await?).await?;
+    Ok((if exists { StatusCode::OK } else { StatusCode::CREATED }, settings))
+}
+
+pub(super) async fn patch(queue: Named, _: Parameters<Nothing>, body: Body) -> Result<Json<Value>, Problem> {
+    let patch = upload::value(body).await?;
+    queue.define(Some(queue.settings(Secrets::Shown)?.to_string().as_bytes()), &patch).await
+}
+
+pub(super) async fn remove(queue: Named, _: Parameters<Nothing>) -> Result<StatusCode, Problem> {
+    queue.site.cluster.serving()?.queue(queue.kind, &queue.name)?;
+    queue.site.cluster.operate(Operation::RemoveQueue(queue.kind, queue.name), false).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub(super) async fn pause(queue: Named, _: Parameters<Nothing>) -> Result<Json<Value>, Problem> {
+    queue.set_paused(true).await
+}
+
+pub(super) async fn resume(queue: Named, _: Parameters<Nothing>) -> Result<Json<Value>, Problem> {
+    queue.set_paused(false).await
+}
+
+pub(super) async fn drain(
+    Named { site, kind, name }: Named,
+    Parameters(options): Parameters<DrainOptions>,
+) -> Result<Json<Value>, Problem> {
+    let timeout = options.timeout.map_or(Ok(Duration::from_secs(30)), |text| humantime::parse_duration(&text));
+    let timeout = timeout.map_err(|_| Problem::malformed("`timeout` must be a duration, like 30s"))?;
+    let (shards, catalog) = (site.cluster.shards(), site.cluster.serving()?);
+    let (queue, definition) = catalog.queue(kind, &name)?;
+    let patience = if definition.is_paused { GLANCE } else { timeout.max(GLANCE) };
+    let drained = site.tasks.unless_stopped(tokio::time::timeout(patience, shards.drain(kind, &name))).await;
+    if let Ok(outcome) = drained.ok_or_else(|| Problem::unavailable("the member is stopping"))? {
+        return Ok(outcome.map(|()| Json(json!({ "drained": true })))?);
+    } else if definition.is_paused {
+        return Err(Problem::new(StatusCode::CONFLICT, format!("{queue} is paused, and has events that wait")));
+    }
+    let status = tokio::time::timeout(GLANCE, shards.queue_status()).await.unwrap_or_default().remove(&queue);
+    let pending =
+        status.as_ref().and_then(|status| status.pending).map(|pending| format!(": {pending} events are pending"));
+    let problem = status.and_then(|status| status.problem).map(|problem| format!("; {problem}"));
+    let timeout = humantime::format_duration(timeout);
+    Err(Problem::unavailable(format!(
+        "{queue} has not drained within {timeout}{}{}",
+        pending.unwrap_or_default(),
+        problem.unwrap_or_default()
+    )))
+}
+
+impl Named {
+    fn settings(&self, secrets: Secrets) -> Result<Value, Problem> {
+        let catalog = self.site.cluster.serving()?;
+        Ok(match self.kind {
+            QueueKind::Sender => settings::of_sender(catalog.sender(&self.name)?),
+            QueueKind::Listener => settings::of_listener(catalog.listener(&self.name)?.0, secrets),
+        })
+    }
+
+    /// A queue that exists stays paused, or running, unless the request says otherwise.
+    async fn define(&self, base: Option<&[u8]>, patch: &[u8]) -> Result<Json<Value>, Problem> {
+        let (cluster, json) = (&self.site.cluster, merge_patch(base, patch)?);
+        if json.len() > MAX_SETTINGS_BYTES {
+            return Err(Problem::too_large("the settings are over the limit of 128 KiB"));
+        }
+        let (catalog, name) = (cluster.serving()?, self.name.clone());
+        let (queue, operation) = match self.kind {
+            QueueKind::Sender => {
+                let sender = settings::sender(&name, &json, cluster.site(), &catalog).map_err(Problem::malformed)?;
+                (sender.queue.clone(), Operation::SetSender(name, sender.into()))
+            }
+            QueueKind::Listener => {
+                let listener =
+                    settings::listener(&name, &json, &self.site.sinks.folder, &catalog).map_err(Problem::malformed)?;
+                self.check_sink(&catalog, &listener.sink)?;
+                (listener.queue.clone(), Operation::SetListener(name, listener.into()))
+            }
+        };
+        cluster.shards().lens(&queue.lens).map_err(Problem::malformed)?;
+        let is_told = member(patch, "paused").is_some() && catalog.queue(self.kind, &self.name).is_ok();
+        if is_told && queue.is_paused {
+            let _ = self.set_paused(true).await?;
+        }
+        cluster.operate(operation, false).await?;
+        if is_told && !queue.is_paused {
+            let _ = self.set_paused(false).await?;
+        }
+        self.settings(Secrets::Hidden).map(Json)
+    }
+
+    /// A request must not be able to append to any file that the member can write.
+    fn check_sink(&self, catalog: &Catalog, sink: &SinkDefinition) -> Result<(), Problem> {
+        let path =
+            |sink: &SinkDefinition| if let SinkDefinition::File(file) = sink { Some(file.path.clone()) } else { None };
+        let old = catalog.listener(&self.name).ok().and_then(|(listener, _)| path(&listener.sink));
+        let is_for_events =
+            |path: &PathBuf| path.extension().is_some_and(|ending| ending == "ndjson" || ending == "jsonl");
+        if path(sink).is_some_and(|new| !is_for_events(&new) && Some(new) != old) {
+            return Err(Problem::malformed("a `file` that is given in a request must end in .ndjson or .jsonl"));
+        }
+        self.site.sinks.open(sink).map(drop).map_err(Problem::malformed)
+    }
+
+    async fn set_paused(&self, is_paused: bool) -> Result<Json<Value>, Problem> {
+        self.site.cluster.operate(Operation::SetPaused(self.kind, self.name.clone(), is_paused), false).await?;
+        Ok(Json(json!({ "paused": is_paused })))
+    }
+}

@@ -1,0 +1,134 @@
+//! A sender's or a listener's settings as JSON, with the keys of its table.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+use tidegate_cluster::{Catalog, ListenerDefinition, Secret, SenderDefinition, SinkDefinition};
+use tidegate_event::{ListenerName, SiteName};
+use tidegate_queue::{QueueDefinition, Regions};
+use toml::Spanned;
+
+use super::error::Fault;
+use super::queue::{check_listener, check_sender};
+
+/// Stands for a secret in an answer, and is refused in a request, so that settings which are read and written back
+/// do not lose their secrets unnoticed.
+const HIDDEN: &str = "(hidden)";
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Secrets {
+    Shown,
+    Hidden,
+}
+
+pub(crate) fn of_sender(sender: &SenderDefinition) -> Value {
+    let own = json!({
+        "site": sender.site,
+        "addresses": sender.addresses,
+        "repair-interval": duration(sender.repair_interval),
+        "deltas": sender.sends_deltas,
+        "bandwidth": sender.bandwidth.map(|rate| format!("{rate}B/s")),
+    });
+    joined([own, of_queue(&sender.queue)])
+}
+
+pub(crate) fn of_listener(listener: &ListenerDefinition, secrets: Secrets) -> Value {
+    let show = |secret: &Secret| if secrets == Secrets::Shown { secret.0.clone() } else { HIDDEN.into() };
+    let sink = match &listener.sink {
+        SinkDefinition::Webhook(webhook) => json!({
+            "webhook": if secrets == Secrets::Shown { webhook.url.0.clone() } else { public_url(&webhook.url) },
+            "timeout": duration(webhook.timeout),
+            "headers": (!webhook.headers.is_empty()).then(|| webhook.headers.iter().map(|(name, value)| (name, show(value))).collect::<BTreeMap<_, _>>()),
+            "secret": webhook.secret.as_ref().map(show),
+            "ca-file": webhook.ca_file,
+        }),
+        SinkDefinition::File(file) => json!({
+            "file": file.path,
+            "rotate-size": file.rotate_bytes.map(|bytes| format!("{bytes}B")),
+            "keep-files": file.kept_files,
+        }),
+        SinkDefinition::Custom(name) => json!({ "custom": name }),
+    };
+    joined([
+        sink,
+        json!({ "start": listener.start, "expiry-events": listener.takes_expiry }),
+        of_queue(&listener.queue),
+    ])
+}
+
+/// Where a listener's events go, in a few words that hold no secret.
+pub(crate) fn destination(sink: &SinkDefinition) -> String {
+    match sink {
+        SinkDefinition::Webhook(webhook) => public_url(&webhook.url),
+        SinkDefinition::File(file) => file.path.display().to_string(),
+        SinkDefinition::Custom(name) => format!("the program's {name}"),
+    }
+}
+
+pub(crate) fn sender(name: &str, json: &[u8], here: &SiteName, catalog: &Catalog) -> Result<SenderDefinition, String> {
+    let name = Spanned::new(0..0, name.parse::<SiteName>().map_err(|cause| cause.to_string())?);
+    read(json, |table| check_sender(&name, table, here, &catalog.definitions().regions))
+}
+
+pub(crate) fn listener(
+    name: &str,
+    json: &[u8],
+    folder: &Path,
+    catalog: &Catalog,
+) -> Result<ListenerDefinition, String> {
+    ListenerName::check(name).map_err(|cause| cause.to_string())?;
+    read(json, |table| check_listener(0..0, table, folder, &catalog.definitions().regions))
+}
+
+/// The JSON is made into a table of a file, so that both are checked alike. It reads no environment variable.
+fn read<Table: DeserializeOwned, T>(json: &[u8], check: impl FnOnce(Table) -> Result<T, Fault>) -> Result<T, String> {
+    let table: toml::Table = serde_json::from_slice(json)
+        .map_err(|cause| format!("the settings must be an object of keys and values: {cause}"))?;
+    let text: String =
+        table.iter().map(|(key, value)| format!("\n{} = {value}", toml::Value::from(&key[..]))).collect();
+    if text.contains(HIDDEN) {
+        return Err(format!(
+            "{HIDDEN:?} only stands for a secret; give the secret itself, or use PATCH to leave it as it is"
+        ));
+    }
+    toml::from_str(&text).map_err(Fault::from).and_then(check).map_err(|fault| fault.by_key(&text))
+}
+
+fn of_queue(queue: &QueueDefinition) -> Value {
+    json!({
+        "regions": if let Regions::Only(regions) = &queue.regions { Some(regions) } else { None },
+        "mode": queue.mode,
+        "order": queue.lanes.order,
+        "dispatchers": queue.lanes.count,
+        "batch-size": queue.batch_size,
+        "batch-delay": duration(queue.batch_delay),
+        "conflate": queue.conflates,
+        "where": queue.lens.condition,
+        "select": queue.lens.select,
+        "filter": queue.lens.filter,
+        "substitute": queue.lens.substitute,
+        "paused": queue.is_paused,
+    })
+}
+
+/// The keys of all the objects, but for those that are null.
+fn joined<const N: usize>(objects: [Value; N]) -> Value {
+    let keys = objects.iter().filter_map(Value::as_object).flatten().filter(|(_, value)| !value.is_null());
+    keys.map(|(key, value)| (key.clone(), value.clone())).collect()
+}
+
+fn duration(duration: Duration) -> String {
+    humantime::format_duration(duration).to_string()
+}
+
+/// Many services put a key in the path or the query.
+fn public_url(url: &Secret) -> String {
+    let start = url.0.find("://").map_or(0, |at| at + 3);
+    match url.0[start..].find(['/', '?', '#']).map(|at| url.0.split_at(start + at)) {
+        Some((origin, rest)) if rest != "/" => format!("{origin}/{HIDDEN}"),
+        _ => url.0.clone(),
+    }
+}
