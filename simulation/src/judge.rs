@@ -7,6 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use tidegate_cluster::simulation::Image;
 use tidegate_conflict::{Resolution, Resolver};
 use tidegate_event::{Body, CLEAR_KEY, Change, Dot, Entry, Epoch, Sibling, Time, codec};
+use tidegate_query::{Lens, LensDefinition};
 
 use crate::plan::{name, region};
 use crate::world::World;
@@ -56,7 +57,7 @@ impl Judge {
 
     /// What must hold at every moment.
     pub(crate) fn check_histories(&mut self, world: &World) -> Result<()> {
-        world.sites.iter().enumerate().try_for_each(|(number, site)| self.read(number, &site.image()))?;
+        world.writers().iter().enumerate().try_for_each(|(number, site)| self.read(number, &site.image()))?;
         match &self.irregularity {
             Some(irregularity) if !world.plan.is_wild && world.plan.is_connected() => bail!("{irregularity}"),
             _ => Ok(()),
@@ -65,7 +66,7 @@ impl Judge {
 
     /// What must hold once the sites have had time.
     pub(crate) async fn check_ending(&mut self, world: &World) -> Result<()> {
-        let lives = (world.sites.iter().enumerate()).map(|(number, site)| self.lives(number, &site.image()));
+        let lives = (world.writers().iter().enumerate()).map(|(number, site)| self.lives(number, &site.image()));
         let (lives, none) = (lives.collect::<Result<Vec<_>>>()?, Life::default());
         for (from, to) in (0..lives.len()).flat_map(|from| world.plan.reach(from).into_iter().map(move |to| (from, to)))
         {
@@ -76,7 +77,7 @@ impl Judge {
                     .with_context(|| format!("{key} from {} to {}", name(from), name(to)))?;
             }
         }
-        for (site, lives) in world.sites.iter().zip(&lives) {
+        for (site, lives) in world.writers().iter().zip(&lives) {
             let running = site.running.as_ref().context("a site is down")?;
             let (rows, counts) = (running.site.rows(&region())?, running.shards.survey().await?.counts(&region()));
             let stored: BTreeMap<_, _> = rows
@@ -90,6 +91,9 @@ impl Judge {
                 "the counts are off"
             );
             ensure!(counts.tombstones == 0 || world.plan.is_wild, "{} tombstones are left", counts.tombstones);
+        }
+        if let Some(lens) = &world.plan.outpost {
+            Self::check_outpost(world, lens, &lives[0])?;
         }
         if !world.plan.is_wild && world.plan.is_connected() {
             let resolver = Resolver::new(&world.plan.resolver, |_| None).map_err(anyhow::Error::msg)?;
@@ -110,7 +114,28 @@ impl Judge {
             let lives = self.lives(number, &site.image()).unwrap_or_default();
             lives.into_iter().map(move |(key, life)| format!("{key} at {}: {}", name(number), life.steps.join(" ")))
         };
-        world.sites.iter().enumerate().flat_map(describe).collect()
+        world.writers().iter().enumerate().flat_map(describe).collect()
+    }
+
+    /// It shows just what its lens makes of the first site's values.
+    fn check_outpost(world: &World, lens: &LensDefinition, origin: &BTreeMap<String, Life>) -> Result<()> {
+        let lens = Lens::new(lens, &Default::default()).map_err(anyhow::Error::msg)?;
+        let rows =
+            world.sites[world.plan.sites].running.as_ref().context("the outpost is down")?.site.rows(&region())?;
+        for key in &world.plan.keys {
+            let value = origin.get(key).and_then(|life| life.value.as_deref());
+            let expected = value
+                .filter(|value| lens.passes("r", key, value) == Ok(true))
+                .and_then(|value| lens.show("r", key, value).ok());
+            let entry =
+                rows.iter().find(|row| row.name() == key).map(|row| Entry::decode(row.contents())).transpose()?;
+            ensure!(
+                entry.as_ref().and_then(Entry::value) == expected.as_deref(),
+                "the outpost has {key} as {:?}",
+                entry.map(|entry| entry.outline())
+            );
+        }
+        Ok(())
     }
 
     /// Of one key, at a site and at one that it reaches.
@@ -174,6 +199,7 @@ impl Judge {
     fn follow(&mut self, life: &mut Life, change: &Change<'_>) -> Result<()> {
         let Change { version, op, old, .. } = *change;
         let entry = if version.entry.is_empty() { Entry::without([]) } else { Entry::decode(version.entry)? };
+        ensure!(entry.is_whole(), "part of a write has come back from the outpost");
         let held: BTreeSet<_> = entry.siblings.iter().map(|write| self.identify(version.key, write, life)).collect();
         life.steps.push(format!(
             "{held:?}{}",

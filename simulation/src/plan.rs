@@ -7,6 +7,7 @@ use fastrand::Rng;
 use tidegate_cluster::{Definitions, Partition, RegionDefinition, RegionKind, SenderDefinition};
 use tidegate_conflict::Rule;
 use tidegate_event::{RegionName, SiteName};
+use tidegate_query::LensDefinition;
 use tidegate_queue::{Lanes, Mode, Order, QueueDefinition};
 
 const SCRIPT: &str = "fn resolve(key, candidates) {
@@ -22,6 +23,10 @@ pub(crate) struct Plan {
     pub(crate) keys: Vec<String>,
     /// Whether sites also lose data or are given up on: restores, wipes, destroyed regions, clears and retirement.
     pub(crate) is_wild: bool,
+    /// Whether values are large enough to go as deltas.
+    pub(crate) is_padded: bool,
+    /// One more site, which writes nothing, and which the first feeds through this lens. It may have a link back.
+    pub(crate) outpost: Option<LensDefinition>,
 }
 
 pub(crate) fn region() -> RegionName {
@@ -51,11 +56,29 @@ impl Plan {
             6 => to == from + 1,
             _ => to == (from + 1) % sites || dice.bool(),
         };
-        let links = pairs.filter(is_linked).collect();
+        let mut links: BTreeSet<_> = pairs.filter(is_linked).collect();
         let keys = (0..dice.usize(1..12))
             .map(|key| if key % 4 == 3 { format!("{{t}}{key}") } else { format!("k{key}") })
             .collect();
-        Self { sites, links, resolver: Self::draw_resolver(dice), keys, is_wild: dice.u8(..3) > 0 }
+        let (resolver, is_wild) = (Self::draw_resolver(dice), dice.u8(..3) > 0);
+        // A filtered link cannot take back a write that its origin has lost.
+        let outpost = (!is_wild && dice.bool()).then(|| Self::draw_lens(dice));
+        if outpost.is_some() {
+            links.insert((0, sites));
+            links.extend(dice.bool().then_some((sites, 0)));
+        }
+        Self { sites, links, resolver, keys, is_wild, is_padded: dice.bool(), outpost }
+    }
+
+    pub(crate) fn draw_lens(dice: &mut Rng) -> LensDefinition {
+        let condition = [None, Some("n > 40"), Some("x > 30 OR y > 30")][dice.usize(..3)].map(String::from);
+        let select = [None, None, Some("n, x, pad"), Some("y")][dice.usize(..4)].map(String::from);
+        LensDefinition { condition, select, ..LensDefinition::default() }
+    }
+
+    /// With the outpost.
+    pub(crate) fn all_sites(&self) -> usize {
+        self.sites + usize::from(self.outpost.is_some())
     }
 
     pub(crate) fn draw_resolver(dice: &mut Rng) -> Rule {
@@ -75,9 +98,17 @@ impl Plan {
         let partitions = (dice.u8(..5) == 0).then(|| ("p".into(), partition)).into_iter().collect();
         let senders = self.links.iter().filter(|(from, _)| *from == site).map(|&(_, to)| {
             // Sites that lose nothing must converge without the periodic repair.
-            let repair_interval = Duration::from_secs(if self.is_wild { 40 } else { 3600 });
+            let repair_interval = Duration::from_secs(if self.is_wild || to == self.sites { 40 } else { 3600 });
             let sender = SenderDefinition::new(name(to), vec![to.to_string()]);
-            (name(to).to_string(), SenderDefinition { queue: Self::draw_queue(dice), repair_interval, ..sender })
+            let lens = self.outpost.clone().filter(|_| to == self.sites).unwrap_or_default();
+            (
+                name(to).to_string(),
+                SenderDefinition {
+                    queue: QueueDefinition { lens, ..Self::draw_queue(dice) },
+                    repair_interval,
+                    ..sender
+                },
+            )
         });
         let regions = [(region(), RegionDefinition { kind, resolver: self.resolver.clone() })].into();
         Definitions { regions, senders: senders.collect(), partitions, ..Definitions::default() }
@@ -99,10 +130,11 @@ impl Plan {
         }
     }
 
-    /// The sites that get a site's changes, and itself.
+    /// The sites that get all of a site's changes, and itself.
     pub(crate) fn reach(&self, site: usize) -> BTreeSet<usize> {
         (0..self.sites).fold([site].into(), |reached: BTreeSet<_>, _| {
-            let next = self.links.iter().filter(|(from, _)| reached.contains(from)).map(|(_, to)| *to);
+            let next =
+                self.links.iter().filter(|(from, to)| reached.contains(from) && *to < self.sites).map(|(_, to)| *to);
             next.chain(reached.iter().copied()).collect()
         })
     }

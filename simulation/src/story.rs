@@ -43,7 +43,7 @@ pub(crate) async fn tell(seed: u64) -> Outcome {
 
 impl Story {
     async fn unfold(&mut self) -> Result<()> {
-        (0..self.world.plan.sites).try_for_each(|site| self.world.start(site))?;
+        (0..self.world.plan.all_sites()).try_for_each(|site| self.world.start(site))?;
         for _ in 0..STEPS {
             // The long pauses let tombstones go while there is more to come.
             let longest = [1, 30, 30, 30, 300, 300, 300, 1500][self.world.dice.usize(..8)];
@@ -55,6 +55,7 @@ impl Story {
                 55..72 => self.trouble_link(),
                 72..90 => self.trouble_site(site).await?,
                 _ if self.world.plan.is_wild => self.lose_something(site).await?,
+                _ if self.world.plan.outpost.is_some() => self.trouble_outpost().await?,
                 _ => {}
             }
         }
@@ -78,8 +79,9 @@ impl Story {
         let World { plan, sites, dice, .. } = &mut self.world;
         let (key, field) = (plan.keys[dice.usize(..plan.keys.len())].clone(), ["x", "y", "n"][dice.usize(..3)]);
         let value = format!(r#"{{"{field}":{}}}"#, dice.u8(..100));
+        let padded = format!(r#"{{"pad":"{}",{}"#, "p".repeat(if plan.is_padded { 400 } else { 0 }), &value[1..]);
         let (action, text) = match dice.u8(..10) {
-            0..4 => (Action::Put(value.as_bytes()), format!("puts {key} = {value}")),
+            0..4 => (Action::Put(padded.as_bytes()), format!("puts {key} = {value}")),
             4..6 => (Action::Patch(value.as_bytes()), format!("patches {key} with {value}")),
             _ => (Action::Destroy, format!("destroys {key}")),
         };
@@ -126,6 +128,29 @@ impl Story {
         Ok(())
     }
 
+    async fn trouble_outpost(&mut self) -> Result<()> {
+        let outpost = self.world.plan.sites;
+        match (self.world.dice.u8(..8), &self.world.sites[0].running) {
+            (0 | 1, Some(origin)) => {
+                let (lens, sender) = (Plan::draw_lens(&mut self.world.dice), name(outpost).to_string());
+                let mut definition = origin.shards.sender(&sender)?;
+                definition.queue.lens = lens.clone();
+                origin.site.operate(Operation::SetSender(sender, definition.into()))?;
+                self.say(format!("the outpost's lens becomes {lens:?}"));
+                self.world.plan.outpost = Some(lens);
+            }
+            (2, _) => {
+                self.world.crash(outpost).await;
+                let backup = self.world.dice.choice(&self.world.sites[outpost].backups).cloned();
+                self.world.sites[outpost].disk = backup.unwrap_or_else(|| self.world.empty_disk(outpost));
+                self.world.start(outpost)?;
+                self.say("the outpost is restored or wiped".into());
+            }
+            _ => self.trouble_site(outpost).await?,
+        }
+        Ok(())
+    }
+
     async fn lose_something(&mut self, site: usize) -> Result<()> {
         let Some(running) = &self.world.sites[site].running else { return Ok(()) };
         let (simulated, shards) = (running.site.clone(), running.shards.clone());
@@ -168,7 +193,7 @@ impl Story {
     fn calm(&mut self) -> Result<()> {
         self.say("all is mended".into());
         self.world.plan.links.iter().for_each(|link| self.world.network.heal(*link));
-        for site in 0..self.world.plan.sites {
+        for site in 0..self.world.plan.all_sites() {
             self.world.start(site)?;
             let create = Operation::CreateRegion(region(), None, Some(self.world.plan.resolver.clone()));
             self.world.sites[site].running.iter().try_for_each(|running| running.site.operate(create.clone()))?;

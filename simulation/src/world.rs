@@ -45,11 +45,16 @@ impl World {
         let mut dice = Rng::with_seed(seed);
         let mut world =
             Self { plan: Plan::draw(&mut dice), sites: Vec::new(), network: Network::new(dice.fork()), dice };
-        for site in 0..world.plan.sites {
+        for site in 0..world.plan.all_sites() {
             let (disk, clock) = (world.empty_disk(site), WallClock::new(Instant::now()).into());
             world.sites.push(Site { disk, backups: Vec::new(), clock, running: None });
         }
         world
+    }
+
+    /// All but the outpost.
+    pub(crate) fn writers(&self) -> &[Site] {
+        &self.sites[..self.plan.sites]
     }
 
     pub(crate) fn empty_disk(&mut self, site: usize) -> Image {

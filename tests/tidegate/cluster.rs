@@ -259,7 +259,5 @@ fn a_changed_file_changes_the_site_and_a_stale_one_is_reported() {
     let members = site[2].status()["members"].take();
     let differences = [0, 1, 2].map(|place| members[place]["differences"].as_array().unwrap().len());
     assert_eq!(differences, [0, 1, 1]);
-    wait_for("it is logged", || {
-        site[1].log().contains("sender b has other site, regions, batch-size or repair-interval")
-    });
+    wait_for("it is logged", || site[1].log().contains("sender b has other settings"));
 }
