@@ -57,7 +57,7 @@ async fn drive(
     let (courier, is_paused) = (Courier::new(sinks.open(&listener.sink)?, stop.clone()), listener.queue.is_paused);
     let heads: Vec<_> = openings.iter().map(|opening| opening.head.position.index).collect();
     // Before a `clear` the consumer gets what came before it. A `reset` makes that needless.
-    let has_stopped = openings.iter().all(|opening| opening.mark.turn >= turns.number);
+    let has_stopped = openings.iter().any(|opening| opening.mark.turn >= turns.number);
     let delivers = !is_paused && turns.call.as_ref().is_none_or(|call| call.reset.is_none() && !has_stopped);
     let doubts = openings.iter_mut().map(|opening| prepare(opening, delivers)).collect();
     let (marks, destroyed): (Vec<_>, _) = openings.into_iter().map(|opening| (opening.mark, opening.destroyed)).unzip();

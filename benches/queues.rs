@@ -1,0 +1,258 @@
+//! What queues cost: bytes on the link, bytes in the log, memory, and the time of writers. Each figure is a ratio to a
+//! baseline in the same run.
+//!
+//! Run it with `cargo bench --bench queues`, or name some parts, as in `cargo bench --bench queues -- deltas memory`.
+
+#[path = "../src/bench/workload.rs"]
+#[expect(dead_code, reason = "no delays are measured here")]
+mod workload;
+
+use std::io::{BufRead, BufReader};
+use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use serde_json::json;
+use serde_json::value::RawValue;
+use tidegate_client::{Batch, Client, Queue};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::net::{TcpListener, TcpStream};
+
+const WRITES: usize = 400_000;
+const KEYS: usize = 100_000;
+const CONNECTIONS: usize = 8;
+const REGION: &str = "orders";
+const PATIENCE: Duration = Duration::from_secs(600);
+
+#[tokio::main]
+async fn main() -> Result<()> {
+    let named: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    let (mut batches, mut payload) = (vec![Batch::new(); WRITES / workload::BATCH], 0);
+    for (place, (key, value)) in workload::orders(WRITES, KEYS).enumerate() {
+        payload += key.len() + value.len();
+        batches[place / workload::BATCH].put(&key, &RawValue::from_string(value)?)?;
+    }
+    for part in ["deltas", "link", "memory", "log", "hanging"]
+        .into_iter()
+        .filter(|part| named.is_empty() || named.contains(&part.to_string()))
+    {
+        match part {
+            "deltas" => deltas().await?,
+            "link" => link(&batches, payload).await?,
+            "memory" => memory(&batches).await?,
+            "log" => log(&batches).await?,
+            _ => hanging(&batches).await?,
+        }
+    }
+    Ok(())
+}
+
+/// Each change is written alone, so that it has a frame and an acknowledgement to itself.
+async fn deltas() -> Result<()> {
+    let mut carried = Vec::new();
+    for keys in ["deltas = false", ""] {
+        let (pair, mut dice) = (Pair::start(keys).await?, fastrand::Rng::with_seed(1));
+        let mut noise = |length| std::iter::repeat_with(|| dice.char(']'..='~')).take(length).collect::<String>();
+        let mut values: Vec<_> = (0..500).map(|_| json!({ "body": noise(10_000), "state": noise(12) })).collect();
+        for (key, value) in values.iter().enumerate() {
+            pair.near.client.put(REGION, &key.to_string(), value).await?;
+        }
+        let before = pair.drained().await?;
+        for (key, value) in values.iter_mut().enumerate() {
+            value["state"] = noise(12).into();
+            match key % 2 {
+                0 => pair.near.client.put(REGION, &key.to_string(), value).await?,
+                _ => pair.near.client.patch(REGION, &key.to_string(), &json!({ "state": value["state"] })).await?,
+            }
+        }
+        carried.push((pair.drained().await? - before) as f64 / values.len() as f64);
+        ensure!(pair.far.client.get(REGION, "499").await? == values.pop(), "the remote site has another value");
+    }
+    println!(
+        "a 12-byte change to 10 KB: {:.0} bytes whole, {:.0} as a delta: {:.1}x fewer",
+        carried[0],
+        carried[1],
+        carried[0] / carried[1]
+    );
+    Ok(())
+}
+
+async fn link(batches: &[Batch], payload: usize) -> Result<()> {
+    let pair = Pair::start("").await?;
+    pair.near.write(batches).await?;
+    let carried = pair.drained().await?;
+    println!(
+        "bulk writes: {carried} bytes on the link for {payload} of keys and values: {:.2}x",
+        carried as f64 / payload as f64
+    );
+    Ok(())
+}
+
+async fn memory(batches: &[Batch]) -> Result<()> {
+    let (site, mut written, mut sizes) =
+        (Site::start("a", "[listener.l]\nfile = 'l.ndjson'\nconflate = true\npaused = true")?, 0, Vec::new());
+    for goal in [1_000_000, 10_000_000] {
+        for part in batches.chunks(batches.len() / 2).cycle().take((goal - written) / (WRITES / 2)) {
+            site.write(part).await?;
+        }
+        written = goal;
+        ensure!(site.client.status().await?.listeners["l"].pending == Some(goal as u64), "the events are not pending");
+        sizes.push(site.resident()?);
+    }
+    println!(
+        "resident with a paused queue: {:.0} MiB at 1M events, {:.0} MiB at 10M: {:.2}x",
+        sizes[0],
+        sizes[1],
+        sizes[1] / sizes[0]
+    );
+    let (queue, began) = (Queue::Listener("l".into()), Instant::now());
+    site.client.resume(&queue).await?;
+    site.client.drain(&queue, PATIENCE).await?;
+    let (delivered, resident) = (site.client.status().await?.listeners["l"].delivered, site.resident()?);
+    println!(
+        "conflated to {delivered} events in {:.1?}, with {resident:.0} MiB resident: {:.2}x",
+        began.elapsed(),
+        resident / sizes[0]
+    );
+    Ok(())
+}
+
+async fn log(batches: &[Batch]) -> Result<()> {
+    let mut figures = Vec::new();
+    for queues in [1, 10] {
+        let site = Site::start(
+            "a",
+            &(0..queues).map(|n| format!("[listener.l{n}]\nfile = 'l{n}.ndjson'\n")).collect::<String>(),
+        )?;
+        let logged = async || {
+            for n in 0..queues {
+                site.client.drain(&Queue::Listener(format!("l{n}")), PATIENCE).await?;
+            }
+            // The last cursor moves are stored half a second later.
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            anyhow::Ok(site.client.status().await?.shards.iter().map(|shard| shard.log_bytes as f64).sum::<f64>())
+        };
+        site.write(batches).await?;
+        let bulk = logged().await?;
+        for (key, value) in workload::orders(10_000, KEYS) {
+            site.client.put(REGION, &key, &RawValue::from_string(value)?).await?;
+        }
+        figures.push([bulk, logged().await? - bulk]);
+    }
+    for (what, (one, ten)) in ["bulk", "single"].into_iter().zip(figures[0].into_iter().zip(figures[1])) {
+        println!("log of {what} writes: {one} bytes with one queue, {ten} with ten: {:.3}x", ten / one);
+    }
+    Ok(())
+}
+
+/// The webhook's port takes connections, and nothing ever reads them.
+async fn hanging(batches: &[Batch]) -> Result<()> {
+    let (port, mut ratios) = (std::net::TcpListener::bind("127.0.0.1:0")?, Vec::new());
+    let tables = [String::new(), format!("[listener.l]\nwebhook = 'http://{}/'", port.local_addr()?)];
+    for round in 0..15 {
+        let mut seconds = [0.0; 2];
+        for which in [round % 2, 1 - round % 2] {
+            let site = Site::start("a", &tables[which])?;
+            let began = Instant::now();
+            for _ in 0..3 {
+                site.write(batches).await?;
+            }
+            seconds[which] = began.elapsed().as_secs_f64();
+        }
+        ratios.push(seconds[0] / seconds[1]);
+    }
+    ratios.sort_by(f64::total_cmp);
+    println!(
+        "write rate with a hanging listener: {:.3}x that with none, with quartiles {:.3} and {:.3}",
+        ratios[7], ratios[3], ratios[11]
+    );
+    Ok(())
+}
+
+struct Site {
+    process: Child,
+    client: Client,
+    receiver: String,
+    _folder: tempfile::TempDir,
+}
+
+impl Site {
+    fn start(name: &str, tables: &str) -> Result<Self> {
+        let folder = tempfile::tempdir()?;
+        let (file, ports) =
+            (folder.path().join("tidegate.toml"), "api.listen = '127.0.0.1:0'\nreceiver.listen = '127.0.0.1:0'");
+        std::fs::write(&file, format!("site.name = '{name}'\n{ports}\n[region.{REGION}]\n{tables}"))?;
+        let mut command = Command::new(env!("CARGO_BIN_EXE_tidegate"));
+        let mut process =
+            command.arg("serve").arg("--config").arg(file).env("RUST_LOG", "error").stdout(Stdio::piped()).spawn()?;
+        let line = BufReader::new(process.stdout.take().context("no output")?)
+            .lines()
+            .next()
+            .context("it has not started")??;
+        let (api, receiver) =
+            line.split_once("API ").and_then(|(_, ports)| ports.split_once("; receiver ")).context("no ports")?;
+        Ok(Self { process, client: Client::new(api)?, receiver: receiver.into(), _folder: folder })
+    }
+
+    async fn write(&self, batches: &[Batch]) -> Result<()> {
+        let write = async |batch: &Batch| self.client.write(REGION, batch.clone()).await.map(drop);
+        Ok(stream::iter(batches).map(Ok).try_for_each_concurrent(CONNECTIONS, write).await?)
+    }
+
+    /// In MiB.
+    fn resident(&self) -> Result<f64> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
+        let kib = status.lines().find(|line| line.starts_with("VmRSS")).and_then(|line| line.split_whitespace().nth(1));
+        Ok(kib.context("no resident size")?.parse::<f64>()? / 1024.0)
+    }
+}
+
+impl Drop for Site {
+    fn drop(&mut self) {
+        let _ = (self.process.kill(), self.process.wait());
+    }
+}
+
+/// Two sites, linked through a relay that counts the bytes of both ways.
+struct Pair {
+    near: Site,
+    far: Site,
+    carried: Arc<AtomicU64>,
+}
+
+impl Pair {
+    async fn start(sender_keys: &str) -> Result<Self> {
+        let (far, relay, carried) =
+            (Site::start("b", "")?, TcpListener::bind("127.0.0.1:0").await?, Arc::<AtomicU64>::default());
+        let near = Site::start("a", &format!("[sender.b]\naddresses = ['{}']\n{sender_keys}", relay.local_addr()?))?;
+        let (target, count) = (far.receiver.clone(), carried.clone());
+        tokio::spawn(async move {
+            while let (Ok((near, _)), Ok(far)) = (relay.accept().await, TcpStream::connect(&target).await) {
+                let ((from_near, to_near), (from_far, to_far)) = (near.into_split(), far.into_split());
+                tokio::spawn(carry(from_near, to_far, count.clone()));
+                tokio::spawn(carry(from_far, to_near, count.clone()));
+            }
+        });
+        Ok(Self { near, far, carried })
+    }
+
+    /// The bytes so far, once nothing is pending.
+    async fn drained(&self) -> Result<u64> {
+        self.near.client.drain(&Queue::Sender("b".into()), PATIENCE).await?;
+        Ok(self.carried.load(Ordering::Relaxed))
+    }
+}
+
+async fn carry(mut from: OwnedReadHalf, mut to: OwnedWriteHalf, carried: Arc<AtomicU64>) -> std::io::Result<()> {
+    let mut buffer = vec![0; 64 << 10];
+    to.as_ref().set_nodelay(true)?;
+    while let count @ 1.. = from.read(&mut buffer).await? {
+        carried.fetch_add(count as u64, Ordering::Relaxed);
+        to.write_all(&buffer[..count]).await?;
+    }
+    Ok(())
+}
