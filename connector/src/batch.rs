@@ -14,6 +14,8 @@ const ID_START: usize = r#"{"id":""#.len();
 
 #[derive(Debug, Default)]
 pub(crate) struct Batch {
+    /// Whether none of it may become a dead letter.
+    pub(crate) is_vital: bool,
     lines: Vec<u8>,
     events: Vec<Event>,
 }

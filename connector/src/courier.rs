@@ -59,6 +59,10 @@ impl Courier {
                     parts.extend([middle..part.end, part.start..middle]);
                     continue;
                 }
+                // Whatever followed it would leave the consumer with entries that are gone.
+                Err(Failure::Rejected(reason)) if batch.is_vital => {
+                    (QueueState::Refused, format!("a reset or a clear cannot be left out, and {reason}"), None)
+                }
                 Err(Failure::Rejected(reason)) => {
                     let (shard, letter) = batch.letter(part.start, &reason);
                     let Err(cause) = self.stop.run_until_cancelled(bury(shard, letter)).await.ok_or(Stopped)? else {

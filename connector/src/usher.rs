@@ -39,6 +39,7 @@ pub(crate) async fn run(
 
     let regions = if call.reset.is_some() { vec![None] } else { call.wipes.keys().cloned().map(Some).collect() };
     let mut batch = Batch::default();
+    batch.is_vital = true;
     for (place, region) in regions.into_iter().enumerate() {
         let id = format!("{:016x}-t{turn}-{place}", catalog.founding().0);
         batch.push(Origin { shard: 0, region: region.clone(), time: shards.wall() }, call.has_begun, |out| {
@@ -47,7 +48,7 @@ pub(crate) async fn run(
             line.end();
         });
     }
-    let (shard, mut reports) = (catalog.shards().last()?, courier.reports.subscribe());
+    let mut reports = courier.reports.subscribe();
     let inform = async {
         while reports.changed().await.is_ok() {
             let report = reports.borrow_and_update().clone();
@@ -55,7 +56,7 @@ pub(crate) async fn run(
         }
     };
     tokio::select! {
-        delivered = courier.deliver(batch, |_, letter| shards.bury(shard, queue, vec![letter])) => delivered.ok()?,
+        delivered = courier.deliver(batch, |_, _| std::future::ready(Ok(()))) => delivered.ok()?,
         () = inform => return None,
     }
     stop.run_until_cancelled(step(TurnStep::Tell)).await?.ok().map(drop)

@@ -84,7 +84,7 @@ impl Lens {
     #[inline]
     pub fn passes(&self, region: &str, key: &str, value: &[u8]) -> Result<bool, String> {
         let holds =
-            self.condition.as_ref().map_or(Ok(true), |condition| condition.holds(value)).unwrap_or_else(|cause| {
+            self.condition.as_ref().map_or(Ok(true), |condition| condition.holds(key, value)).unwrap_or_else(|cause| {
                 *self.failure.lock() = Some(format!("`where` has left out key {key:?} of region {region}: {cause}"));
                 false
             });
@@ -102,12 +102,7 @@ impl Lens {
             |value: Option<&[u8]>| value.map_or(Ok(false), |value| self.passes(region, change.version.key, value));
         let is_in = passes(new)?;
         let was_in = if change.op.is_some() { passes(change.old.value())? } else { is_in };
-        Ok(match (was_in, is_in) {
-            (false, false) => None,
-            (false, true) => Some(Op::Create),
-            (true, true) => Some(Op::Update),
-            (true, false) => Some(change.op.filter(|op| *op == Op::Expire).unwrap_or(Op::Destroy)),
-        })
+        Ok(transition(change, was_in, is_in))
     }
 
     /// What is shown of a value that passes.
@@ -128,9 +123,9 @@ impl Lens {
         Ok(shown)
     }
 
-    /// The encoding of what another site may have of an entry. If that has no value, it is only for a site that
-    /// knows the key. Of a conflict the winner is shown, unless every write can go as it is.
-    pub fn lend(&self, region: &str, key: &str, entry: &Entry<'_>) -> Result<Vec<u8>, String> {
+    /// The encoding of what site `to` may have of an entry. If that has no value, it is only for a site that
+    /// knows the key. Of a conflict the winner is shown, unless every write can go as it is or is that site's own.
+    pub fn lend(&self, region: &str, key: &str, entry: &Entry<'_>, to: &str) -> Result<Vec<u8>, String> {
         let (body, winner) = entry.shown_by(entry.outcome);
         let passes = |body: Body<'_>| body.value().map_or(Ok(true), |value| self.passes(region, key, value));
         let mut is_open = !self.alters() && passes(body)?;
@@ -138,13 +133,14 @@ impl Lens {
             Body::Value(value) if is_open || passes(body)? => Some(self.show(region, key, value)?),
             _ => None,
         };
-        for write in entry.siblings.iter().filter(|write| write.body != body) {
+        for write in entry.siblings.iter().filter(|write| write.body != body && write.dot.site != to) {
             is_open = is_open && passes(write.body)?;
         }
         if is_open {
             return Ok(codec::encode(entry));
         }
-        let carrier = winner.unwrap_or(entry.siblings.len().saturating_sub(1));
+        // That site keeps its own writes as they are, so one of them cannot carry a value that the resolver has made.
+        let carrier = winner.or(entry.siblings.iter().rposition(|write| write.dot.site != to)).unwrap_or(0);
         let siblings = entry.siblings.iter().enumerate().map(|(at, write)| {
             let (body, extent) = match &shown {
                 Some(_) if Some(at) == winner && !self.alters() => return *write,
@@ -180,4 +176,15 @@ fn run<T>(
     outcome
         .unwrap_or_else(|_| Err("it panicked".into()))
         .map_err(|cause| format!("the {kind} has failed for key {key:?} of region {region}: {cause}"))
+}
+
+/// What a change does to a set of entries that its entry was in, or is in.
+#[inline]
+pub(crate) fn transition(change: &Change<'_>, was_in: bool, is_in: bool) -> Option<Op> {
+    match (was_in, is_in) {
+        (false, false) => None,
+        (false, true) => Some(Op::Create),
+        (true, true) => Some(Op::Update),
+        (true, false) => Some(change.op.filter(|op| *op == Op::Expire).unwrap_or(Op::Destroy)),
+    }
 }

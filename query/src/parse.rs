@@ -1,21 +1,21 @@
 //! The grammar of expressions, from the loosest operator to the tightest.
 
+mod statement;
 mod token;
 
-use winnow::combinator::{alt, eof, opt, preceded, repeat, separated, terminated};
+use winnow::combinator::{alt, eof, opt, peek, preceded, repeat, separated, terminated};
+use winnow::token::one_of;
 use winnow::{ModalResult, Parser};
 
+pub(crate) use self::statement::{Iterated, Program, Statement, index, program};
 pub use self::token::SyntaxError;
 use self::token::{Input, keyword, must, name, nested, number, refuse, symbol, text};
-use crate::expression::{Expression, Step};
+use crate::aggregate::{Aggregate, Kind};
+use crate::expression::{Expression, Function, Step, Unbound, field_of_getter};
 use crate::method::Method;
 use crate::value::{Comparison, Operator, Value};
 
 type Parsed = ModalResult<Expression>;
-
-pub(crate) fn condition(source: &str) -> Result<Expression, SyntaxError> {
-    token::parse(source, terminated(expression, must(eof, "expected an operator, or the end")))
-}
 
 /// Fields as `select` names them: paths, with commas between them.
 pub(crate) fn paths(source: &str) -> Result<Vec<Vec<String>>, SyntaxError> {
@@ -103,20 +103,41 @@ fn signed(input: &mut Input<'_>) -> Parsed {
 }
 
 fn path(input: &mut Input<'_>) -> Parsed {
-    // A missing field of the value itself is never taken for a method, so `size > 2` does not count its fields.
-    let own = |step| if let Step::Field(name, _) = step { Step::Field(name, None) } else { step };
-    let field = |input: &mut Input<'_>| member(input, name).map(|step| (Expression::Subject, vec![own(step)]));
+    repeat::<_, _, (), _, _>(0.., cast).parse_next(input)?;
+    let field =
+        |input: &mut Input<'_>| member(input, name).map(|step| (Expression::Unbound(Unbound::Implicit), vec![step]));
     let (start, mut steps) =
         must(alt((primary.map(|start| (start, Vec::new())), field)), "expected a value").parse_next(input)?;
     loop {
         if opt(alt((symbol("."), symbol("->")))).parse_next(input)?.is_some() {
             steps.push(member(input, |input| must(token::any_name, "expected a field's name").parse_next(input))?);
         } else if opt(symbol("[")).parse_next(input)?.is_some() {
-            steps.push(Step::Index(terminated(expression, must(symbol("]"), "expected `]`")).parse_next(input)?));
+            let keys = separated(2.., text, symbol(",")).map(Step::Every);
+            let step = alt((symbol("*").value(Step::Every(Vec::new())), keys, expression.map(Step::Index)));
+            steps.push(terminated(step, must(symbol("]"), "expected `]`")).parse_next(input)?);
         } else {
-            return Ok(if steps.is_empty() { start } else { Expression::Path(start.into(), steps) });
+            return Ok(start.followed_by(steps));
         }
     }
+}
+
+/// A Java class in brackets, before a value. It has no effect.
+fn cast(input: &mut Input<'_>) -> ModalResult<()> {
+    let is_class = |names: &Vec<String>| {
+        let last = &names[names.len() - 1];
+        last.starts_with(char::is_uppercase)
+            || ["int", "long", "short", "byte", "float", "double", "boolean", "char", "string"].contains(&&last[..])
+    };
+    let value =
+        alt((statement::alias.void(), one_of(|next: char| "($'".contains(next) || next.is_ascii_digit()).void()));
+    (
+        symbol("("),
+        separated::<_, _, Vec<String>, _, _, _, _>(1.., token::any_name, symbol(".")).verify(is_class),
+        symbol(")"),
+        peek(value),
+    )
+        .void()
+        .parse_next(input)
 }
 
 /// A field, a getter or a method.
@@ -125,46 +146,67 @@ fn member(input: &mut Input<'_>, name: fn(&mut Input<'_>) -> ModalResult<String>
     let (name, arguments) = (name, opt(arguments)).parse_next(input)?;
     let refusal = match (Method::named(&name), arguments) {
         (method, None) => {
-            return Ok(Step::Field(name, method.filter(|(_, takes)| takes.contains(&0)).map(|(method, _)| method)));
+            return Ok(Step::field(&name, method.filter(|(_, takes)| takes.contains(&0)).map(|(method, _)| method)));
         }
         (Some((method, takes)), Some(arguments)) if takes.contains(&arguments.len()) => {
             return Ok(Step::Call(method, arguments));
         }
         (Some(_), Some(_)) => "the method takes another number of arguments",
-        (None, Some(arguments)) => match field_of_getter(&name).filter(|_| arguments.is_empty()) {
-            Some(field) => return Ok(Step::Field(field, None)),
-            None => "there is no such method or function",
-        },
+        (None, Some(arguments)) => {
+            match field_of_getter(&name).or(start.starts_with('"').then_some(name)).filter(|_| arguments.is_empty()) {
+                Some(field) => return Ok(Step::field(&field, (field == "time").then_some(Method::Millis))),
+                None => "there is no such method or function",
+            }
+        }
     };
     *input = start;
     refuse(refusal)
 }
 
-/// By the rule of JavaBeans: `getId` reads `id`, and `getID` reads `ID`.
-fn field_of_getter(name: &str) -> Option<String> {
-    let field = name.strip_prefix("get").or_else(|| name.strip_prefix("is"))?;
-    let mut letters = field.chars();
-    let (first, rest) = (letters.next().filter(|first| first.is_uppercase())?, letters.as_str());
-    Some(if rest.starts_with(char::is_uppercase) {
-        field.into()
-    } else {
-        first.to_lowercase().chain(rest.chars()).collect()
-    })
-}
-
 fn arguments(input: &mut Input<'_>) -> ModalResult<Vec<Expression>> {
-    let list = terminated(separated(1.., expression, symbol(",")), must(symbol(")"), "expected a comma or `)`"));
+    let list = terminated(separated(1.., statement::query, symbol(",")), must(symbol(")"), "expected a comma or `)`"));
     preceded(symbol("("), alt((symbol(")").map(|()| Vec::new()), list))).parse_next(input)
 }
 
-fn call<'a, const N: usize>(function: &'static str) -> impl FnMut(&mut Input<'a>) -> ModalResult<[Expression; N]> {
-    move |input| {
-        let start = *input;
-        preceded(keyword(function), arguments).parse_next(input)?.try_into().or_else(|_| {
-            *input = start;
-            refuse("the function takes another number of arguments")
-        })
+fn call(input: &mut Input<'_>) -> Parsed {
+    let start = *input;
+    let (function, count) = alt((
+        alt((keyword("is_defined"), keyword("is_undefined"))).value((Function::IsDefined, 1)),
+        keyword("nvl").value((Function::Nvl, 2)),
+        keyword("element").value((Function::Element, 1)),
+        keyword("to_date").value((Function::ToDate, 2)),
+    ))
+    .parse_next(input)?;
+    let arguments = arguments(input)?;
+    if arguments.len() != count {
+        *input = start;
+        return refuse("the function takes another number of arguments");
     }
+    let (call, is_negated) = (Expression::Call(function, arguments), keyword("is_undefined").parse_peek(start).is_ok());
+    Ok(if is_negated { call.negated() } else { call })
+}
+
+fn aggregate(input: &mut Input<'_>) -> Parsed {
+    let kinds =
+        [("count", Kind::Count), ("sum", Kind::Sum), ("avg", Kind::Avg), ("min", Kind::Min), ("max", Kind::Max)];
+    let kind = terminated(alt(kinds.map(|(word, kind)| keyword(word).value(kind))), symbol("(")).parse_next(input)?;
+    let is_distinct = opt(keyword("distinct")).parse_next(input)?.is_some();
+    let is_star = kind == Kind::Count && !is_distinct && opt(symbol("*")).parse_next(input)?.is_some();
+    let of = if is_star { Aggregate::STAR } else { expression(input)? };
+    must(symbol(")"), "expected an operator or `)`").parse_next(input)?;
+    Ok(Expression::Aggregate(Aggregate { kind, is_distinct, of, at_most: None }.into()))
+}
+
+fn time(input: &mut Input<'_>) -> ModalResult<Value<'static>> {
+    let start = *input;
+    let text = preceded(alt((keyword("date"), keyword("time"), keyword("timestamp"))), text).parse_next(input)?;
+    crate::time::read(&text).map(Value::Time).map_or_else(
+        || {
+            *input = start;
+            refuse("expected DATE 'yyyy-mm-dd', TIME 'hh:mm:ss' or TIMESTAMP 'yyyy-mm-dd hh:mm:ss'")
+        },
+        Ok,
+    )
 }
 
 fn primary(input: &mut Input<'_>) -> Parsed {
@@ -175,14 +217,16 @@ fn primary(input: &mut Input<'_>) -> Parsed {
         keyword("false").value(Value::Bool(false)),
         alt((keyword("null"), keyword("nil"))).value(Value::Null),
         keyword("undefined").value(Value::Undefined),
+        time,
     ));
     alt((
         literal.map(Expression::Literal),
-        preceded(symbol("("), terminated(expression, must(symbol(")"), "expected an operator or `)`"))),
+        preceded(symbol("("), terminated(statement::query, must(symbol(")"), "expected an operator or `)`"))),
         preceded(keyword("set"), arguments).map(Expression::Set),
-        call("is_defined").map(|[inner]| Expression::IsDefined(inner.into())),
-        call("is_undefined").map(|[inner]| Expression::IsDefined(inner.into()).negated()),
-        call("nvl").map(|operands| Expression::Nvl(operands.into())),
+        token::parameter.map(|number| Expression::Unbound(Unbound::Parameter(number))),
+        token::region.map(|name| Expression::Unbound(Unbound::Region(name))),
+        call,
+        aggregate,
     ))
     .parse_next(input)
 }

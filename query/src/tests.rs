@@ -1,5 +1,6 @@
 use tidegate_event::{Body, Dot, Entry, Epoch, Extent, Outcome, Sibling, Time};
 
+use crate::evaluate::Scope;
 use crate::value::Value;
 use crate::{Hooks, Lens, LensDefinition, Predicate};
 
@@ -14,7 +15,9 @@ fn order() -> Vec<u8> {
 /// `T`, `F`, or `U` for anything else.
 fn truth(text: &str) -> char {
     let (predicate, order) = (Predicate::parse(text).unwrap_or_else(|cause| panic!("{text}: {cause}")), order());
-    match predicate.0.evaluate(&order).unwrap() {
+    match Scope::of_entry(&Default::default(), "k", &order, |scope| {
+        predicate.condition.evaluate(scope).unwrap().into_owned()
+    }) {
         Value::Bool(true) => 'T',
         Value::Bool(false) => 'F',
         _ => 'U',
@@ -141,7 +144,7 @@ fn a_lent_entry_holds_no_value_and_no_stamp_that_the_lens_leaves_out() {
     let siblings = [write("a", r#"{"n":1,"x":"secret"}"#), write("b", r#"{"n":2,"x":"secret"}"#)];
     let entry = Entry { outcome: Outcome::Sibling(0), ..Entry::new(siblings.into_iter().collect(), []) };
     let lend = |condition, select| {
-        let encoded = lens(condition, select).lend("r", "k", &entry).unwrap();
+        let encoded = lens(condition, select).lend("r", "k", &entry, "c").unwrap();
         let lent = Entry::decode(&encoded).unwrap();
         lent.check().unwrap();
         let secrets = encoded.windows(6).filter(|text| text == b"secret").count();

@@ -53,11 +53,12 @@ impl Sieve {
             if is_clear || self.lens.is_clear() {
                 return Ok(Fate::Take(change.op));
             }
-            let value = Entry::decode(change.version.entry)?.into_shareable().and_then(|entry| entry.value());
-            return Ok(self
-                .lens
-                .transition(region.as_str(), change, value)?
-                .map_or(Fate::Skip, |op| Fate::Take(Some(op))));
+            let Some(entry) = Entry::decode(change.version.entry)?.into_shareable() else { return Ok(Fate::Skip) };
+            // The site has what it has written itself, whether or not that passes.
+            let is_known =
+                entry.dots().any(|dot| self.selection.except.as_ref().is_some_and(|site| site.as_str() == dot.site));
+            let op = self.lens.transition(region.as_str(), change, entry.value())?.or(is_known.then_some(Op::Destroy));
+            return Ok(op.map_or(Fate::Skip, |op| Fate::Take(Some(op))));
         };
         let (told, entry) = (told.get(region), Entry::decode(change.version.entry)?);
         let is_destroyed = |told: &Wipe| {

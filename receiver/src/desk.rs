@@ -25,7 +25,13 @@ impl Desk {
     /// Gives the answer to a request, and for a load none, unless it must be sent again.
     pub(crate) async fn work(&mut self, work: Work) -> Result<Option<Message>, ShardError> {
         match work {
-            Work::Load(Load { writes, clears }) => {
+            Work::Load(load) => {
+                let Load { mut writes, clears, recast } = *load;
+                if let Some(((region, recast), peer)) = recast.zip(self.peer.as_ref())
+                    && self.shards.board().await?.atlas.is_sole_feeder(peer, self.shards.site(), &region)
+                {
+                    writes = recast;
+                }
                 if self.shards.write(writes).await? == Verdict::Mismatch {
                     return Ok(Some(Message::Resend));
                 }

@@ -19,6 +19,8 @@ pub(crate) struct Load {
     pub(crate) writes: Writes,
     /// The region that the last of them clears. That is completed before any later write is made.
     pub(crate) clears: Option<RegionName>,
+    /// What to write instead, if nothing else feeds this region.
+    pub(crate) recast: Option<(RegionName, Writes)>,
 }
 
 /// What has arrived and is yet to be written.
@@ -35,9 +37,7 @@ impl Intake {
 
     /// The next load, and whether it is the last.
     pub(crate) fn take(&mut self) -> (Load, bool) {
-        self.sealed
-            .pop_front()
-            .map_or_else(|| (Load { writes: self.open.take(), clears: None }, true), |load| (load, false))
+        self.sealed.pop_front().map_or_else(|| (self.load(), true), |load| (load, false))
     }
 
     /// Takes in a batch that site `here` has from `peer`. Gives the runs that it rejects, each with the reason; or
@@ -59,17 +59,33 @@ impl Intake {
             for group in versions.split_inclusive(|version| !version.group.continues()) {
                 let places = next..next + group.len() as u32;
                 next = places.end;
-                if manifest.fences.binary_search(&places.start).is_ok() && self.open.count() > 0 {
-                    self.sealed.push_back(Load { writes: self.open.take(), clears: None });
+                let is_verdict = manifest.verdicts.binary_search(&places.start).is_ok();
+                if (is_verdict || manifest.fences.binary_search(&places.start).is_ok()) && self.open.count() > 0 {
+                    let load = self.load();
+                    self.sealed.push_back(load);
                 }
-                let mut placed = group.iter().zip(places.clone());
-                match entered
-                    .clone()
-                    .and_then(|()| placed.try_for_each(|(version, place)| check(version, is_delta(&place))))
+                let (mut placed, region) = (group.iter().zip(places.clone()), &run.context.source.region);
+                let check = |(version, place): (&Version<'_>, u32)| match version.key == CLEAR_KEY
+                    && catalog.lens_for(peer, region).is_some()
                 {
+                    true => Err(format!(
+                        "site {peer} has only a filtered part of region {region}, and cannot clear it at site {here}"
+                    )),
+                    false => check(version, is_delta(&place)),
+                };
+                match entered.clone().and_then(|()| placed.try_for_each(check)) {
                     Ok(()) => {
                         for (version, place) in group.iter().zip(places) {
-                            self.push(&run.context.source.region, version, action(version, manifest, is_delta(&place)));
+                            self.push(region, version, action(version, manifest, is_delta(&place)));
+                        }
+                        if let [version] = group
+                            && is_verdict
+                            && version.key != CLEAR_KEY
+                            && !is_delta(&(next - 1))
+                        {
+                            let merge = self.load();
+                            self.push(region, version, Action::Recast(version.entry));
+                            self.sealed.push_back(Load { recast: Some((region.clone(), self.open.take())), ..merge });
                         }
                     }
                     Err(_) if places.clone().any(|place| is_delta(&place)) => return Ok(None),
@@ -87,6 +103,10 @@ impl Intake {
         Ok(Some(rejected.into_iter().map(|(reason, runs)| (reason, runs.finish())).collect()))
     }
 
+    fn load(&mut self) -> Load {
+        Load { writes: self.open.take(), ..Load::default() }
+    }
+
     fn enter(&mut self, catalog: &Arc<Catalog>, [here, peer]: [&SiteName; 2], theirs: &Context) -> Result<(), String> {
         let Context { source, client, meta } = theirs;
         let ours = Source { via: peer.clone(), audience: Audience::Everyone, ..source.clone() };
@@ -100,7 +120,8 @@ impl Intake {
         let group = if key == CLEAR_KEY { Group::Alone } else { group };
         self.open.push(&Write { group, ..Write::new(key, action) });
         if key == CLEAR_KEY {
-            self.sealed.push_back(Load { writes: self.open.take(), clears: Some(region.clone()) });
+            let load = Load { clears: Some(region.clone()), ..self.load() };
+            self.sealed.push_back(load);
         }
     }
 }

@@ -56,7 +56,7 @@ enum Phase {
 
 #[derive(Debug)]
 pub(crate) enum Work {
-    Load(Load),
+    Load(Box<Load>),
     Request(Request),
 }
 
@@ -138,7 +138,7 @@ impl Session {
             if is_last {
                 self.submitted = self.received;
             }
-            Work::Load(load)
+            Work::Load(load.into())
         };
         self.is_working = true;
         self.take_messages(now);

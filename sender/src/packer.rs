@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use tidegate_event::{CLEAR_KEY, Delta, Entry, Epoch, Group, Op, RunsBuilder, Version};
+use tidegate_event::{CLEAR_KEY, Context, Delta, Entry, Epoch, Group, Op, RunsBuilder, SiteName, Version};
 use tidegate_query::Lens;
 use tidegate_queue::{Item, Stall};
 use tidegate_wire::Manifest;
@@ -17,6 +17,9 @@ const LONGEST_PENALTY: u64 = 4096;
 #[derive(Debug)]
 pub(crate) struct Packer {
     lens: Arc<Lens>,
+    site: SiteName,
+    /// Whether this is the only sender to that site.
+    is_sole: bool,
     sends_deltas: bool,
     /// Whether the remote site must apply records in their order, whatever their shards.
     is_ordered: bool,
@@ -31,9 +34,14 @@ pub(crate) struct Packer {
 }
 
 impl Packer {
-    pub(crate) fn new(lens: Arc<Lens>, sends_deltas: bool, is_ordered: bool) -> Self {
+    pub(crate) fn new(
+        lens: Arc<Lens>,
+        (site, is_sole): (SiteName, bool),
+        sends_deltas: bool,
+        is_ordered: bool,
+    ) -> Self {
         let (runs, manifest, record, whole_batches, penalty) = Default::default();
-        Self { lens, sends_deltas, is_ordered, runs, manifest, record, whole_batches, penalty }
+        Self { lens, site, is_sole, sends_deltas, is_ordered, runs, manifest, record, whole_batches, penalty }
     }
 
     #[inline]
@@ -42,7 +50,7 @@ impl Packer {
         let entry = if version.key == CLEAR_KEY || (self.lens.is_clear() && Entry::is_plain(version.entry)) {
             Cow::Borrowed(version.entry)
         } else if let Some(entry) = Entry::decode(version.entry)?.into_shareable() {
-            self.lens.lend(region, version.key, &entry)?.into()
+            self.lens.lend(region, version.key, &entry, self.site.as_str())?.into()
         } else {
             return Ok(());
         };
@@ -58,7 +66,15 @@ impl Packer {
             None => None,
         };
         self.manifest.deltas.extend(delta.as_ref().map(|_| place));
-        self.runs.enter(item.context);
+        let lent = (!self.lens.is_clear()).then(|| Entry::decode(&entry)).transpose()?.filter(|lent| !lent.is_whole());
+        let is_verdict =
+            self.is_sole && version.group == Group::Alone && lent.as_ref().is_some_and(|lent| lent.siblings.len() > 1);
+        self.manifest.verdicts.extend(is_verdict.then_some(place));
+        match lent.is_some_and(|lent| lent.value().is_none()) {
+            // Who has made a write that does not pass, and why, stays here as well.
+            true => self.runs.enter(&Context::of(item.context.source.clone())),
+            false => self.runs.enter(item.context),
+        }
         self.runs.push(&Version { entry: delta.as_deref().unwrap_or(&entry), ..version });
         Ok(())
     }

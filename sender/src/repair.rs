@@ -75,7 +75,7 @@ impl Repair {
         let (loan, sight) = match sender.is_filtered() {
             true => (
                 Some(Loan::new(shards, &shards.board().await?.atlas, &sender.site, region)),
-                Sight::Lent(sender.queue.lens.clone()),
+                Sight::Lent(sender.queue.lens.clone(), sender.site.clone()),
             ),
             false => (None, Sight::All),
         };

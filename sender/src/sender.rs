@@ -71,6 +71,8 @@ async fn drive(
     // Each lane starts at another of the remote site's receivers, to spread the load over them.
     let (shard, count) = (queue.shard().number(), addresses.len());
     addresses.rotate_left((usize::from(shard) + queue.lane()) % count);
+    let senders = queue.catalog().definitions().senders.values();
+    let remote = (site.clone(), senders.filter(|sender| sender.site == site).count() == 1);
     let hello =
         Hello { from: shards.site().clone(), founding: queue.catalog().founding(), to: site, shard: Some(shard) };
     let last_destroy = |opening: &Opening| opening.destroyed.values().map(|(_, index)| *index).max().unwrap_or(0);
@@ -79,7 +81,11 @@ async fn drive(
     let route = Route { hello, addresses, epoch_after, is_paused: queue.definition().is_paused };
     let marks = openings.into_iter().map(|opening| opening.mark).collect();
     let dispatcher = feed.dispatcher(Consumer::Site, marks, SMALLEST_BATCH_BYTES)?;
-    let packer =
-        Packer::new(dispatcher.sieve().lens.clone(), sends_deltas, queue.definition().lanes.order.spans_shards());
+    let packer = Packer::new(
+        dispatcher.sieve().lens.clone(),
+        remote,
+        sends_deltas,
+        queue.definition().lanes.order.spans_shards(),
+    );
     driver::run(Link::new(route, dispatcher, packer, fastrand::u64(..), now()), feed, shards, dialler).await
 }

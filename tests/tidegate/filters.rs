@@ -156,3 +156,64 @@ fn sites_that_filter_both_ways_come_to_rest() {
     assert!(a.dump().into_keys().eq(["from-a-to-a", "from-a-to-b", "from-b-to-a"]));
     assert!(b.dump().into_keys().eq(["from-a-to-b", "from-b-to-a", "from-b-to-b"]));
 }
+
+/// Makes a write at each of two sites, neither of which has heard of the other's, and lets the queues settle it.
+fn clash(sites: [(&Member, &str); 2], key: &str, values: [Value; 2]) {
+    for ((site, sender), value) in sites.into_iter().zip(values) {
+        site.command(&format!("sender pause {sender}"));
+        site.put(key, value);
+    }
+    sites.iter().for_each(|(site, sender)| drop(site.command(&format!("sender resume {sender}"))));
+    sites.iter().chain(&sites).for_each(|(site, _)| site.drain());
+}
+
+fn resolving(name: &str, resolver: &str) -> Member {
+    let mut member = Member::new(name, "");
+    member.config = member.config.replace("[region.r]", &format!("[region.r]\nresolver = {resolver}"));
+    member
+}
+
+#[test]
+fn a_site_that_has_a_filtered_part_cannot_clear_the_rest() {
+    let (a, b) = pair("where = 'total > 10'", "");
+    [("hidden", 1), ("shown", 20)].into_iter().for_each(|(key, total)| a.put(key, order(total)));
+    a.drain();
+    assert_in_step(&a, "b");
+    wait_for("b has heard of the filter", || b.call("GET", "/v1/sites", &[], "").body.contains("\"a\""));
+    b.call("DELETE", "/v1/regions/r/entries", &[], "").assert_problem(409, "clear region r at a");
+    assert_eq!(a.dump().len(), 2);
+}
+
+#[test]
+fn the_queue_of_a_filtered_link_carries_the_outcome_of_each_conflict() {
+    let cases = [
+        ("'merge-fields'", [json!({ "x": 8 }), json!({ "y": 1 })], Some(json!({ "x": 8, "y": 1 }))),
+        ("{ highest = 'y' }", [json!({ "x": 8, "y": 1 }), json!({ "x": 1, "y": 9 })], None),
+    ];
+    for (resolver, values, expected) in cases {
+        let [mut a, mut c, d] = ["a", "c", "d"].map(|name| resolving(name, resolver));
+        a.send_to(&c, "");
+        c.send_to(&a, "");
+        a.send_to(&d, "where = 'x >= 5'");
+        let [a, c, d] = [a, c, d].map(Member::started);
+        assert_in_step(&a, "d");
+        clash([(&a, "c"), (&c, "a")], "k", values);
+        assert_eq!(d.dump().remove("k"), expected, "{resolver}");
+    }
+}
+
+#[test]
+fn both_ends_of_a_filtered_link_show_the_merge_of_their_writes_and_repair_keeps_it() {
+    let [mut a, mut b] = ["a", "b"].map(|name| resolving(name, "'merge-fields'"));
+    a.send_to(&b, "where = 'x >= 5'");
+    b.send_to(&a, "");
+    let [a, b] = [a, b].map(Member::started);
+    clash([(&a, "b"), (&b, "a")], "passes", [json!({ "x": 8 }), json!({ "s": 1 })]);
+    clash([(&a, "b"), (&b, "a")], "hidden", [json!({ "y": 8 }), json!({ "x": 7 })]);
+    b.put("theirs", json!({ "x": 1 }));
+    b.drain();
+    a.delete("theirs");
+    a.drain();
+    assert_eq!(json!(b.dump()), json!({ "passes": { "x": 8, "s": 1 }, "hidden": { "x": 7, "y": 8 } }));
+    assert_eq!((a.command("sender sync b")[0]["differences"].as_u64(), b.dump()), (Some(0), a.dump()));
+}

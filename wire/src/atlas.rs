@@ -78,6 +78,34 @@ impl Atlas {
         }
     }
 
+    /// Whether no site but `feeder` sends the region to `site`.
+    pub fn is_sole_feeder(&self, feeder: &SiteName, site: &SiteName, region: &RegionName) -> bool {
+        let others = self.0.iter().filter(|(other, _)| *other != feeder && !self.is_retired(other));
+        others
+            .filter_map(|(_, notice)| notice.regions.get(region))
+            .flat_map(RegionNotice::receivers)
+            .all(|to| to != site)
+    }
+
+    /// A site that takes changes to the region from `site`, and whose own reach `site` only through a filter.
+    pub fn lender<'a>(&'a self, site: &'a SiteName, region: &RegionName) -> Option<&'a SiteName> {
+        let reach = |from: &'a SiteName, takes_filters: bool| {
+            let (mut reached, mut next) = (BTreeSet::new(), vec![from]);
+            while let Some(at) = next.pop() {
+                let notice = self.0.get(at).and_then(|notice| notice.regions.get(region));
+                let links = notice
+                    .into_iter()
+                    .flat_map(|notice| notice.receivers().filter(|to| takes_filters || notice.targets.contains(*to)));
+                next.extend(links.filter(|to| reached.insert(*to)));
+            }
+            reached
+        };
+        let lends = |other: &&'a SiteName| {
+            *other != site && reach(other, true).contains(site) && !reach(other, false).contains(site)
+        };
+        reach(site, true).into_iter().filter(|other| !self.is_retired(other)).find(lends)
+    }
+
     /// Whether any site has retired this one.
     pub fn is_retired(&self, site: &SiteName) -> bool {
         self.0.values().any(|notice| notice.retired.contains(site))

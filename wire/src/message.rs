@@ -52,6 +52,9 @@ pub struct Manifest {
     pub deltas: Vec<u32>,
     /// The places of those that must be written only after all before them.
     pub fences: Vec<u32>,
+    /// The places of conflicts that a filter has resolved for the receiver. If nothing else feeds their region there,
+    /// they are recast.
+    pub verdicts: Vec<u32>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -145,10 +145,15 @@ fn take_in<T: Queued>(
     for (name, consumer) in file {
         let was = before.and_then(|before| before.get(name));
         if before.map_or(!site.contains_key(name), |_| was != Some(consumer)) {
+            // A filter that was set at run time must not be lifted by an edit of something else.
+            let (mut new, lens) = (consumer.clone(), |consumer: &T| consumer.clone().queue_mut().lens.clone());
+            if let Some(present) = site.get(name).filter(|_| was.map(lens) == Some(lens(consumer))) {
+                new.queue_mut().lens = lens(present);
+            }
             if was.map(is_paused) != Some(is_paused(consumer)) {
                 site.remove(name);
             }
-            queues::set(site, name, consumer.clone());
+            queues::set(site, name, new);
         }
     }
     site.retain(|name, _| file.contains_key(name) || before.is_none_or(|before| !before.contains_key(name)));

@@ -184,10 +184,17 @@ impl Catalog {
     }
 
     /// What another site may see of a region, if all that is sent to it is filtered.
-    pub fn lens_for(&self, site: &SiteName, region: &RegionName) -> Option<&LensDefinition> {
-        let senders =
-            || self.definitions.senders.values().filter(|sender| sender.site == *site && sender.sends(region));
+    pub fn lens_for<'a>(&'a self, site: &'a SiteName, region: &'a RegionName) -> Option<&'a LensDefinition> {
+        let senders = || self.senders_to(site, region);
         senders().next().filter(|_| senders().all(SenderDefinition::is_filtered)).map(|sender| &sender.queue.lens)
+    }
+
+    pub fn senders_to<'a>(
+        &'a self,
+        site: &'a SiteName,
+        region: &'a RegionName,
+    ) -> impl Iterator<Item = &'a SenderDefinition> {
+        self.definitions.senders.values().filter(move |sender| sender.site == *site && sender.sends(region))
     }
 
     pub(super) fn queue_mut(&mut self, kind: QueueKind, name: &str) -> Result<&mut QueueDefinition, ShardError> {

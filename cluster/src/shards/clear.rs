@@ -25,6 +25,12 @@ impl Shards {
     pub async fn clear(&self, region: &RegionName) -> Result<(), ShardError> {
         let survey = self.survey().await?;
         survey.catalog.kind_of(region.as_str())?;
+        // Marks cannot tell the writes that a filter has let through from those that it has kept back.
+        if let Some(lender) = self.board().await?.atlas.lender(self.site(), region) {
+            return Err(ShardError::Conflict(format!(
+                "this site has only a filtered part of site {lender}'s entries, and a clear would remove the rest there as well; clear region {region} at {lender}"
+            )));
+        }
         let mut marks = survey.seen(region);
         marks.join(&survey.join(region, |history| &history.touched));
         self.record_clear(region, &marks).await?;

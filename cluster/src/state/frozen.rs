@@ -28,9 +28,9 @@ pub(crate) struct Frozen {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Sight {
     All,
-    /// What a filtered link may carry of each. One that then has no value is only for a site that knows its key, and
+    /// What a filtered link may carry of each to this site. One that then has no value is only for a site that knows its key, and
     /// adds nothing to the digests.
-    Lent(LensDefinition),
+    Lent(LensDefinition, SiteName),
     /// For the site at the other end of such a link, which must not learn even the keys of the rest: the entries
     /// that pass, and those that it has written to.
     Disclosed(LensDefinition, SiteName),
@@ -102,7 +102,7 @@ impl State {
     fn thaw<'a>(&self, epoch: Epoch, frozen: &'a Frozen) -> Result<Thawed<'a>, ShardError> {
         let lens = match &frozen.sight {
             Sight::All => Lens::default(),
-            Sight::Lent(lens) | Sight::Disclosed(lens, _) => {
+            Sight::Lent(lens, _) | Sight::Disclosed(lens, _) => {
                 Lens::new(lens, &self.surroundings.hooks).map_err(ShardError::Fault)?
             }
         };
@@ -114,7 +114,9 @@ impl State {
 
 impl Thawed<'_> {
     fn lend(&self, key: &str, entry: &[u8]) -> Result<Option<Vec<u8>>, StoreError> {
-        let lend = |entry| self.lens.lend(self.frozen.region.as_str(), key, &entry).map_err(StoreError::Lens);
+        let (Sight::Lent(_, to) | Sight::Disclosed(_, to)) = &self.frozen.sight else { return Ok(Some(entry.into())) };
+        let lend =
+            |entry| self.lens.lend(self.frozen.region.as_str(), key, &entry, to.as_str()).map_err(StoreError::Lens);
         Entry::decode(entry)?.into_shareable().map(lend).transpose()
     }
 
@@ -130,7 +132,7 @@ impl Thawed<'_> {
             return Ok(Some(whole));
         }
         Ok(match (self.lend(row.name(), &whole)?, &self.frozen.sight) {
-            (lent, Sight::Lent(_)) => Some(lent.unwrap_or_default().into()),
+            (lent, Sight::Lent(..)) => Some(lent.unwrap_or_default().into()),
             (Some(lent), _) => Entry::decode(&lent)?.value().map(|_| whole),
             (None, _) => None,
         })

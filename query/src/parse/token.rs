@@ -1,7 +1,7 @@
 //! The words of the language, and errors that point at one. Each token takes the white space and comments after it.
 
 use winnow::ascii::digit1;
-use winnow::combinator::{alt, cut_err, opt, preceded, repeat, terminated};
+use winnow::combinator::{alt, cut_err, opt, preceded, repeat, separated, terminated};
 use winnow::error::{ContextError, ErrMode, StrContext};
 use winnow::token::{one_of, take_till, take_until, take_while};
 use winnow::{ModalParser, ModalResult, Parser, Stateful};
@@ -134,8 +134,21 @@ pub(super) fn number(input: &mut Input<'_>) -> ModalResult<Value<'static>> {
     let digits = (digit1, opt(('.', digit1)), opt((one_of(['e', 'E']), opt(one_of(['+', '-'])), digit1))).take();
     let number =
         (digits, opt(one_of(['l', 'L', 'f', 'F', 'd', 'D']))).verify_map(|(digits, kind): (&str, _)| match kind {
-            None | Some('l' | 'L') => Value::number(digits),
-            Some(_) => digits.parse().map(Value::Float).ok(),
+            None | Some('l' | 'L') if let Ok(integer) = digits.parse() => Some(Value::Integer(integer)),
+            _ => digits.parse().map(Value::float).ok(),
         });
     terminated(number, space).parse_next(input)
+}
+
+pub(super) fn parameter(input: &mut Input<'_>) -> ModalResult<usize> {
+    let number = digit1.parse_to().verify(|number| *number > 0);
+    preceded('$', terminated(must(number, "expected a parameter's number, from 1"), space)).parse_next(input)
+}
+
+/// A name with a dot in it must be quoted: `/"sales.eu"`.
+pub(super) fn region(input: &mut Input<'_>) -> ModalResult<String> {
+    let letter = |letter: char| letter.is_alphanumeric() || "_-".contains(letter);
+    let plain = terminated(separated::<_, _, (), _, _, _, _>(1.., take_while(1.., letter), '/').take(), space)
+        .map(String::from);
+    preceded('/', must(alt((quoted('"'), plain)), "expected a region's name")).parse_next(input)
 }

@@ -135,7 +135,7 @@ fn what_cannot_be_applied_goes_back_with_its_group_and_the_reason_and_the_rest_i
 fn a_clear_is_completed_before_what_follows_it_is_written_or_its_batch_acknowledged() {
     let mut bench = Bench::open();
     bench.send_all(1, "r", &[("x", "1", Group::Alone), (CLEAR_KEY, "1", Group::Alone), ("y", "1", Group::Alone)]);
-    assert!(matches!(bench.session.poll_work(bench.now), Some(Work::Load(Load { clears: Some(_), .. }))));
+    assert!(matches!(bench.session.poll_work(bench.now), Some(Work::Load(load)) if load.clears.is_some()));
     bench.session.handle_done(WRITTEN, bench.now);
     assert_eq!((bench.hear(), bench.writes()), (vec![], Some(1)));
     bench.session.handle_done(WRITTEN, bench.now);

@@ -37,7 +37,13 @@ impl Bench {
             epoch_after: (Epoch(1), vec![0]),
             is_paused: false,
         };
-        let link = Link::new(route, dispatcher, Packer::new(Default::default(), true, false), 1, now);
+        let link = Link::new(
+            route,
+            dispatcher,
+            Packer::new(Default::default(), ("b".parse().unwrap(), true), true, false),
+            1,
+            now,
+        );
         Self { link, log: log.to_vec(), far: Channel::new(now), now }
     }
 

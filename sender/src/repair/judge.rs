@@ -49,12 +49,9 @@ pub(super) struct Loan {
 
 impl Loan {
     pub(super) fn new(shards: &Shards, atlas: &Atlas, borrower: &SiteName, region: &RegionName) -> Self {
-        let (catalog, here) = (shards.catalog(), shards.site());
-        let own =
-            catalog.definitions().senders.values().filter(|sender| sender.site == *borrower && sender.sends(region));
-        let notice = |site| atlas.0.get(site).and_then(|notice| notice.regions.get(region));
-        let mut others = atlas.0.keys().filter(|site| *site != here && !atlas.is_retired(site)).filter_map(notice);
-        let is_sole_feeder = own.count() == 1 && others.all(|other| other.receivers().all(|site| site != borrower));
+        let (here, notice) = (shards.site(), |site| atlas.0.get(site).and_then(|notice| notice.regions.get(region)));
+        let is_sole_feeder =
+            shards.catalog().senders_to(borrower, region).count() == 1 && atlas.is_sole_feeder(here, borrower, region);
         let is_last_stop =
             is_sole_feeder && notice(borrower).is_some_and(|theirs| theirs.receivers().all(|site| site == here));
         Self { borrower: borrower.clone(), is_sole_feeder, is_last_stop }

@@ -61,7 +61,12 @@ pub(super) fn check_listener(
         (Some(url), None, None) => SinkDefinition::Webhook(check_webhook(url, &mut table, folder)?),
         (None, Some(path), None) => SinkDefinition::File(check_file(path, &mut table)?),
         (None, None, Some(name)) => SinkDefinition::Custom(name.into_inner()),
-        _ => return Err(Fault::new(name, "a listener needs exactly one of `webhook`, `file` and `custom`")),
+        _ => {
+            return Err(Fault::new(
+                name,
+                "a listener needs exactly one of `webhook`, `file` and `custom`; to change its kind, unset the other",
+            ));
+        }
     };
     let left_over = [
         ("timeout", "webhook", table.timeout.map(|key| key.span())),

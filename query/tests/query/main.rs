@@ -1,0 +1,9 @@
+//! Whole queries, over regions in memory.
+#![cfg(test)]
+
+mod forms;
+mod indexes;
+mod random;
+mod site;
+mod sqlite;
+mod watches;
