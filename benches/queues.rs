@@ -3,29 +3,28 @@
 //!
 //! Run it with `cargo bench --bench queues`, or name some parts, as in `cargo bench --bench queues -- deltas memory`.
 
-#[path = "../src/bench/workload.rs"]
-#[expect(dead_code, reason = "no delays are measured here")]
-mod workload;
+mod site;
 
-use std::io::{BufRead, BufReader};
-use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use futures_util::{StreamExt, TryStreamExt, stream};
 use serde_json::json;
 use serde_json::value::RawValue;
-use tidegate_client::{Batch, Client, Queue};
+use tidegate_client::{Batch, Queue};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpListener, TcpStream};
 
+use crate::site::{REGION, Site, compare};
+
+#[path = "../src/bench/workload.rs"]
+#[expect(dead_code, reason = "no delays are measured here")]
+mod workload;
+
 const WRITES: usize = 400_000;
 const KEYS: usize = 100_000;
-const CONNECTIONS: usize = 8;
-const REGION: &str = "orders";
 const PATIENCE: Duration = Duration::from_secs(600);
 
 #[tokio::main]
@@ -93,8 +92,13 @@ async fn link(batches: &[Batch], payload: usize) -> Result<()> {
 }
 
 async fn memory(batches: &[Batch]) -> Result<()> {
-    let (site, mut written, mut sizes) =
-        (Site::start("a", "[listener.l]\nfile = 'l.ndjson'\nconflate = true\npaused = true")?, 0, Vec::new());
+    let (site, mut written, mut sizes) = (Site::start("a", "")?, 0, Vec::new());
+    // A site's caches fill over its first few million writes, with or without a queue.
+    for _ in 0..5_000_000 / WRITES {
+        site.write(batches).await?;
+    }
+    let queue = Queue::Listener("l".into());
+    site.client.add_queue(&queue, &json!({ "file": "l.ndjson", "conflate": true, "paused": true })).await?;
     for goal in [1_000_000, 10_000_000] {
         for part in batches.chunks(batches.len() / 2).cycle().take((goal - written) / (WRITES / 2)) {
             site.write(part).await?;
@@ -109,7 +113,7 @@ async fn memory(batches: &[Batch]) -> Result<()> {
         sizes[1],
         sizes[1] / sizes[0]
     );
-    let (queue, began) = (Queue::Listener("l".into()), Instant::now());
+    let began = Instant::now();
     site.client.resume(&queue).await?;
     site.client.drain(&queue, PATIENCE).await?;
     let (delivered, resident) = (site.client.status().await?.listeners["l"].delivered, site.resident()?);
@@ -151,69 +155,25 @@ async fn log(batches: &[Batch]) -> Result<()> {
 
 /// The webhook's port takes connections, and nothing ever reads them.
 async fn hanging(batches: &[Batch]) -> Result<()> {
-    let (port, mut ratios) = (std::net::TcpListener::bind("127.0.0.1:0")?, Vec::new());
+    let port = std::net::TcpListener::bind("127.0.0.1:0")?;
     let tables = [String::new(), format!("[listener.l]\nwebhook = 'http://{}/'", port.local_addr()?)];
-    for round in 0..15 {
-        let mut seconds = [0.0; 2];
-        for which in [round % 2, 1 - round % 2] {
-            let site = Site::start("a", &tables[which])?;
-            let began = Instant::now();
-            for _ in 0..3 {
-                site.write(batches).await?;
-            }
-            seconds[which] = began.elapsed().as_secs_f64();
+    let run = async |which: usize| {
+        let (site, began) = (Site::start("a", &tables[which])?, Instant::now());
+        for _ in 0..3 {
+            site.write(batches).await?;
         }
-        ratios.push(seconds[0] / seconds[1]);
-    }
-    ratios.sort_by(f64::total_cmp);
-    println!(
-        "write rate with a hanging listener: {:.3}x that with none, with quartiles {:.3} and {:.3}",
-        ratios[7], ratios[3], ratios[11]
-    );
+        Ok(began.elapsed())
+    };
+    println!("write rate with a hanging listener, beside none: {}", compare(run).await?);
     Ok(())
 }
 
-struct Site {
-    process: Child,
-    client: Client,
-    receiver: String,
-    _folder: tempfile::TempDir,
-}
-
 impl Site {
-    fn start(name: &str, tables: &str) -> Result<Self> {
-        let folder = tempfile::tempdir()?;
-        let (file, ports) =
-            (folder.path().join("tidegate.toml"), "api.listen = '127.0.0.1:0'\nreceiver.listen = '127.0.0.1:0'");
-        std::fs::write(&file, format!("site.name = '{name}'\n{ports}\n[region.{REGION}]\n{tables}"))?;
-        let mut command = Command::new(env!("CARGO_BIN_EXE_tidegate"));
-        let mut process =
-            command.arg("serve").arg("--config").arg(file).env("RUST_LOG", "error").stdout(Stdio::piped()).spawn()?;
-        let line = BufReader::new(process.stdout.take().context("no output")?)
-            .lines()
-            .next()
-            .context("it has not started")??;
-        let (api, receiver) =
-            line.split_once("API ").and_then(|(_, ports)| ports.split_once("; receiver ")).context("no ports")?;
-        Ok(Self { process, client: Client::new(api)?, receiver: receiver.into(), _folder: folder })
-    }
-
-    async fn write(&self, batches: &[Batch]) -> Result<()> {
-        let write = async |batch: &Batch| self.client.write(REGION, batch.clone()).await.map(drop);
-        Ok(stream::iter(batches).map(Ok).try_for_each_concurrent(CONNECTIONS, write).await?)
-    }
-
     /// In MiB.
     fn resident(&self) -> Result<f64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
         let kib = status.lines().find(|line| line.starts_with("VmRSS")).and_then(|line| line.split_whitespace().nth(1));
         Ok(kib.context("no resident size")?.parse::<f64>()? / 1024.0)
-    }
-}
-
-impl Drop for Site {
-    fn drop(&mut self) {
-        let _ = (self.process.kill(), self.process.wait());
     }
 }
 

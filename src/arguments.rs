@@ -5,7 +5,9 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 use tidegate_client::Client;
 
-use crate::{bench, cluster, letters, load, queues, regions, senders, sites, watch};
+use crate::{
+    bench, cluster, indexes, letters, load, query, queues, regions, senders, sites, streams, subscriptions, watch,
+};
 
 /// Keeps keyed JSON in step between sites, and streams every change.
 #[derive(Parser)]
@@ -81,6 +83,17 @@ pub(crate) enum Command {
     Dump { region: String },
     /// Print a region's events as they happen
     Watch(watch::Options),
+    /// Run an OQL query, or explain it
+    Query(query::Options),
+    /// List, create and drop indexes
+    #[command(subcommand)]
+    Index(indexes::Command),
+    /// List and close the open event streams
+    #[command(subcommand)]
+    Stream(streams::Command),
+    /// Create, change, inspect and remove durable subscriptions
+    #[command(subcommand)]
+    Subscription(subscriptions::Command),
     /// Show the state of the site, its links and its listeners
     Status,
     /// Add, change, pause or drain a link, or compare and mend its site

@@ -6,9 +6,12 @@ mod cluster;
 mod conflicts;
 mod demo;
 mod entries;
+mod indexes;
+mod interest;
 mod letters;
 mod load;
 mod output;
+mod query;
 mod queues;
 mod regions;
 mod sandbox;
@@ -16,6 +19,8 @@ mod senders;
 mod serve;
 mod sites;
 mod status;
+mod streams;
+mod subscriptions;
 mod watch;
 
 use std::io::{ErrorKind, IsTerminal};
@@ -65,6 +70,10 @@ async fn run(Arguments { command, connection, json }: Arguments) -> anyhow::Resu
         Command::Dump { region } => entries::dump(&connection.client()?, output, &region).await,
         Command::Load(options) => load::run(&connection.client()?, output, options).await,
         Command::Watch(options) => watch::run(&connection.client()?, output, options).await,
+        Command::Query(options) => query::run(&connection.client()?, output, options).await,
+        Command::Index(command) => indexes::run(&connection.client()?, output, command).await,
+        Command::Stream(command) => streams::run(&connection.client()?, output, command).await,
+        Command::Subscription(command) => subscriptions::run(&connection.client()?, output, command).await,
         Command::Status => status::run(&connection.client()?, output).await,
         Command::Sender(command) => senders::run(&connection.client()?, output, command).await,
         Command::Listener(command) => queues::run(&connection.client()?, output, Queue::Listener, command).await,

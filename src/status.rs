@@ -27,6 +27,10 @@ pub(crate) async fn run(client: &Client, output: Output) -> anyhow::Result<()> {
         queue(name, listener.state, listener.pending, listener.lag_seconds, listener.dead_letters, listener.problem)
     });
     queues("LISTENER", listeners.collect())?;
+    if let subscriptions @ [_, ..] = &client.subscriptions().await.unwrap_or_default()[..] {
+        say("")?;
+        crate::subscriptions::print(subscriptions.to_vec())?;
+    }
     say("")?;
     members(status.members)?;
     say("")?;

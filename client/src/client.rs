@@ -1,7 +1,9 @@
 //! The calls.
 
 mod links;
+mod queries;
 mod queues;
+mod streams;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,9 +20,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
 
-use crate::{
-    Batch, Entry, Error, Event, Lines, MemberStatus, Move, Placement, Problem, Region, RegionType, Start, Status,
-};
+use crate::{Batch, Entry, Error, Lines, MemberStatus, Move, Placement, Problem, Region, RegionType, Status};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
@@ -107,17 +107,6 @@ impl Client {
     /// Every entry of a region, in no set order.
     pub async fn dump(&self, region: &str) -> Result<Lines<Entry>, Error> {
         self.lines(&region_path(region, "/entries")).await
-    }
-
-    /// A region's events. Every write made after this returns is among them. Unless the region is destroyed,
-    /// the stream ends only with an error; go on from there with [`Start::After`] and the last id.
-    pub async fn events(&self, region: &str, start: Start) -> Result<Lines<Event>, Error> {
-        let rest = match start {
-            Start::Now => "/events".into(),
-            Start::Snapshot => "/events?initial=true".into(),
-            Start::After(id) => format!("/events?after={}", utf8_percent_encode(&id, RESERVED)),
-        };
-        self.lines(&region_path(region, &rest)).await
     }
 
     /// The state of the site.

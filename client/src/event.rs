@@ -46,10 +46,14 @@ pub enum Op {
     /// Events are lost: forget all that the stream has said. A snapshot follows.
     Reset,
     /// Forget all that the stream has said. If the region was cleared, a snapshot follows of any entries that are
-    /// left; if it was destroyed, the stream ends.
+    /// left; if it was destroyed, a stream that is not durable ends. On a subscription it is about its `region` alone.
     Clear,
     /// Nothing has happened for a while.
     Heartbeat,
+    /// A continuous query has no result for a value, which is therefore not among its results.
+    Error,
+    /// The stream has been closed or taken over, and should not be opened again.
+    Closed,
     /// An op that a later release has added.
     #[serde(other)]
     Unknown,
@@ -66,6 +70,9 @@ pub struct Event {
     /// Under a filter, `op` tells how the set of matching entries has changed, and this is the write's own op.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cause: Option<Op>,
+    /// The name of the subscription's query that it is for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub query: Option<String>,
     /// The region of the change.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub region: Option<String>,
@@ -75,6 +82,9 @@ pub struct Event {
     /// The entry's value. JSON's `null` is a value.
     #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
     pub value: Option<Box<RawValue>>,
+    /// A JSON Merge Patch that makes the new value of the last, in place of the value.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub patch: Option<Box<RawValue>>,
     /// The value that it replaced at this site.
     #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
     pub old: Option<Box<RawValue>>,
@@ -90,6 +100,9 @@ pub struct Event {
     /// The context that the writer attached.
     #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
     pub meta: Option<Box<RawValue>>,
+    /// The cause of an error, or why the stream was closed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub detail: Option<String>,
     /// Whether a listener may have had this event before, with the same id.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub possible_duplicate: bool,

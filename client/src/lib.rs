@@ -26,8 +26,10 @@ mod client;
 mod convergence;
 mod error;
 mod event;
+mod interest;
 mod lines;
 mod operation;
+mod query;
 mod queue;
 mod status;
 
@@ -36,8 +38,10 @@ pub use client::Client;
 pub use convergence::{Candidate, Conflict, KnownSite, RepairLine, Resolver};
 pub use error::{Error, Problem};
 pub use event::{Entry, Event, Op, Start};
+pub use interest::{Delivery, Interest, OpenStream, Subscription, SubscriptionStatus};
 pub use lines::Lines;
 pub use operation::{Move, Placement, Region, RegionType};
+pub use query::{Index, Query, QueryLine, Trace};
 pub use queue::{DeadLetter, Letters, Queue, Replayed};
 pub use status::{
     CopyStatus, ListenerStatus, MemberStatus, RepairStatus, RunningRepair, SenderStatus, ShardStatus, Status,

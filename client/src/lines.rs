@@ -24,11 +24,16 @@ struct Reader {
     url: Arc<str>,
     body: Incoming,
     buffer: BytesMut,
+    silence_limit: Duration,
 }
 
 impl<T: DeserializeOwned + Send + 'static> Lines<T> {
     pub(crate) fn new(url: Arc<str>, body: Incoming) -> Self {
-        let reader = Reader { url, body, buffer: BytesMut::new() };
+        Self::patient(url, body, SILENCE_LIMIT)
+    }
+
+    pub(crate) fn patient(url: Arc<str>, body: Incoming, silence_limit: Duration) -> Self {
+        let reader = Reader { url, body, buffer: BytesMut::new(), silence_limit };
         Self(stream::try_unfold(reader, async |mut reader| Ok(reader.next().await?.map(|line| (line, reader)))).boxed())
     }
 }
@@ -43,7 +48,7 @@ impl Reader {
                 return Ok(Some(line));
             }
             searched = self.buffer.len();
-            match tokio::time::timeout(SILENCE_LIMIT, self.body.frame()).await {
+            match tokio::time::timeout(self.silence_limit, self.body.frame()).await {
                 Ok(Some(Ok(frame))) => self.buffer.extend_from_slice(&frame.into_data().unwrap_or_default()),
                 Ok(None) if self.buffer.is_empty() => return Ok(None),
                 Ok(None) => return Err(Error::Connection(format!("the answer from {} ends within a line", self.url))),

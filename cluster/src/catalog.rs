@@ -7,6 +7,7 @@ mod definitions;
 mod edit;
 mod plan;
 mod queues;
+mod subscriptions;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -23,6 +24,7 @@ pub(crate) use self::plan::Outlook;
 pub use self::queues::{
     FileDefinition, ListenerDefinition, Secret, SenderDefinition, SinkDefinition, Start, TurnStep, WebhookDefinition,
 };
+pub use self::subscriptions::{Interest, Revision, Subscription, SubscriptionDefinition, SubscriptionStep};
 use crate::id::{CopyId, MemberId};
 use crate::{ShardError, ShardId};
 
@@ -108,6 +110,7 @@ pub struct Catalog {
     pub(crate) retired: BTreeSet<SiteName>,
     /// By listener.
     turns: BTreeMap<String, Turns>,
+    subscriptions: BTreeMap<String, Subscription>,
     pub(crate) members: BTreeMap<MemberId, Member>,
     pub(crate) placements: BTreeMap<ShardId, Placement>,
 }

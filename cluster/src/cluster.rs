@@ -9,6 +9,7 @@ use tidegate_event::{RegionName, SiteName};
 use tidegate_queue::QueueKind;
 use tidegate_region::Verdict;
 use tokio::net::TcpListener;
+use tokio::sync::watch;
 use tokio_util::sync::DropGuard;
 
 use crate::catalog::Edit;
@@ -43,7 +44,7 @@ pub enum Consistency {
 /// Clones share one member. Its tasks end when the last is dropped.
 #[derive(Clone, Debug)]
 pub struct Cluster {
-    node: Arc<Node>,
+    pub(crate) node: Arc<Node>,
     shards: Shards,
     _stop_on_drop: Arc<DropGuard>,
 }
@@ -108,6 +109,10 @@ impl Cluster {
         self.node.catalog()
     }
 
+    pub fn catalogs(&self) -> watch::Receiver<Arc<Catalog>> {
+        self.node.surroundings.catalogs.subscribe()
+    }
+
     /// The catalog to route by, if the member serves data.
     pub fn serving(&self) -> Result<Arc<Catalog>, ShardError> {
         self.node.admitted().map(|()| self.catalog())
@@ -156,9 +161,17 @@ impl Cluster {
         Ok(catalog.shards_of(kind).collect())
     }
 
-    /// The region's part of the shard, as of some moment during the call.
-    pub async fn snapshot(&self, shard: ShardId, region: &RegionName) -> Result<Snapshot, ShardError> {
-        Snapshot::open(self.node.clone(), shard, region.clone()).await
+    /// The regions' parts of the shard, as of some moment during the call.
+    pub async fn snapshot(&self, shard: ShardId, regions: Vec<RegionName>) -> Result<Snapshot, ShardError> {
+        Snapshot::open(self.node.clone(), shard, regions).await
+    }
+
+    /// Returns once every shard has removed the entries of a region that this version of the catalog destroyed.
+    pub async fn destruction(&self, region: &RegionName, version: u64) {
+        let _ = self
+            .catalogs()
+            .wait_for(|catalog| catalog.version >= version && catalog.destroying.get(region) != Some(&version))
+            .await;
     }
 
     pub fn tail(&self, shard: ShardId) -> Tail {

@@ -14,6 +14,7 @@ mod overview;
 mod queue;
 mod raft;
 mod room;
+mod search;
 mod settings;
 mod shard;
 mod shards;
@@ -21,13 +22,15 @@ mod shards;
 pub mod simulation;
 mod snapshot;
 mod state;
+mod streams;
+mod subscription;
 mod tail;
 mod writes;
 
 pub use catalog::{
-    Catalog, Definitions, FileDefinition, ListenerDefinition, Move, Operation, Partition, Policy, Profile,
-    RegionDefinition, RegionKind, Role, Secret, SenderDefinition, SinkDefinition, Standing, Start, TurnStep,
-    WebhookDefinition,
+    Catalog, Definitions, FileDefinition, Interest, ListenerDefinition, Move, Operation, Partition, Policy, Profile,
+    RegionDefinition, RegionKind, Revision, Role, Secret, SenderDefinition, SinkDefinition, Standing, Start,
+    Subscription, SubscriptionDefinition, SubscriptionStep, TurnStep, WebhookDefinition,
 };
 pub use cluster::{Cluster, Consistency, Seat};
 pub use error::{OpenError, ShardError};
@@ -35,9 +38,12 @@ pub use id::ShardId;
 pub use identity::DataFolder;
 pub use overview::{CopyOverview, MemberOverview, Overview, ShardOverview};
 pub use queue::{Feed, Queue, QueueStatus};
+pub use search::Searcher;
 pub use settings::{DEFAULT_SHARDS, Settings};
 pub use shards::{Comparison, Conflicts, Delivery, Letters, RegionCounts, Shards, Survey};
 pub use snapshot::Snapshot;
 pub use state::{Board, CustomResolvers, LinkNotice, Opening, RepairProgress, Sight, Stored};
+pub use streams::{Listing, StreamCounts, StreamOf, StreamStatus};
+pub use subscription::Pending;
 pub use tail::Tail;
 pub use writes::Writes;

@@ -3,12 +3,13 @@
 mod answer;
 mod host;
 mod hosting;
+mod indexer;
 mod join;
 mod keeper;
 mod reconcile;
 mod route;
 mod steward;
-mod views;
+pub(crate) mod views;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -30,7 +31,8 @@ use crate::network::{CopyReport, Peers, Report};
 use crate::shard::transfer::Incoming;
 use crate::shard::{Leadership, Shard};
 use crate::state::Surroundings;
-use crate::{Catalog, DEFAULT_SHARDS, DataFolder, OpenError, Profile, Seat, ShardError, ShardId};
+use crate::streams::Streams;
+use crate::{Catalog, DEFAULT_SHARDS, DataFolder, OpenError, Profile, Seat, ShardError, ShardId, Shards};
 
 /// Whether a member serves data.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -58,6 +60,7 @@ pub(crate) struct Node {
     /// Why the copies are not those of the catalog.
     pub(crate) hosting_problem: Mutex<Option<String>>,
     views: Views,
+    pub(crate) streams: Streams,
     routes: Routes,
     is_stopping: AtomicBool,
     tasks: TaskTracker,
@@ -86,6 +89,7 @@ impl Node {
             hosting: tokio::sync::Mutex::default(),
             hosting_problem: Mutex::default(),
             views: Views::default(),
+            streams: Streams::default(),
             routes: Routes::new(),
             is_stopping: AtomicBool::new(false),
             tasks: TaskTracker::new(),
@@ -102,6 +106,9 @@ impl Node {
         node.spawn(node.clone().keep_logs());
         node.spawn(node.clone().join());
         node.spawn(node.clone().steward());
+        node.spawn(node.clone().keep_indexes());
+        node.spawn(node.clone().expire_subscriptions());
+        node.spawn(Shards::new(node.clone()).tidy_subscriptions());
         if let Some(listener) = listener {
             node.spawn(node.clone().listen(listener));
             node.spawn(node.clone().search());

@@ -19,8 +19,8 @@ use tidegate_event::codec::Malformed;
 use tidegate_event::{Epoch, RegionName, Time};
 use tidegate_queue::log::{Kind, ReadError, Vote};
 use tidegate_queue::retention::Holding;
-use tidegate_queue::{Commit, QueueName};
-use tidegate_region::{Table, Verdict, View};
+use tidegate_queue::{Bookmark, Commit, QueueName};
+use tidegate_region::{Table, Verdict};
 
 pub(crate) use self::files::create;
 pub(crate) use self::group::{Change, Group, Leadership};
@@ -148,11 +148,6 @@ impl Shard {
         Ok(row.map(|row| Bytes::copy_from_slice(row.contents())))
     }
 
-    pub(crate) async fn view(&self, region: RegionName) -> View {
-        let replica = self.replica.clone();
-        blocking(move || replica.state.store.view(&region)).await
-    }
-
     /// The index and time of the last data record applied.
     pub(crate) fn head(&self) -> (u64, Time) {
         *self.replica.head.borrow()
@@ -196,11 +191,15 @@ impl Shard {
         Some(found)
     }
 
-    pub(crate) fn holding(&self, queues: &[QueueName]) -> Holding {
+    /// A queue comes with the turn that its bookmark must have to hold any log.
+    pub(crate) fn holding(&self, queues: &[(QueueName, u64)]) -> Holding {
         let (segments, unsaved_from) = (self.replica.log.extents(), self.replica.state.store.checkpoint().index() + 1);
         let ledger = self.replica.state.ledger();
-        let wanted =
-            |queue| ledger.bookmarks.get(queue).map_or(0, |bookmark| bookmark.slowest().cursor.position.next_index());
+        let wanted = |(queue, turn): &(QueueName, u64)| match ledger.bookmarks.get(queue).map(Bookmark::slowest) {
+            None => 0,
+            Some(mark) if mark.turn < *turn => u64::MAX,
+            Some(mark) => mark.cursor.position.next_index(),
+        };
         Holding { segments, unsaved_from, queued_from: queues.iter().map(wanted).min().unwrap_or(u64::MAX) }
     }
 

@@ -1,63 +1,62 @@
-//! A region of one shard at one point in time, read a page at a time from the member that led it then.
+//! Some regions of one shard, at one point in time.
 
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tidegate_event::{Epoch, RegionName, codec};
 
-use crate::id::MemberId;
-use crate::network::{Ask, Call, Reply, unpack};
+use crate::network::{Ask, Reply, unpack};
 use crate::node::Node;
+use crate::node::views::{Pager, Paging};
+use crate::state::State;
 use crate::{ShardError, ShardId};
 
 /// A page is a row of these.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Pair<'a> {
-    pub(crate) key: &'a str,
+struct Pair<'a> {
+    key: &'a str,
     #[serde(serialize_with = "codec::as_bytes")]
-    pub(crate) value: &'a [u8],
+    value: &'a [u8],
 }
 
 #[derive(Debug)]
 pub struct Snapshot {
-    node: Arc<Node>,
-    holder: MemberId,
-    /// None once it has been read to its end.
-    handle: Option<u64>,
+    paging: Paging,
     /// The last data record whose changes it shows.
     pub index: u64,
     pub epoch: Option<Epoch>,
 }
 
 impl Snapshot {
-    pub(crate) async fn open(node: Arc<Node>, shard: ShardId, region: RegionName) -> Result<Self, ShardError> {
-        let (holder, reply) = node.ask(shard, Ask::OpenView(region)).await?;
-        unpack!(reply, Reply::View(handle, index, epoch) => Self { node, holder, handle: Some(handle), index, epoch })
+    pub(crate) async fn open(node: Arc<Node>, shard: ShardId, regions: Vec<RegionName>) -> Result<Self, ShardError> {
+        let (paging, first) = Paging::begin(node, shard, Ask::OpenView(regions)).await?;
+        unpack!(first, Some(Reply::View(index, epoch)) => Self { paging, index, epoch })
     }
 
-    /// The next keys and their values, each as `render` appends it; none at the end. A page may be empty.
-    pub async fn next_page(&mut self, render: fn(&mut Vec<u8>, &str, &[u8])) -> Result<Option<Vec<u8>>, ShardError> {
-        let Some(handle) = self.handle else { return Ok(None) };
-        let reply = match self.node.call(self.holder, Call::Page(handle)).await {
-            Err(ShardError::Unreachable) => Err(ShardError::Outrun),
-            reply => reply,
-        };
-        let (pairs, has_more) = unpack!(reply?, Reply::Page(pairs, has_more) => (pairs, has_more))?;
-        self.handle = has_more.then_some(handle);
-        let (mut rest, mut page) = (&pairs[..], Vec::with_capacity(2 * pairs.len()));
+    /// Gives `visit` the next keys and their values, after the place of their region. False at the end.
+    pub async fn next_page(&mut self, mut visit: impl FnMut(usize, &str, &[u8])) -> Result<bool, ShardError> {
+        let Some(page) = self.paging.next().await? else { return Ok(false) };
+        let (region, pairs) = unpack!(page, Reply::Pairs(region, pairs) => (region, pairs))?;
+        let mut rest = &pairs[..];
         while !rest.is_empty() {
             let Pair { key, value } = codec::take(&mut rest)?;
-            render(&mut page, key, value);
+            visit(region, key, value);
         }
-        Ok(Some(page))
+        Ok(true)
     }
 }
 
-impl Drop for Snapshot {
-    fn drop(&mut self) {
-        if let Some(handle) = self.handle.filter(|_| tokio::runtime::Handle::try_current().is_ok()) {
-            let (node, holder) = (self.node.clone(), self.holder);
-            self.node.spawn(async move { drop(node.call(holder, Call::CloseView(handle)).await) });
-        }
-    }
+/// The shard's side. Its first page tells the point in time.
+pub(crate) fn pager(state: &State, regions: &[RegionName]) -> Pager {
+    let ledger = state.ledger();
+    let (mut views, index, mut region) = (state.store.views(regions), ledger.head.position.index, 0);
+    let mut first = Some(Reply::View(index, ledger.epoch_at(index)));
+    Box::new(move || {
+        let Some(view) = views.get_mut(region).filter(|_| first.is_none()) else {
+            return Ok((first.take().unwrap_or(Reply::Done), !views.is_empty()));
+        };
+        let (mut page, place) = (Vec::new(), region);
+        region += usize::from(!view.next_page(|key, value| codec::append(&mut page, &Pair { key, value }))?);
+        Ok((Reply::Pairs(place, page.into()), region < views.len()))
+    })
 }

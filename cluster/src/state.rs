@@ -66,6 +66,8 @@ impl State {
         let ledger = Ledger::of(&store.checkpoint())?;
         surroundings.clock.resume(ledger.head.time);
         ledger.catalog.iter().for_each(|catalog| surroundings.learn(catalog.clone()));
+        // Before the log is replayed, so that an index which the checkpoint has needs no other.
+        store.set_indexes(surroundings.indexes());
         let (queues, queues_match, turn_reports, spent, board) = Default::default();
         Ok(Self { id, store, surroundings, ledger: ledger.into(), queues, queues_match, turn_reports, spent, board })
     }

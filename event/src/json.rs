@@ -11,7 +11,7 @@ use std::borrow::Cow;
 
 pub use fields::{Field, Fields, fields};
 pub use number::Number;
-pub use patch::merge_patch;
+pub use patch::{merge_patch, patch_between};
 pub use scan::Scanner;
 pub use walk::{is_named, items, member, members};
 

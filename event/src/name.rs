@@ -88,6 +88,18 @@ name!(
     ListenerName, "listener", 64, "-_."
 );
 name!(
+    /// The name of a durable subscription, unique within its site.
+    SubscriptionName, "subscription", 64, "-_."
+);
+name!(
+    /// The name of one of a subscription's queries.
+    QueryName, "query", 64, "-_."
+);
+name!(
+    /// The name of an index, unique within its region.
+    IndexName, "index", 64, "-_."
+);
+name!(
     /// The name of a region. Linked sites match regions by it.
     RegionName, "region", 255, "-_./"
 );

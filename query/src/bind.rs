@@ -1,5 +1,7 @@
 //! Giving each name in a parsed query its meaning, and each parameter its value.
 
+use std::collections::BTreeSet;
+
 use crate::QueryError;
 use crate::aggregate::{Aggregate, Kind};
 use crate::error::malformed;
@@ -173,9 +175,13 @@ impl Binder {
         let mut select = Select { from, grouping: None, projection, is_distinct, order, limit, is_correlated: false };
         self.group(&mut select, groups, having)?;
         let mut select = Expression::Select(select.into());
-        let is_correlated = !select.variables().is_empty();
+        let (is_correlated, used) = (
+            !select.variables().is_empty(),
+            BTreeSet::from_iter(select.parts().into_iter().flat_map(Expression::variables)),
+        );
         if let Expression::Select(select) = &mut select {
             select.is_correlated = is_correlated;
+            select.from.iter_mut().for_each(|each| each.needs_value = used.contains(&(each.slot + 1)));
         }
         Ok(select)
     }
@@ -216,7 +222,7 @@ impl Binder {
             None => (Over::Collection(self.bound(over)?), value),
         };
         self.levels.last_mut().expect("a SELECT has been entered").push(Binding { name, label, item });
-        Ok(Each { slot, over, conditions: Vec::new() })
+        Ok(Each { slot, over, conditions: Vec::new(), needs_value: true })
     }
 
     /// If the SELECT has groups, its rows are made of them: each key and each aggregate becomes a variable.

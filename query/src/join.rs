@@ -141,11 +141,12 @@ impl<'a> Joins<'a> {
             !condition.reads_regions() && condition.variables().into_iter().all(|slot| each.defines(slot))
         };
         let from = vec![Each {
-            slot: each.slot,
-            over: each.over.clone(),
             conditions: each.conditions.iter().filter(is_own).cloned().collect(),
+            over: each.over.clone(),
+            ..*each
         }];
-        let projection = Expression::Set([each.slot, each.slot + 1].map(Expression::Variable).into());
+        let projection =
+            Expression::Set([each.slot, each.slot + u32::from(each.needs_value)].map(Expression::Variable).into());
         let select = Select {
             from,
             grouping: None,

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use tidegate_event::json;
+use tidegate_event::codec::Malformed;
+use tidegate_event::{Change, Entry, json};
 
 use crate::evaluate::{Means, Scope};
 use crate::key::kind;
@@ -55,6 +56,16 @@ impl<Name: Copy> Matcher<Name> {
         }
         shelves.iter_mut().for_each(|shelf| shelf.by_range.sort_by(|a, b| a.0.cmp(&b.0)));
         Self { shelves, unfiled }
+    }
+
+    /// Adds at least those watches that a change concerns, perhaps repeatedly.
+    #[inline]
+    pub fn find_for(&self, change: &Change<'_>, found: &mut Vec<Name>) -> Result<(), Malformed> {
+        if change.op.is_some() {
+            let values = [change.old.value(), Entry::decode(change.version.entry)?.value()];
+            values.into_iter().flatten().for_each(|value| self.find(change.version.key, value, found));
+        }
+        Ok(())
     }
 
     /// Adds at least those watches that take the entry or fail on it, perhaps repeatedly. The value's fields are

@@ -38,6 +38,8 @@ pub(crate) struct Each {
     pub(crate) over: Over,
     /// The parts of WHERE that need no later iterator.
     pub(crate) conditions: Vec<Expression>,
+    /// Whether the query uses more of an entry than its key.
+    pub(crate) needs_value: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -56,6 +56,12 @@ impl Commit {
         Ok(Self { index, info: codec::decode(info)?, runs: Run::split(&payload.slice_ref(runs))? })
     }
 
+    /// The region that it clears or destroys.
+    pub fn wiped(&self) -> Option<&RegionName> {
+        let CommitInfo { cleared, destroyed, .. } = &self.info;
+        cleared.as_ref().map(|cleared| &cleared.region).or(destroyed.as_ref().map(|(region, _)| region))
+    }
+
     /// Drops the first `count` changes, or all if there are no more.
     pub fn skip(&mut self, count: u32) -> Result<(), Malformed> {
         Run::skip(&mut self.runs, count, |rest| codec::take::<Change<'_>>(rest).map(drop))?;

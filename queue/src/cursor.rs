@@ -28,7 +28,7 @@ impl Position {
     }
 
     /// Positions in one log order by this.
-    pub(crate) fn rank(self) -> (u64, u32) {
+    pub fn rank(self) -> (u64, u32) {
         (self.next_index(), self.within.unwrap_or(0))
     }
 }
@@ -46,6 +46,7 @@ pub struct Cursor {
 pub enum QueueKind {
     Sender,
     Listener,
+    Subscription,
 }
 
 impl QueueKind {
@@ -53,6 +54,7 @@ impl QueueKind {
         match self {
             Self::Sender => "sender",
             Self::Listener => "listener",
+            Self::Subscription => "subscription",
         }
     }
 }
@@ -61,9 +63,19 @@ impl QueueKind {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum QueueName {
     /// The site is part of the name: what one site has acknowledged says nothing about another.
-    Sender { name: String, site: SiteName },
+    Sender {
+        name: String,
+        site: SiteName,
+    },
     /// So is the version of the catalog that added it: one that is removed and added again starts afresh.
-    Listener { name: String, added: u64 },
+    Listener {
+        name: String,
+        added: u64,
+    },
+    Subscription {
+        name: String,
+        added: u64,
+    },
 }
 
 impl QueueName {
@@ -71,12 +83,13 @@ impl QueueName {
         match self {
             Self::Sender { .. } => QueueKind::Sender,
             Self::Listener { .. } => QueueKind::Listener,
+            Self::Subscription { .. } => QueueKind::Subscription,
         }
     }
 
     /// The name that the configuration gives it.
     pub fn name(&self) -> &str {
-        let (Self::Sender { name, .. } | Self::Listener { name, .. }) = self;
+        let (Self::Sender { name, .. } | Self::Listener { name, .. } | Self::Subscription { name, .. }) = self;
         name
     }
 
@@ -89,7 +102,9 @@ impl QueueName {
     pub fn letter_box(&self) -> String {
         match self {
             Self::Sender { name, site } => format!("sender/{name}/{site}"),
-            Self::Listener { name, added } => format!("listener/{name}/{added}"),
+            Self::Listener { name, added } | Self::Subscription { name, added } => {
+                format!("{}/{name}/{added}", self.kind().as_str())
+            }
         }
     }
 }

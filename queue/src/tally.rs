@@ -19,6 +19,18 @@ impl Tally {
         }
     }
 
+    /// The changes that are not among the `later` ones.
+    pub fn before(&self, later: &Self) -> Self {
+        let of = |source| later.0.iter().find(|(other, _)| other == source).map_or(0, |(_, count)| *count);
+        Self(
+            self.0
+                .iter()
+                .map(|(source, count)| (source.clone(), count.saturating_sub(of(source))))
+                .filter(|(_, count)| *count > 0)
+                .collect(),
+        )
+    }
+
     /// How many of the changes `selection` takes.
     pub fn selected(&self, selection: &Selection) -> u64 {
         self.0.iter().filter(|(source, _)| selection.takes(source)).map(|(_, count)| count).sum()

@@ -1,5 +1,6 @@
 //! The layout of the redb file, and reading one committed state of it.
 
+mod index;
 mod save;
 mod tree;
 
@@ -29,10 +30,10 @@ fn rows_of(table: &str) -> TableDefinition<'_, &'static [u8], &'static [u8]> {
     TableDefinition::new(table)
 }
 
-/// The names of the tables that index one region's entries.
-struct Indexes([String; 3]);
+/// The names of the tables that serve one region's repairs and sweeps.
+struct Registers([String; 3]);
 
-impl Indexes {
+impl Registers {
     fn of(region: &RegionName) -> Self {
         Self(["leaves", "irregular", "digests"].map(|prefix| format!("{prefix}/{region}")))
     }
@@ -109,6 +110,8 @@ pub struct Checkpoint {
     index: u64,
     note: Vec<u8>,
     tables: BTreeMap<Table, ReadOnlyTable<&'static [u8], &'static [u8]>>,
+    /// The tables of indexes, and whether each is complete.
+    pub(crate) indexes: BTreeMap<String, bool>,
     transaction: ReadTransaction,
 }
 
@@ -134,7 +137,12 @@ impl Checkpoint {
                 tables.insert(table, transaction.open_table(rows_of(handle.name()))?);
             }
         }
-        Ok(Self { file, index, note: note.to_vec(), tables, transaction })
+        let mut indexes = BTreeMap::new();
+        for row in transaction.open_table(index::BUILT)?.iter()? {
+            let (table, after) = row?;
+            indexes.insert(table.value().into(), after.value().is_none());
+        }
+        Ok(Self { file, index, note: note.to_vec(), tables, indexes, transaction })
     }
 
     /// The last record that it covers.
@@ -203,7 +211,7 @@ impl Checkpoint {
             return Ok(ControlFlow::Continue(()));
         }
         self.reading(|| {
-            let keys = self.transaction.open_table(Indexes::of(region).irregular())?;
+            let keys = self.transaction.open_table(Registers::of(region).irregular())?;
             for row in keys.range((start.map(str::as_bytes), Bound::Unbounded))? {
                 let (key, _) = row?;
                 let key = text(key.value())?;

@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry as Place;
-use tidegate_event::codec;
-use tidegate_event::{CLEAR_KEY, Change, Entry, Run};
+use tidegate_event::{CLEAR_KEY, Change, Entry, Run, codec};
 
+use crate::postings::{Filing, Postings};
 use crate::{Checkpoint, StoreError, Table};
 
 /// What a row costs beyond its bytes: its slot at the table's lowest load, its counts, the allocator's rounding.
@@ -90,6 +90,7 @@ pub struct Unsaved {
     pub(crate) index: u64,
     pub(crate) tables: Vec<(Table, Vec<Row>)>,
     pub(crate) destroyed: Vec<Table>,
+    pub(crate) indexes: Vec<Filing>,
 }
 
 /// A number of rows and their weight.
@@ -120,6 +121,7 @@ pub(crate) struct Memory {
     evicted: u64,
     /// Tables that the next checkpoint must remove.
     destroyed: Vec<Table>,
+    pub(crate) indexes: Vec<Postings>,
 }
 
 /// One table's rows, in memory and on disk.
@@ -151,8 +153,20 @@ impl<'a> Stored<'a> {
 
 impl Memory {
     pub(crate) fn new(saved: Arc<Checkpoint>) -> Self {
-        let (index, (hasher, tables, fresh, saving, destroyed)) = (saved.index(), Default::default());
-        Self { hasher, tables, bytes: 0, index, saved, claimed: index, fresh, saving, evicted: index, destroyed }
+        let (index, (hasher, tables, fresh, saving, destroyed, indexes)) = (saved.index(), Default::default());
+        Self {
+            hasher,
+            tables,
+            bytes: 0,
+            index,
+            saved,
+            claimed: index,
+            fresh,
+            saving,
+            evicted: index,
+            destroyed,
+            indexes,
+        }
     }
 
     #[inline]
@@ -166,6 +180,9 @@ impl Memory {
 
     pub(crate) fn apply(&mut self, index: u64, runs: &[Run]) -> Result<(), codec::Malformed> {
         self.index = index;
+        for postings in &mut self.indexes {
+            self.fresh.bytes += postings.enter(index, runs)?;
+        }
         runs.iter().try_for_each(|run| {
             let versions = run.items::<Change<'_>>().map(|change| change.map(|change| change.version));
             let rows = versions.map(|version| version.map(|version| (version.key, version.entry)));
@@ -218,7 +235,35 @@ impl Memory {
         (self.claimed, self.saving) = (self.index, std::mem::take(&mut self.fresh));
         let tables = self.tables.keys().map(|table| (table.clone(), self.unsaved_rows(table, |_| true)));
         let tables = tables.filter(|(_, rows)| !rows.is_empty()).collect();
-        Unsaved { index: self.index, tables, destroyed: std::mem::take(&mut self.destroyed) }
+        Unsaved { index: self.index, tables, destroyed: std::mem::take(&mut self.destroyed), indexes: self.filings() }
+    }
+
+    pub(crate) fn filings(&self) -> Vec<Filing> {
+        self.indexes.iter().map(|postings| postings.filing.clone()).collect()
+    }
+
+    pub(crate) fn set_indexes(&mut self, wanted: Vec<Filing>) {
+        let is_same = |postings: &Postings, filing: &Filing| {
+            (postings.filing.id, &postings.filing.region) == (filing.id, &filing.region)
+        };
+        self.indexes.retain(|postings| wanted.iter().any(|filing| is_same(postings, filing)));
+        for filing in wanted {
+            if !self.indexes.iter().any(|postings| is_same(postings, &filing)) {
+                self.indexes.push(Postings::new(filing, self.index));
+            }
+        }
+    }
+
+    /// The indexes that can be searched.
+    pub(crate) fn ready(&self) -> impl Iterator<Item = &Postings> {
+        self.indexes
+            .iter()
+            .filter(|postings| postings.since <= self.saved.index() && self.saved.has_complete(&postings.filing))
+    }
+
+    /// The key's row, if the checkpoint lacks it.
+    pub(crate) fn unsaved_row(&self, table: &Table, key: &str) -> Option<Row> {
+        self.table(table).row(self.hash(key), key).filter(|row| row.index > self.saved.index()).cloned()
     }
 
     /// Forgets the removals that the checkpoint has carried out.

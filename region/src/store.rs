@@ -8,10 +8,13 @@ use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use redb::backends::InMemoryBackend;
 use redb::{Database, StorageBackend};
 use tidegate_event::{RegionName, Run};
+use tidegate_query::Index;
 
 use crate::checkpoint::Saving;
 use crate::error::Fault;
 use crate::memory::Memory;
+use crate::postings::Filing;
+use crate::view::Pin;
 use crate::{Checkpoint, Exported, Row, StoreError, Table, Unsaved, View};
 
 const PAGE_BYTES: u64 = 4096;
@@ -118,11 +121,33 @@ impl Store {
         saved.row(table, key)
     }
 
-    /// The region as it is now, to be read at leisure.
-    pub fn view(&self, region: &RegionName) -> View {
-        let (memory, table) = (self.memory(), Table::entries(region));
-        let unsaved = memory.unsaved_rows(&table, |_| true);
-        View::new(table, memory.index, memory.saved.clone(), unsaved, self.backend.clone())
+    /// Some regions as they are now, to be read at leisure.
+    pub fn views(&self, regions: &[RegionName]) -> Vec<View> {
+        let memory = self.memory();
+        regions.iter().map(|region| View::new(&memory, self.pin(&memory), region, "")).collect()
+    }
+
+    pub(crate) fn pin(&self, memory: &Memory) -> Pin {
+        Pin::new(memory.saved.clone(), self.backend.clone())
+    }
+
+    /// Sets which indexes there are to be. Says whether that takes another checkpoint.
+    pub fn set_indexes(&self, indexes: impl IntoIterator<Item = (RegionName, Arc<Index>)>) -> bool {
+        let wanted = indexes.into_iter().map(|(region, index)| Filing::new(region, index)).collect();
+        let mut memory = self.memory.write();
+        memory.set_indexes(wanted);
+        let ready = memory.ready().count();
+        ready < memory.indexes.len() || ready < memory.saved.indexes.len()
+    }
+
+    pub fn unbuilt_indexes(&self) -> usize {
+        let memory = self.memory();
+        memory.indexes.len() - memory.ready().count()
+    }
+
+    /// The indexes that can be searched, by region and [`Index::id`].
+    pub fn ready_indexes(&self) -> Vec<(RegionName, u64)> {
+        self.memory().ready().map(|postings| (postings.filing.region.clone(), postings.filing.id)).collect()
     }
 
     /// Whether the checkpoint holds every row as it is.
@@ -156,10 +181,12 @@ impl Store {
         let has_removals = unsaved.tables.iter().flat_map(|(_, rows)| rows).any(Row::is_removed);
         let saved = self.commit(unsaved.index, note, |saving| {
             unsaved.destroyed.iter().try_for_each(|table| saving.delete(table))?;
-            unsaved.tables.into_iter().try_for_each(|(table, rows)| saving.write(&table, rows))
+            unsaved.tables.into_iter().try_for_each(|(table, rows)| saving.write(&table, rows, &unsaved.indexes))?;
+            saving.build(&unsaved.indexes)
         })?;
         let mut memory = self.memory.write();
         (memory.saved, memory.saving) = (saved, Default::default());
+        memory.indexes.iter_mut().for_each(|postings| postings.recent.retain(|_, record| *record > unsaved.index));
         if has_removals {
             memory.forget_removals();
         }
@@ -175,19 +202,21 @@ impl Store {
                 let mut next = Some(None);
                 while let Some(after) = next {
                     let (exported, last) = source.export(table, Option::as_deref(&after), COPY_BYTES)?;
-                    saving.write(table, exported.rows()?)?;
+                    saving.write(table, exported.rows()?, &[])?;
                     next = last.map(Some);
                 }
             }
             Ok(())
         })?;
-        *self.memory.write() = Memory::new(saved);
+        let mut memory = self.memory.write();
+        let indexes = std::mem::replace(&mut *memory, Memory::new(saved)).filings();
+        memory.set_indexes(indexes);
         Ok(())
     }
 
     /// Durably adds rows to a store that is being filled from another copy, and that nothing reads yet.
     pub fn import(&self, exported: &Exported) -> Result<(), StoreError> {
-        let saved = self.commit(0, &[], |saving| saving.write(&exported.table, exported.rows()?))?;
+        let saved = self.commit(0, &[], |saving| saving.write(&exported.table, exported.rows()?, &[]))?;
         self.memory.write().saved = saved;
         Ok(())
     }

@@ -1,11 +1,13 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use redb::backends::InMemoryBackend;
 use redb::{BackendError, StorageBackend};
 use tidegate_conflict::{Resolver, Rule};
 use tidegate_event::*;
+use tidegate_query::{Access, Fragment, Index, IndexDefinition, Limits, Query, QueryError};
 
 use crate::*;
 
@@ -222,7 +224,7 @@ fn gets_and_views_agree_with_a_model_through_checkpoints_and_evictions() {
             running = Some(site.store.begin_checkpoint());
         }
         if step % 700 == 0 {
-            views.push((site.store.view(&region()), model.clone()));
+            views.push((site.store.views(&[region()]).remove(0), model.clone()));
         }
     }
     assert!(from_disk > 2_000, "only {from_disk} reads went to disk");
@@ -291,7 +293,10 @@ fn tombstones_are_found_in_memory_and_on_disk_and_leave_nothing_behind_once_forg
     site.write(1, &reviews);
     assert!(site.store.get(&Table::entries(&region()), "k0").unwrap().is_none());
     site.checkpoint();
-    assert_eq!((tombstones(&site).len(), site.history.tombstones, read(site.store.view(&region())).len()), (0, 0, 200));
+    assert_eq!(
+        (tombstones(&site).len(), site.history.tombstones, read(site.store.views(&[region()]).remove(0)).len()),
+        (0, 0, 200)
+    );
 }
 
 #[test]
@@ -327,7 +332,7 @@ fn a_store_can_be_replaced_by_another_copys_checkpoint() {
     copy.checkpoint();
     copy.put(1, "unsaved", "1");
     copy.store.replace(&source.store.checkpoint()).unwrap();
-    assert_eq!(read(copy.store.view(&region())), [("new".into(), "1".into())]);
+    assert_eq!(read(copy.store.views(&[region()]).remove(0)), [("new".into(), "1".into())]);
     assert_eq!(copy.store.checkpoint().note(), b"note");
 }
 
@@ -341,7 +346,7 @@ fn a_destroyed_region_is_gone_from_memory_and_from_the_next_checkpoint() {
     site.checkpoint();
     assert_eq!(site.store.checkpoint().digests(&region(), &[Branch::ROOT]).unwrap(), [[0; FAN_OUT]]);
     site.put(2, "new", "2");
-    assert_eq!(read(site.store.view(&region())), [("new".into(), "2".into())]);
+    assert_eq!(read(site.store.views(&[region()]).remove(0)), [("new".into(), "2".into())]);
 }
 
 #[test]
@@ -356,11 +361,92 @@ fn a_flipped_bit_in_the_checkpoint_is_reported_on_reading_and_on_opening() {
     let Site { file, store, .. } = site;
     drop(store);
     let store = file.open().unwrap();
-    read(store.view(&region()));
+    read(store.views(&[region()]).remove(0));
     file.damage(b"precious");
     let error = store.get(&Table::entries(&region()), "k").unwrap_err().to_string();
     assert_eq!(error, "checkpoint.redb is damaged: the entry of key \"k\" does not match its checksum");
     drop(store);
     let error = file.open().unwrap_err().to_string();
     assert!(error.starts_with("checkpoint.redb is damaged"), "{error}");
+}
+
+fn found(mut search: Search) -> Vec<String> {
+    let mut keys = Vec::new();
+    loop {
+        while search.next_page(&mut |_, key, _| keys.push(key.to_owned())).unwrap() {}
+        if !search.has_further_leads() {
+            return keys;
+        }
+        search.look_further().unwrap();
+    }
+}
+
+#[test]
+fn an_index_finds_what_a_scan_would_through_building_checkpoints_drops_and_restarts() {
+    struct Indexed(Arc<Index>, std::cell::RefCell<Option<Access>>);
+    impl tidegate_query::Source for Indexed {
+        fn indexes(&self, _: &str) -> Result<Vec<(String, Arc<Index>)>, QueryError> {
+            Ok(vec![("n".into(), self.0.clone())])
+        }
+        fn scan(&self, fragment: Arc<Fragment>) -> Box<dyn Iterator<Item = Result<tidegate_query::Page, QueryError>>> {
+            self.1.replace(Some(fragment.access.clone()));
+            Box::new(std::iter::empty())
+        }
+        fn shards(&self, _: &str, _: &Access) -> usize {
+            1
+        }
+    }
+    let index = Arc::new(Index::new("r", &IndexDefinition { expression: "n".into(), from: None }).unwrap());
+    let access = |way| {
+        let (source, limits) = (
+            Indexed(index.clone(), None.into()),
+            Limits { timeout: Duration::MAX, spent: Duration::ZERO, memory: 1 << 20 },
+        );
+        let query =
+            Query::parse(&format!("SELECT * FROM /r WHERE n >= 2 ORDER BY n {way} LIMIT 99"), &[""; 0]).unwrap();
+        query.run(&source, limits, |_| Ok(())).unwrap();
+        source.1.take().unwrap()
+    };
+    let (accesses, mut served) = (["ASC", "DESC"].map(access), 0);
+    for seed in 0..20 {
+        let (mut dice, mut site, mut model) = (fastrand::Rng::with_seed(seed), Site::new("a"), BTreeMap::new());
+        let mut open = Vec::new();
+        for step in 0..400 {
+            let (key, wanted) = (format!("k{}", dice.u8(..40)), [(region(), index.clone())]);
+            match dice.u8(..40) {
+                0 => drop(site.store.set_indexes([])),
+                1..6 => drop(site.store.set_indexes(wanted)),
+                6..12 => site.store.save(site.store.begin_checkpoint(), &[]).unwrap(),
+                12 => {
+                    open.clear();
+                    site.store.close();
+                    site.store = site.file.open().unwrap();
+                    site.store.set_indexes(wanted);
+                    let unsaved = site.records.iter().zip(1..).skip(site.store.checkpoint().index() as usize);
+                    unsaved.for_each(|(runs, record)| site.store.apply(record, runs).unwrap());
+                }
+                13..18 => drop((site.write(step, &[Write::new(&key, Action::Destroy)]), model.remove(&key))),
+                _ => {
+                    let n = dice.u8(..6);
+                    site.put(step, &key, &format!(r#"{{"n":{n}}}"#));
+                    model.insert(key, n);
+                }
+            }
+            let way = dice.usize(..2);
+            let search = site.store.search(&region(), &accesses[way], false).unwrap();
+            let mut expected: Vec<_> =
+                model.iter().filter(|(_, n)| **n >= 2).map(|(key, n)| (*n, key.clone())).collect();
+            expected.sort_by(|a, b| if way == 0 { a.cmp(b) } else { b.cmp(a) });
+            open.extend(search.is_indexed().then_some((search, expected)));
+            for (search, expected) in open.extract_if(.., |_| dice.bool()) {
+                assert_eq!(
+                    found(search),
+                    Vec::from_iter(expected.into_iter().map(|(_, key)| key)),
+                    "seed {seed}, step {step}"
+                );
+                served += 1;
+            }
+        }
+    }
+    assert!(served > 2000, "the index has served only {served} searches");
 }

@@ -4,39 +4,52 @@ use std::ops::{Bound, ControlFlow};
 use std::sync::Arc;
 
 use redb::StorageBackend;
-use tidegate_event::Entry;
 use tidegate_event::codec::Malformed;
+use tidegate_event::{Entry, RegionName};
 
+use crate::memory::Memory;
 use crate::{Checkpoint, Row, StoreError, Table};
 
-const PAGE_BYTES: usize = 128 << 10;
+pub(crate) const PAGE_BYTES: usize = 128 << 10;
 
 /// redb reuses no page while a view is open, so a view ends once the file is four times as long, plus this.
 const GROWTH_BYTES: u64 = 1 << 30;
 
-/// One region of one shard, as of one record.
+/// A checkpoint that a long read holds on to.
 #[derive(Debug)]
-pub struct View {
-    table: Table,
-    index: u64,
-    saved: Arc<Checkpoint>,
-    /// The rows that hide the checkpoint's. From the first page on, sorted with the next key last.
-    unsaved: Vec<Row>,
-    last_key: Option<String>,
+pub(crate) struct Pin {
+    pub(crate) saved: Arc<Checkpoint>,
     file: Arc<dyn StorageBackend>,
     longest_file: u64,
 }
 
+impl Pin {
+    pub(crate) fn new(saved: Arc<Checkpoint>, file: Arc<dyn StorageBackend>) -> Self {
+        Self { saved, longest_file: 4 * file.len().unwrap_or(0) + GROWTH_BYTES, file }
+    }
+
+    pub(crate) fn check(&self) -> Result<(), StoreError> {
+        if self.file.len().is_ok_and(|length| length > self.longest_file) { Err(StoreError::Outrun) } else { Ok(()) }
+    }
+}
+
+/// One region of one shard, or its keys that begin alike, as of one record.
+#[derive(Debug)]
+pub struct View {
+    table: Table,
+    prefix: String,
+    index: u64,
+    pin: Pin,
+    /// The rows that hide the checkpoint's. From the first page on, sorted with the next key last.
+    unsaved: Vec<Row>,
+    last_key: Option<String>,
+}
+
 impl View {
-    pub(crate) fn new(
-        table: Table,
-        index: u64,
-        saved: Arc<Checkpoint>,
-        unsaved: Vec<Row>,
-        file: Arc<dyn StorageBackend>,
-    ) -> Self {
-        let longest_file = 4 * file.len().unwrap_or(0) + GROWTH_BYTES;
-        Self { table, index, saved, unsaved, last_key: None, file, longest_file }
+    pub(crate) fn new(memory: &Memory, pin: Pin, region: &RegionName, prefix: &str) -> Self {
+        let table = Table::entries(region);
+        let unsaved = memory.unsaved_rows(&table, |row| prefix.is_empty() || row.key().starts_with(prefix.as_bytes()));
+        Self { table, prefix: prefix.into(), index: memory.index, pin, unsaved, last_key: None }
     }
 
     /// The last record whose changes it shows.
@@ -46,9 +59,7 @@ impl View {
 
     /// Gives `visit` the next keys, in order, with their values. False once there are no more.
     pub fn next_page(&mut self, mut visit: impl FnMut(&str, &[u8])) -> Result<bool, StoreError> {
-        if self.file.len().is_ok_and(|length| length > self.longest_file) {
-            return Err(StoreError::Outrun);
-        }
+        self.pin.check()?;
         let after = self.last_key.take();
         if after.is_none() {
             self.unsaved.sort_unstable_by(|a, b| b.key().cmp(a.key()));
@@ -68,8 +79,13 @@ impl View {
             self.last_key = Some(key.to_owned());
             Ok(ControlFlow::Break(()))
         };
-        let start = after.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
-        let mut flow = self.saved.scan(&self.table, start, |key, _, entry| {
+        let start = after.as_deref().map_or(Bound::Included(&*self.prefix), Bound::Excluded);
+        let mut is_past = false;
+        let mut flow = self.pin.saved.scan(&self.table, start, |key, _, entry| {
+            is_past = !key.starts_with(&self.prefix);
+            if is_past {
+                return Ok(ControlFlow::Break(()));
+            }
             while let Some(row) = self.unsaved.pop_if(|row| row.key() <= key.as_bytes()) {
                 let flow = show(row.key(), row.contents())?;
                 if flow.is_break() || row.key() == key.as_bytes() {
@@ -78,6 +94,9 @@ impl View {
             }
             show(key.as_bytes(), entry)
         })?;
+        if is_past {
+            flow = ControlFlow::Continue(());
+        }
         while flow.is_continue()
             && let Some(row) = self.unsaved.pop()
         {

@@ -8,21 +8,25 @@ mod dump;
 mod entry;
 mod events;
 mod extract;
+mod indexes;
+mod interest;
 mod letters;
 mod line;
 mod operations;
 mod problem;
+mod query;
 mod queues;
 mod regions;
 mod senders;
 mod sites;
+mod subscriptions;
 mod upload;
 
 use std::sync::{Arc, OnceLock};
 
 use axum::Router;
 use axum::handler::Handler;
-use axum::http::{Method, StatusCode, Uri};
+use axum::http::{HeaderMap, Method, StatusCode, Uri, header};
 use axum::routing::{MethodFilter, MethodRouter, on};
 
 pub(crate) use self::connections::serve;
@@ -57,7 +61,22 @@ fn routes() -> Vec<Route> {
         route(Method::POST, "/v1/regions/{region}/entries", bulk::write),
         route(Method::DELETE, "/v1/regions/{region}/entries", regions::clear),
         route(Method::GET, "/v1/regions/{region}/conflicts", conflicts::list),
-        route(Method::GET, "/v1/regions/{region}/events", events::events),
+        route(Method::GET, "/v1/regions/{region}/events", events::of_region),
+        route(Method::PUT, "/v1/regions/{region}/indexes/{name}", indexes::put),
+        route(Method::DELETE, "/v1/regions/{region}/indexes/{name}", indexes::remove),
+        route(Method::GET, "/v1/indexes", indexes::list),
+        route(Method::POST, "/v1/query", query::run),
+        route(Method::GET, "/v1/streams", events::list),
+        route(Method::DELETE, "/v1/streams/{id}", events::close),
+        route(Method::GET, "/v1/subscriptions", subscriptions::list),
+        route(Method::GET, "/v1/subscriptions/{name}", subscriptions::get),
+        route(Method::PUT, "/v1/subscriptions/{name}", subscriptions::put),
+        route(Method::DELETE, "/v1/subscriptions/{name}", subscriptions::remove),
+        route(Method::PUT, "/v1/subscriptions/{name}/queries/{query}", subscriptions::put_query),
+        route(Method::DELETE, "/v1/subscriptions/{name}/queries/{query}", subscriptions::remove_query),
+        route(Method::GET, "/v1/subscriptions/{name}/events", events::of_subscription),
+        route(Method::POST, "/v1/subscriptions/{name}/ack", subscriptions::acknowledge),
+        route(Method::POST, "/v1/subscriptions/{name}/skip", subscriptions::skip),
         route(Method::GET, "/v1/regions", regions::list),
         route(Method::PUT, "/v1/regions/{region}", regions::create),
         route(Method::DELETE, "/v1/regions/{region}", regions::destroy),
@@ -94,6 +113,12 @@ fn routes() -> Vec<Route> {
         ]);
     }
     routes
+}
+
+fn accepts(headers: &HeaderMap, media_type: &str) -> bool {
+    headers
+        .get(header::ACCEPT)
+        .is_some_and(|accept| String::from_utf8_lossy(accept.as_bytes()).to_ascii_lowercase().contains(media_type))
 }
 
 fn router(ready: Ready) -> Router {

@@ -5,6 +5,7 @@ mod cluster;
 mod environment;
 mod error;
 mod file;
+mod index;
 mod queue;
 mod resolver;
 pub(crate) mod settings;
@@ -12,12 +13,14 @@ pub(crate) mod settings;
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::Deserialize;
 use tidegate_cluster::{Definitions, Profile, RegionDefinition, SenderDefinition, Settings};
 use tidegate_conflict::{Resolve, Rule};
 use tidegate_connector::Sinks;
-use tidegate_event::{RegionName, decode_text};
+use tidegate_event::{IndexName, RegionName, decode_text};
+use tidegate_query::Limits;
 use tidegate_queue::{QueueDefinition, Regions};
 use toml::Spanned;
 use toml::de::{DeTable, Deserializer};
@@ -26,7 +29,8 @@ use self::address::check_port;
 pub(crate) use self::cluster::ClusterPort;
 pub use self::error::ConfigError;
 use self::error::Fault;
-use self::file::{File, RegionTable, Size};
+use self::file::{File, QueryTable, RegionTable, Size};
+pub(crate) use self::index::IndexChoice;
 pub(crate) use self::resolver::ResolverChoice;
 use crate::listener::Embedded;
 use crate::{Filter, Listener, Substitute};
@@ -42,6 +46,7 @@ const MIB: u64 = 1 << 20;
 pub struct Config {
     pub(crate) storage: Settings,
     pub(crate) sinks: Sinks,
+    pub(crate) queries: Limits,
     pub(crate) data_dir: PathBuf,
     pub(crate) api: String,
     pub(crate) receiver: Option<String>,
@@ -134,7 +139,7 @@ impl Config {
     }
 
     fn check(file: File, folder: &Path) -> Result<Self, Fault> {
-        let File { site, api, receiver, cluster, partition, region, sender, listener } = file;
+        let File { site, api, receiver, query, cluster, partition, region, sender, listener } = file;
         let storage = Settings {
             shards: site
                 .shards
@@ -149,7 +154,7 @@ impl Config {
         };
         let regions = region
             .into_iter()
-            .map(|(name, table)| Ok((name, check_region(table, folder)?)))
+            .map(|(name, table)| check_region(&name, table, folder).map(|region| (name, region)))
             .collect::<Result<_, Fault>>()?;
         let senders = (sender.into_iter())
             .map(|(name, table)| {
@@ -174,6 +179,7 @@ impl Config {
             receiver: receiver.map(|port| check_port(port, DEFAULT_RECEIVER)).transpose()?,
             sinks: Sinks { folder: folder.into(), ..Sinks::default() },
             data_dir: folder.join(site.data_dir.unwrap_or_else(|| "data".into())),
+            queries: check_queries(query, storage.memory)?,
             storage,
             cluster,
             profile,
@@ -231,12 +237,42 @@ fn at_least_16_mib(size: Option<Spanned<Size>>, key: &str) -> Result<Option<u64>
     }
 }
 
-fn check_region(table: RegionTable, folder: &Path) -> Result<RegionDefinition, Fault> {
+fn check_queries(QueryTable { timeout, memory }: QueryTable, site_memory: u64) -> Result<Limits, Fault> {
+    let read = |text: Spanned<String>| {
+        let timeout = humantime::parse_duration(text.get_ref())
+            .ok()
+            .filter(|timeout| (Duration::from_millis(1)..=Duration::from_secs(3600)).contains(timeout));
+        timeout.ok_or_else(|| Fault::new(text.span(), "`timeout` must be a duration from 1ms to 1h, like \"30s\""))
+    };
+    let memory = at_least_16_mib(memory, "memory")?.unwrap_or((site_memory / 8).max(16 * MIB));
+    Ok(Limits {
+        timeout: timeout.map_or(Ok(Duration::from_secs(30)), read)?,
+        spent: Duration::ZERO,
+        memory: memory as usize,
+    })
+}
+
+fn check_region(region: &RegionName, table: RegionTable, folder: &Path) -> Result<RegionDefinition, Fault> {
     let check = |choice: Spanned<ResolverChoice>| {
         let span = choice.span();
         choice.into_inner().check(Some(folder)).map_err(|cause| Fault::new(span, cause))
     };
-    Ok(RegionDefinition { kind: table.kind, resolver: table.resolver.map(check).transpose()?.unwrap_or_default() })
+    let index = |(place, (name, choice)): (usize, (IndexName, Spanned<IndexChoice>))| match (
+        choice.span(),
+        choice.into_inner().check(region),
+    ) {
+        (span, _) if place == RegionDefinition::MAX_INDEXES => {
+            Err(Fault::new(span, "a region can have at most 32 indexes"))
+        }
+        (span, Err(cause)) => Err(Fault::new(span, format!("index {name}: {cause}"))),
+        (_, Ok(definition)) => Ok((name, definition)),
+    };
+    let indexes = table.indexes.into_iter().enumerate().map(index).collect::<Result<_, _>>()?;
+    Ok(RegionDefinition {
+        kind: table.kind,
+        resolver: table.resolver.map(check).transpose()?.unwrap_or_default(),
+        indexes,
+    })
 }
 
 #[cfg(test)]

@@ -24,6 +24,7 @@ mod config;
 mod listener;
 mod member;
 mod metrics;
+mod queries;
 mod site;
 mod status;
 mod stream;

@@ -14,7 +14,9 @@ use tokio::net::TcpListener;
 use tokio_util::sync::DropGuard;
 
 use crate::config::ClusterPort;
+use crate::queries::Queries;
 use crate::site::{Site, Tasks};
+use crate::stream::Hub;
 use crate::{Config, api};
 
 /// Why a member did not start.
@@ -103,7 +105,8 @@ impl Member {
         tasks.spawn(cluster.shards().clone().curate());
         let sinks = Arc::new(sinks);
         tasks.tracker.spawn(tidegate_connector::run(cluster.clone(), sinks.clone(), tasks.stop.clone()));
-        let site = ready.get_or_init(|| Arc::new(Site { cluster, dialler, sinks, tasks })).clone();
+        let (queries, hub) = (Queries::new(config.queries), Hub::new(cluster.clone(), tasks.clone()).into());
+        let site = ready.get_or_init(|| Arc::new(Site { cluster, dialler, sinks, queries, hub, tasks })).clone();
         Ok(Self { site, api_address, receiver_address, cluster_address, _stop_on_drop: stop_on_drop })
     }
 

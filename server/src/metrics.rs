@@ -4,6 +4,7 @@
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, Result, TextEncoder};
 use tidegate_cluster::{Cluster, QueueStatus, RegionCounts, ShardOverview, Shards};
 
+use crate::queries::Totals;
 use crate::site::Site;
 use crate::status::findings;
 
@@ -19,6 +20,7 @@ pub(crate) fn render(site: &Site) -> Result<String> {
     page.regions(site.cluster.shards())?;
     page.links(site.cluster.shards())?;
     page.cluster(&site.cluster)?;
+    page.queries(site)?;
     TextEncoder::new().encode_to_string(&page.0.gather())
 }
 
@@ -103,6 +105,32 @@ impl Page {
             [],
             [([], disagreements)],
         )
+    }
+
+    fn queries(&self, site: &Site) -> Result<()> {
+        let (Totals { answered, refused, timed_out, out_of_memory, failed, examined, time }, (streams, lines)) =
+            (*site.queries.totals.lock(), site.cluster.own_streams());
+        let outcomes = [
+            ("answered", answered),
+            ("refused", refused),
+            ("timeout", timed_out),
+            ("memory", out_of_memory),
+            ("failed", failed),
+        ];
+        self.add(
+            ("queries_total", "Queries that this member has been asked."),
+            ["outcome"],
+            outcomes.map(|(outcome, count)| ([outcome], count as f64)),
+        )?;
+        let figures = [
+            (("queries_running", "Queries that it is running."), site.queries.running() as f64),
+            (("query_seconds_total", "Time that its queries have taken."), time.as_secs_f64()),
+            (("query_examined_entries_total", "Entries that the answered ones have looked at."), examined as f64),
+            (("indexes_building", "Indexes that its copies have yet to build."), site.cluster.unbuilt_indexes() as f64),
+            (("streams_open", "Event streams that it serves."), streams as f64),
+            (("stream_events_total", "Events and entries that it has sent on them."), lines as f64),
+        ];
+        figures.into_iter().try_for_each(|(metric, figure)| self.add(metric, [], [([], figure)]))
     }
 
     fn cluster(&self, cluster: &Cluster) -> Result<()> {

@@ -8,11 +8,16 @@ use tidegate_sender::Dialler;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::queries::Queries;
+use crate::stream::Hub;
+
 #[derive(Debug)]
 pub(crate) struct Site {
     pub(crate) cluster: Cluster,
     pub(crate) dialler: Dialler,
     pub(crate) sinks: Arc<Sinks>,
+    pub(crate) queries: Queries,
+    pub(crate) hub: Arc<Hub>,
     pub(crate) tasks: Tasks,
 }
 

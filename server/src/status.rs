@@ -3,7 +3,7 @@
 pub(crate) mod findings;
 
 use serde_json::{Map, Value, json};
-use tidegate_cluster::{LinkNotice, MemberOverview, Overview, QueueStatus, ShardOverview};
+use tidegate_cluster::{LinkNotice, MemberOverview, Overview, QueueStatus, ShardOverview, StreamStatus, Subscription};
 use tidegate_queue::QueueKind;
 
 use crate::config::settings;
@@ -12,18 +12,23 @@ use crate::site::Site;
 pub(crate) async fn status(site: &Site) -> Value {
     let shards = site.cluster.shards();
     // A shard that cannot be asked shows among the shards, and the rest is still worth telling.
-    let (queues, board, survey) = tokio::join!(shards.queue_status(), shards.board(), shards.survey());
+    let streams =
+        async { if shards.catalog().subscriptions().is_empty() { Vec::new() } else { site.cluster.streams().await } };
+    let (queues, board, survey, streams) =
+        tokio::join!(shards.queue_status(), shards.board(), shards.survey(), streams);
     let (catalog, mut overview, mut board) =
         (site.cluster.catalog(), site.cluster.overview(), board.unwrap_or_default());
     let disagreements = findings::disagreements(&catalog, site.cluster.site(), &board);
     overview.problems.extend(disagreements.iter().map(|(_, sentence)| sentence.clone()));
     overview.problems.extend(survey.iter().flat_map(findings::of_regions));
-    let (mut senders, mut listeners) = (Map::new(), Map::new());
+    let (mut senders, mut listeners, mut subscriptions) = (Map::new(), Map::new(), Map::new());
     for (queue, status) in queues {
         let (name, mut fields) = (queue.name(), of_queue(&status));
         if let (QueueKind::Listener, Ok((listener, _))) = (queue.kind(), catalog.listener(name)) {
             fields["destination"] = settings::destination(&listener.sink).into();
             listeners.insert(name.into(), fields);
+        } else if let (QueueKind::Subscription, Ok(subscription)) = (queue.kind(), catalog.subscription(name)) {
+            subscriptions.insert(name.into(), of_subscription(subscription, Some(&status), &streams));
         } else if let (QueueKind::Sender, Ok(sender)) = (queue.kind(), catalog.sender(name)) {
             let link = board.links.remove(name).unwrap_or_default();
             overview.problems.extend(findings::of_link(&sender.site, &link));
@@ -45,6 +50,7 @@ pub(crate) async fn status(site: &Site) -> Value {
         "regions": catalog.definitions().regions.keys().collect::<Vec<_>>(),
         "senders": senders,
         "listeners": listeners,
+    "subscriptions": subscriptions,
         "members": members(&overview),
         "shards": overview.shards.iter().map(shard).collect::<Vec<_>>(),
     })
@@ -59,6 +65,20 @@ fn of_queue(status: &QueueStatus) -> Value {
         "delivered": status.delivered,
         "conflated": status.conflated,
         "dead_letters": status.letters.kept,
+    })
+}
+
+pub(crate) fn of_subscription(
+    subscription: &Subscription,
+    status: Option<&QueueStatus>,
+    streams: &[StreamStatus],
+) -> Value {
+    let stream = streams.iter().find(|stream| stream.id == subscription.consumer);
+    json!({
+        "state": if stream.is_some() { "connected" } else if subscription.is_expired { "expired" } else { "disconnected" },
+        "stream": stream.map(|stream| format!("{:016x}", stream.id)),
+        "pending": status.and_then(|status| status.pending),
+        "lag_seconds": status.map_or(0.0, |status| status.lag.as_millis() as f64 / 1000.0),
     })
 }
 

@@ -110,7 +110,9 @@ impl Plan {
                 },
             )
         });
-        let regions = [(region(), RegionDefinition { kind, resolver: self.resolver.clone() })].into();
+        let regions =
+            [(region(), RegionDefinition { kind, resolver: self.resolver.clone(), ..RegionDefinition::default() })]
+                .into();
         Definitions { regions, senders: senders.collect(), partitions, ..Definitions::default() }
     }
 

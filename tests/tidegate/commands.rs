@@ -1,31 +1,12 @@
 //! The command line.
 
 use std::fs;
-use std::io::{BufRead, BufReader};
 use std::path::Path;
-use std::process::{Child, Command, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 
-use crate::harness::{Link, Member, bulk, linked_pair, ops, outcome, tidegate};
-
-/// A command that runs on, and is killed with the test.
-struct Running(Child);
-
-impl Running {
-    fn spawn(command: &mut Command) -> (Self, impl Iterator<Item = String> + use<>) {
-        let mut child = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
-        let lines = BufReader::new(child.stdout.take().unwrap()).lines().map(Result::unwrap);
-        (Self(child), lines)
-    }
-}
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        let _ = (self.0.kill(), self.0.wait());
-    }
-}
+use crate::harness::{Link, Member, Running, bulk, linked_pair, ops, outcome, tidegate};
 
 #[test]
 fn put_get_delete_and_dump_keep_keys_and_values_exact() {

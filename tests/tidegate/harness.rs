@@ -2,6 +2,7 @@
 
 mod link;
 mod member;
+mod running;
 mod site;
 mod stream;
 mod webhook;
@@ -11,6 +12,7 @@ use std::time::{Duration, Instant};
 
 pub(crate) use link::Link;
 pub(crate) use member::{Answer, Member, agent, linked, linked_pair, outcome, tidegate};
+pub(crate) use running::Running;
 use serde_json::Value;
 pub(crate) use site::Site;
 pub(crate) use stream::{Stream, fold, fold_loosely, ops};

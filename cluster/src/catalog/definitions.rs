@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tidegate_conflict::Rule;
-use tidegate_event::{MemberName, RegionName};
+use tidegate_event::{IndexName, MemberName, RegionName};
+use tidegate_query::IndexDefinition;
 
 use super::ListenerDefinition;
 use super::queues::{self, Queued};
@@ -37,6 +38,11 @@ impl RegionKind {
 pub struct RegionDefinition {
     pub kind: RegionKind,
     pub resolver: Rule,
+    pub indexes: BTreeMap<IndexName, IndexDefinition>,
+}
+
+impl RegionDefinition {
+    pub const MAX_INDEXES: usize = 32;
 }
 
 /// Tags whose keys have a shard of their own, on chosen members.
@@ -84,6 +90,17 @@ impl Definitions {
                 }
                 _ => {}
             }
+            let was = before.and_then(|before| before.regions.get(name)).map(|was| &was.indexes);
+            if let Some(RegionDefinition { indexes, .. }) = self.regions.get_mut(name) {
+                indexes.retain(|name, _| {
+                    region.indexes.contains_key(name) || was.is_none_or(|was| !was.contains_key(name))
+                });
+                for (name, index) in &region.indexes {
+                    if was.map_or(!indexes.contains_key(name), |was| was.get(name) != Some(index)) {
+                        indexes.insert(name.clone(), index.clone());
+                    }
+                }
+            }
         }
         take_in(&mut self.senders, before.map(|before| &before.senders), &file.senders);
         take_in(&mut self.listeners, before.map(|before| &before.listeners), &file.listeners);
@@ -117,7 +134,12 @@ impl Definitions {
                 Some(other) if other.resolver != region.resolver => {
                     differences.push(format!("the site resolves region {name} by {}", other.resolver))
                 }
-                Some(_) => {}
+                Some(other) => {
+                    let changed = region.indexes.iter().filter(|(name, index)| other.indexes.get(*name) != Some(index));
+                    differences.extend(
+                        changed.map(|(index, _)| format!("index {index} of region {name} has been dropped or changed")),
+                    );
+                }
             }
         }
         let elsewhere = |sender: &SenderDefinition| SenderDefinition { addresses: Vec::new(), ..sender.clone() };

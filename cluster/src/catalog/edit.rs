@@ -2,12 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 use tidegate_conflict::Rule;
-use tidegate_event::{MemberName, RegionName, SiteName};
+use tidegate_event::{IndexName, MemberName, RegionName, SiteName};
+use tidegate_query::IndexDefinition;
 use tidegate_queue::{QueueKind, QueueName};
 
 use super::{
-    Catalog, ListenerDefinition, Outlook, Placement, Profile, RegionDefinition, RegionKind, Role, Standing, TurnStep,
-    queues,
+    Catalog, ListenerDefinition, Outlook, Placement, Profile, RegionDefinition, RegionKind, Role, Standing,
+    SubscriptionStep, TurnStep, queues,
 };
 use crate::id::MemberId;
 use crate::{SenderDefinition, ShardError, ShardId};
@@ -18,6 +19,8 @@ pub enum Operation {
     /// A region that exists takes the resolver, if one is given.
     CreateRegion(RegionName, Option<RegionKind>, Option<Rule>),
     DestroyRegion(RegionName),
+    /// None drops it.
+    SetIndex(RegionName, IndexName, Option<IndexDefinition>),
     /// One that exists stays paused, or running.
     SetSender(String, Box<SenderDefinition>),
     SetListener(String, Box<ListenerDefinition>),
@@ -25,6 +28,7 @@ pub enum Operation {
     SetPaused(QueueKind, String, bool),
     /// For a listener whose latest turn has this number.
     Turn(QueueName, u64, TurnStep),
+    Subscription(String, SubscriptionStep),
     SetRetired(SiteName, bool),
     Rebalance,
     Move {
@@ -139,6 +143,17 @@ impl Catalog {
             }
             Operation::RemoveQueue(QueueKind::Sender, name) => drop(self.definitions.senders.remove(name)),
             Operation::RemoveQueue(QueueKind::Listener, name) => drop(self.definitions.listeners.remove(name)),
+            Operation::RemoveQueue(QueueKind::Subscription, name) => drop(self.subscriptions.remove(name)),
+            Operation::Subscription(name, step) => self.take_subscription_step(name, step)?,
+            Operation::SetIndex(region, name, index) => {
+                self.kind_of(region.as_str())?;
+                let indexes = &mut self.definitions.regions.entry(region.clone()).or_default().indexes;
+                indexes.remove(name);
+                indexes.extend(index.clone().map(|index| (name.clone(), index)));
+                if index.is_some() && indexes.len() > RegionDefinition::MAX_INDEXES {
+                    return Err(ShardError::Conflict(format!("region {region} has reached the limit of 32 indexes")));
+                }
+            }
             Operation::SetPaused(kind, name, is_paused) => self.queue_mut(*kind, name)?.is_paused = *is_paused,
             Operation::Turn(queue, number, step) => self.take_turn_step(queue, *number, step),
             Operation::SetRetired(site, true) => drop(self.retired.insert(site.clone())),

@@ -148,13 +148,17 @@ impl Catalog {
             QueueKind::Listener => self.listener(name).map(|(listener, turns)| {
                 (QueueName::Listener { name: name.into(), added: turns.added }, &listener.queue)
             }),
+            QueueKind::Subscription => {
+                self.subscription(name).map(|subscription| (subscription.queue_name(name), &subscription.queue))
+            }
         }
     }
 
     pub fn queues(&self) -> impl Iterator<Item = (QueueName, &QueueDefinition)> {
         let senders = self.definitions.senders.keys().map(|name| (QueueKind::Sender, name));
         let listeners = self.definitions.listeners.keys().map(|name| (QueueKind::Listener, name));
-        senders.chain(listeners).filter_map(|(kind, name)| self.queue(kind, name).ok())
+        let subscriptions = self.subscriptions.keys().map(|name| (QueueKind::Subscription, name));
+        senders.chain(listeners).chain(subscriptions).filter_map(|(kind, name)| self.queue(kind, name).ok())
     }
 
     /// None if the queue has been removed, even if another has its name.
@@ -172,6 +176,7 @@ impl Catalog {
         let name = queue.name();
         match queue.kind() {
             QueueKind::Sender => self.sender(name) == other.sender(name) && self.destroying == other.destroying,
+            QueueKind::Subscription => self.subscription(name) == other.subscription(name),
             QueueKind::Listener => {
                 let [ours, theirs] = [self, other].map(|catalog| {
                     catalog
@@ -201,6 +206,7 @@ impl Catalog {
         let found = match kind {
             QueueKind::Sender => self.definitions.senders.get_mut(name).map(Queued::queue_mut),
             QueueKind::Listener => self.definitions.listeners.get_mut(name).map(Queued::queue_mut),
+            QueueKind::Subscription => None,
         };
         found.ok_or_else(|| unknown(kind, name))
     }
@@ -234,6 +240,6 @@ impl Catalog {
     }
 }
 
-fn unknown(kind: QueueKind, name: &str) -> ShardError {
+pub(super) fn unknown(kind: QueueKind, name: &str) -> ShardError {
     ShardError::Unknown(format!("the site has no {} {name:?}", kind.as_str()))
 }

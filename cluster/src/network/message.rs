@@ -1,17 +1,19 @@
 //! What one member asks of another, or of itself, and the answers.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tidegate_event::{Epoch, RegionName, SiteName, Time};
+use tidegate_query::{Fragment, QueryError};
 use tidegate_queue::log::{Record, RecordId, Vote};
 use tidegate_region::{Exported, Verdict};
 
 use crate::catalog::Edit;
 use crate::id::{CopyId, MemberId};
 use crate::state::{Answer, Proposal, Question};
-use crate::{Catalog, Move, Profile, ShardId};
+use crate::{Catalog, Move, Profile, ShardId, StreamStatus};
 
 /// Opens a connection.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -41,6 +43,8 @@ pub(crate) enum Call {
     /// The next page of an open view.
     Page(u64),
     CloseView(u64),
+    /// Lists the open streams, or closes the one with this id.
+    Streams(Option<u64>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -52,7 +56,8 @@ pub(crate) enum Ask {
     /// The head, once it reaches this index or a second has passed.
     Head(u64),
     Commits(u64),
-    OpenView(RegionName),
+    OpenView(Vec<RegionName>),
+    Search(Arc<Fragment>),
     Question(Question),
     Destroy(RegionName, u64),
     Edit {
@@ -73,11 +78,14 @@ pub(crate) enum Reply {
     Head((u64, Time), Option<Epoch>),
     /// Data records by index; none if they are gone.
     Commits(Option<Vec<(u64, Bytes)>>),
-    /// A view's handle, and the last record that it shows.
-    View(u64, u64, Option<Epoch>),
-    /// Keys and values, and whether more follow.
-    Page(Bytes, bool),
-
+    /// A page of a view, and its handle if more follow.
+    Page(Box<Self>, Option<u64>),
+    /// The last record that a snapshot shows.
+    View(u64, Option<Epoch>),
+    /// Keys and values of the snapshot's region at this place.
+    Pairs(usize, Bytes),
+    Found(Box<Result<tidegate_query::Page, QueryError>>),
+    Streams(Vec<StreamStatus>),
     Answer(Answer),
     Edited(Catalog, Vec<Move>),
 }

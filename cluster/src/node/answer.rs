@@ -11,7 +11,7 @@ use crate::catalog::Edit;
 use crate::network::{self, Ask, Call, Greeting, Reply, Report};
 use crate::shard::{Chore, Shard};
 use crate::shards::Led;
-use crate::{Catalog, ShardError};
+use crate::{Catalog, ShardError, search, snapshot};
 
 /// How long a caller is kept waiting for a record that has not been written.
 const LONG_POLL: Duration = Duration::from_secs(1);
@@ -86,9 +86,8 @@ impl Node {
                 Call::Lead(shard, ask) => {
                     self.answer_as_leader(self.copy(shard).ok_or(ShardError::NotLeader)?, ask).await
                 }
-                Call::Page(handle) => {
-                    self.views.next_page(handle).await.map(|(page, has_more)| Reply::Page(page, has_more))
-                }
+                Call::Page(handle) => self.views.next_page(handle).await,
+                Call::Streams(closes) => Ok(Reply::Streams(self.streams.answer(closes))),
                 Call::CloseView(handle) => {
                     self.views.close(handle);
                     Ok(Reply::Done)
@@ -115,11 +114,8 @@ impl Node {
             }
             Ask::Head(_) => Reply::Head(shard.head(), None),
             Ask::Commits(from) => Reply::Commits(shard.records(from).await),
-            Ask::OpenView(region) => {
-                let view = shard.view(region).await;
-                let index = view.index();
-                Reply::View(self.views.open(view), index, shard.epoch_at(index))
-            }
+            Ask::OpenView(regions) => self.views.open(move || Ok(snapshot::pager(shard.state(), &regions))).await?,
+            Ask::Search(fragment) => self.views.open(move || search::pager(&shard.state().store, fragment)).await?,
 
             Ask::Question(question) => {
                 let epoch = shard.epoch().ok_or(ShardError::NotLeader)?;

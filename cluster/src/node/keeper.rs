@@ -15,8 +15,8 @@ const PAUSE: Duration = Duration::from_millis(50);
 impl Node {
     pub(super) async fn keep_logs(self: Arc<Self>) {
         loop {
-            let (copies, queues): (_, Vec<_>) =
-                (self.copies(), self.catalog().queues().map(|(queue, _)| queue).collect());
+            let (copies, catalog) = (self.copies(), self.catalog());
+            let queues: Vec<_> = catalog.queues().map(|(queue, _)| (queue.clone(), catalog.turn_of(&queue))).collect();
             // The room kept for checkpoints is a generous guess, and taking them gives back what was too much.
             if self.surroundings.room.take_wish_for_checkpoints() {
                 for shard in &copies {
@@ -38,7 +38,7 @@ impl Node {
 
     /// A leader keeps its log for the copies that are up as it does for queues, so that a transfer, however long
     /// it takes, is followed by the log and not by another transfer.
-    fn holding(&self, shard: &Shard, queues: &[QueueName]) -> Holding {
+    fn holding(&self, shard: &Shard, queues: &[(QueueName, u64)]) -> Holding {
         let (mut holding, group) = (shard.holding(queues), shard.group());
         for copy in group.copies.iter().filter(|copy| shard.epoch().is_some() && self.peers.is_connected(copy.member()))
         {

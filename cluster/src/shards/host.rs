@@ -102,6 +102,7 @@ impl dyn Led {
                 self.hear(epoch, &ticket, *statement)?;
                 if is_urgent { self.run(Errand::Store(epoch)).await } else { Ok(()) }.map(|()| Answer::Done)
             }
+            Question::Subscriber(queue, inquiry) => self.inquire(epoch, &queue, inquiry).await,
             Question::Supply(need) => self.supply(need, Some(LONG_POLL)).await.map(Answer::Supply),
             question if question.is_quick() => state.answer(epoch, question),
             question => self.offload(move || state.answer(epoch, question)).await,

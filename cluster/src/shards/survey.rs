@@ -36,6 +36,10 @@ impl Survey {
         &self.catalog
     }
 
+    pub(crate) fn heads(&self) -> BTreeMap<ShardId, u64> {
+        self.shards.iter().map(|(id, shard)| (*id, shard.head)).collect()
+    }
+
     pub fn epochs(&self) -> BTreeSet<Epoch> {
         self.shards.values().map(|shard| shard.epoch).collect()
     }

@@ -7,13 +7,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tidegate_event::{Branch, Digests, Entry, Epoch, Leaf, RegionName, Time};
-use tidegate_queue::{LetterCounts, Need, QueueName, Supply};
+use tidegate_queue::{LetterCounts, Mark, Need, QueueName, Supply};
 use tidegate_region::{History, Rows, Table};
 use tokio::time::Instant;
 
 use super::vouchers::Vouchers;
 use super::{Board, Errand, Frozen, Opening, Post, Progress, State, Statement, Ticket};
-use crate::{QueueStatus, ShardError, Stored};
+use crate::subscription::Inquiry;
+use crate::{Pending, QueueStatus, ShardError, Stored};
 
 /// About how much one answer holds, or how much is looked at for it.
 pub(super) const ANSWER_BYTES: usize = 1 << 20;
@@ -69,6 +70,8 @@ pub(crate) enum Question {
     /// Only has a checkpoint taken.
     Save,
     Errand(Errand),
+    Indexes,
+    Subscriber(QueueName, Inquiry),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -90,6 +93,10 @@ pub(crate) enum Answer {
     /// With the key to go on after.
     Due(Vec<String>, Option<String>),
     Rows(Vec<(String, Bytes)>, Option<String>),
+    /// Those that can be searched.
+    Indexes(Vec<(RegionName, u64)>),
+    Mark(Box<Mark>),
+    Pending(Pending),
 }
 
 impl Question {
@@ -118,12 +125,14 @@ impl State {
             Question::Save
             | Question::Errand(_)
             | Question::Queues
+            | Question::Subscriber(..)
             | Question::Open(_)
             | Question::Supply(_)
             | Question::Report(..) => Answer::Done,
             Question::Time => Answer::Time(self.ledger().head.time),
             Question::Draw(sender, cost) => Answer::Wait(self.draw(sender, cost)),
             Question::Shares(frozen, after) => self.shares(epoch, &frozen, after.as_deref())?,
+            Question::Indexes => Answer::Indexes(self.store.ready_indexes()),
             Question::Survey => Answer::Survey(self.survey(epoch)),
             Question::Board(post) => {
                 let mut board = self.board.lock();

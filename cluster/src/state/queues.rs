@@ -141,6 +141,35 @@ impl State {
         Ok(is_news)
     }
 
+    /// Where a subscription stands, once it has a bookmark.
+    pub(crate) fn subscriber(&self, epoch: Epoch, queue: &QueueName) -> Option<Mark> {
+        let (ledger, mut queues) = (self.ledger(), self.queues.lock());
+        Driven::of(&mut queues, &ledger, epoch, queue).ok().map(|driven| driven.bookmark.marks[0].clone())
+    }
+
+    /// Moves a subscription on, and never back. `oldest` is the time of the first change that it is still owed. True
+    /// if the bookmark is now worth storing.
+    pub(crate) fn advance(
+        &self,
+        epoch: Epoch,
+        queue: &QueueName,
+        turn: u64,
+        cursor: &Cursor,
+        oldest: Option<Time>,
+    ) -> Result<bool, ShardError> {
+        let (ledger, mut queues) = (self.ledger(), self.queues.lock());
+        let driven = Driven::of(&mut queues, &ledger, epoch, queue)?;
+        let (before, stored) = (driven.bookmark.marks[0].clone(), &mut driven.bookmark.marks[0]);
+        stored.turn = stored.turn.max(turn);
+        if cursor.position.rank() > stored.cursor.position.rank() {
+            stored.cursor.clone_from(cursor);
+        }
+        driven.has_moved |= stored.is_news_to(&before);
+        let report = Report { state: QueueState::Connected, oldest, ..Report::default() };
+        driven.lanes.insert(0, Lane { run: 0, number: 0, report: Some((report, cursor.time)) });
+        Ok(driven.has_moved)
+    }
+
     /// The bookmarks that have moved in this term since the last call.
     pub(crate) fn take_moves(&self, epoch: Epoch) -> Vec<(QueueName, Option<Bookmark>)> {
         let (catalog, mut queues) = (self.surroundings.catalog(), self.queues.lock());
@@ -179,7 +208,10 @@ impl State {
             let Standing { bookmark, reports } = &standing;
             let changes = ledger.head.tally.selected(&bookmark.selection).saturating_sub(bookmark.passed());
             let is_turning = self.id == ShardId::CATALOG && catalog.is_turning(&name);
-            let pending = changes + u64::from(is_turning || standing.is_owing());
+            let pending = match bookmark.marks[0].turn < catalog.turn_of(&name) {
+                true => u64::from(self.id == ShardId::CATALOG),
+                false => changes + u64::from(is_turning || standing.is_owing()),
+            };
             let (letters, counts) =
                 (ledger.letters.get(&name.letter_box()).copied().unwrap_or_default(), bookmark.counts());
             let mut status = QueueStatus {
@@ -190,7 +222,10 @@ impl State {
                 ..QueueStatus::idle()
             };
             for (mark, report) in bookmark.marks.iter().zip(reports) {
-                let unheard = Report { oldest: Some(mark.cursor.time), ..Report::default() };
+                let unheard = match name.kind() {
+                    QueueKind::Subscription => Report { state: QueueState::Connected, ..Report::default() },
+                    _ => Report { oldest: Some(mark.cursor.time), ..Report::default() },
+                };
                 let fresh =
                     report.as_ref().filter(|(_, heard)| queue.mode == Mode::Parallel || wall.since(*heard) < STALE);
                 let Report { state, problem, oldest, failures, .. } =
@@ -236,7 +271,7 @@ impl State {
             };
             (name, progress)
         };
-        catalog.queues().map(progress).collect()
+        catalog.queues().filter(|(name, _)| name.kind() != QueueKind::Subscription).map(progress).collect()
     }
 
     fn standing(
@@ -251,7 +286,9 @@ impl State {
         let driven = queues.get(name).filter(|driven| driven.epoch == epoch);
         let bookmark = driven.map(|driven| &driven.bookmark).or(ledger.bookmarks.get(name)).cloned();
         let mut bookmark = bookmark.unwrap_or_else(|| first_bookmark(catalog, ledger, name, queue, ledger.head.time));
-        let driven = driven.filter(|_| bookmark.selection == selection && bookmark.lanes == queue.lanes);
+        let is_kept = name.kind() == QueueKind::Subscription
+            || (bookmark.selection == selection && bookmark.lanes == queue.lanes);
+        let driven = driven.filter(|_| is_kept);
         bookmark.conform(&selection, queue.lanes);
         let reports = (0..queue.lanes.count).map(|lane| driven?.lanes.get(&lane)?.report.clone()).collect();
         Standing { bookmark, reports }
@@ -291,6 +328,9 @@ fn first_bookmark(
         if listener.start == Start::Snapshot {
             mark.owe_snapshot(Regions::All, false);
         }
+    }
+    if name.kind() == QueueKind::Subscription {
+        mark.cursor.clone_from(&ledger.head);
     }
     mark.cursor.time = now;
     Bookmark::new(catalog.version, name.selection(queue), queue.lanes, mark)

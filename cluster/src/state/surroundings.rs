@@ -6,11 +6,12 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tidegate_conflict::{Resolve, Resolver, Rule};
-use tidegate_event::{Clock, RegionName, SiteName};
-use tidegate_query::Hooks;
+use tidegate_event::{Clock, IndexName, RegionName, SiteName};
+use tidegate_query::{Hooks, Index, IndexDefinition};
 use tidegate_queue::disk::Folder;
 use tokio::sync::watch;
 
+use crate::catalog::RegionDefinition;
 use crate::id::MemberId;
 use crate::room::Room;
 use crate::{Catalog, Settings};
@@ -32,6 +33,9 @@ impl fmt::Debug for CustomResolvers {
     }
 }
 
+/// A region's indexes, as they are defined and by name.
+type Compiled = (BTreeMap<IndexName, IndexDefinition>, Vec<(String, Arc<Index>)>);
+
 #[derive(Debug)]
 pub(crate) struct Surroundings {
     pub(crate) site: SiteName,
@@ -45,6 +49,7 @@ pub(crate) struct Surroundings {
     pub(crate) hooks: Hooks,
     custom: CustomResolvers,
     resolvers: Mutex<BTreeMap<RegionName, Arc<Resolver>>>,
+    indexes: Mutex<BTreeMap<RegionName, Compiled>>,
 }
 
 impl Surroundings {
@@ -61,6 +66,7 @@ impl Surroundings {
             hooks: settings.hooks.clone(),
             custom,
             resolvers,
+            indexes: Mutex::default(),
         }
     }
 
@@ -75,6 +81,29 @@ impl Surroundings {
         resolvers.retain(|region, _| catalog.definitions.regions.contains_key(region));
         resolvers.insert(region.clone(), ready.clone());
         Ok(ready)
+    }
+
+    /// A region's indexes by the latest catalog, with their names. They were checked when they were defined.
+    pub(crate) fn indexes_of(&self, region: &str) -> Vec<(String, Arc<Index>)> {
+        let (catalog, mut compiled) = (self.catalog(), self.indexes.lock());
+        let Some((region, RegionDefinition { indexes, .. })) = catalog.definitions.regions.get_key_value(region) else {
+            return Vec::new();
+        };
+        if compiled.get(region).is_none_or(|(defined, _)| defined != indexes) {
+            let ready = indexes
+                .iter()
+                .filter_map(|(name, index)| Some((name.to_string(), Index::new(region.as_str(), index).ok()?.into())));
+            compiled.retain(|region, _| catalog.definitions.regions.contains_key(region));
+            compiled.insert(region.clone(), (indexes.clone(), ready.collect()));
+        }
+        compiled[region].1.clone()
+    }
+
+    pub(crate) fn indexes(&self) -> Vec<(RegionName, Arc<Index>)> {
+        let of = |region: &RegionName| {
+            self.indexes_of(region.as_str()).into_iter().map(|(_, index)| (region.clone(), index)).collect::<Vec<_>>()
+        };
+        self.catalog().definitions.regions.keys().flat_map(of).collect()
     }
 
     pub(crate) fn catalog(&self) -> Arc<Catalog> {

@@ -52,17 +52,16 @@ pub(crate) async fn write(cluster: &Cluster, changes: &[(String, Option<String>)
 }
 
 pub(crate) async fn dump(cluster: &Cluster) -> Entries {
-    let mut lines = Vec::new();
+    let mut entries = Entries::new();
     for shard in cluster.shards_of(&region()).await.unwrap() {
-        let mut snapshot = cluster.snapshot(shard, &region()).await.unwrap();
-        let render =
-            |out: &mut Vec<u8>, key: &str, value: &[u8]| out.extend([key.as_bytes(), b"=", value, b"\n"].concat());
-        while let Some(page) = snapshot.next_page(render).await.unwrap() {
-            lines.extend(page);
-        }
+        let mut snapshot = cluster.snapshot(shard, vec![region()]).await.unwrap();
+        while snapshot
+            .next_page(|_, key, value| drop(entries.insert(key.into(), str::from_utf8(value).unwrap().into())))
+            .await
+            .unwrap()
+        {}
     }
-    let pairs = str::from_utf8(&lines).unwrap().lines().map(|line| line.split_once('=').unwrap());
-    pairs.map(|(key, value)| (key.to_owned(), value.to_owned())).collect()
+    entries
 }
 
 pub(crate) async fn wait_for(what: &str, mut condition: impl FnMut() -> bool) {

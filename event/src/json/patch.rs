@@ -9,6 +9,34 @@ pub fn merge_patch(target: Option<&[u8]>, patch: &[u8]) -> Result<Vec<u8>, JsonE
     if out.len() > MAX_VALUE_BYTES { Err(JsonError::TooLarge) } else { Ok(out) }
 }
 
+/// A patch that makes exactly `new` of `old`, and is shorter. There is none for a new `null` or another order of fields.
+pub fn patch_between(old: &[u8], new: &[u8]) -> Option<Vec<u8>> {
+    let mut patch = Vec::new();
+    subtract(old, new, &mut patch).ok()?;
+    (patch.len() < new.len() && merge_patch(Some(old), &patch).ok()? == new).then_some(patch)
+}
+
+fn subtract(old: &[u8], new: &[u8], out: &mut Vec<u8>) -> Result<(), JsonError> {
+    if !(old.starts_with(b"{") && new.starts_with(b"{")) {
+        out.extend_from_slice(new);
+        return Ok(());
+    }
+    let (old, new) = (fields(old)?, fields(new)?);
+    let removed =
+        old.iter().filter(|(name, _)| !new.contains_key(*name)).map(|(_, field)| (field.quoted, &[][..], &b"null"[..]));
+    let others =
+        new.iter().map(|(name, field)| (field.quoted, old.get(name).map_or(&[][..], |old| old.value), field.value));
+    out.push(b'{');
+    for (place, (quoted, old, new)) in removed.chain(others).filter(|(_, old, new)| old != new).enumerate() {
+        out.extend((place > 0).then_some(b','));
+        out.extend_from_slice(quoted);
+        out.push(b':');
+        subtract(old, new, out)?;
+    }
+    out.push(b'}');
+    Ok(())
+}
+
 fn merge(target: &[u8], patch: &[u8], out: &mut Vec<u8>) -> Result<(), JsonError> {
     if !patch.starts_with(b"{") {
         out.extend_from_slice(patch);
@@ -64,6 +92,19 @@ mod tests {
         assert_eq!(patched(r#"{"a":1}"#, "null"), "null");
         assert_eq!(patched("[1]", r#"{"a":1}"#), r#"{"a":1}"#);
         assert_eq!(merge_patch(None, br#"{"a":1}"#).unwrap(), br#"{"a":1}"#);
+    }
+
+    #[test]
+    fn a_patch_between_two_values_is_exact_or_there_is_none() {
+        let between =
+            |new: &str| patch_between(br#"{"long":"unchanged text","a":1,"m":{"x":1,"y":2}}"#, new.as_bytes());
+        assert_eq!(
+            between(r#"{"long":"unchanged text","m":{"x":1,"y":3},"b":[]}"#).unwrap(),
+            br#"{"a":null,"m":{"y":3},"b":[]}"#
+        );
+        for new in [r#"{"long":"unchanged text","a":null}"#, r#"{"a":1,"long":"unchanged text"}"#, "7"] {
+            assert_eq!(between(new), None, "{new}");
+        }
     }
 
     #[test]

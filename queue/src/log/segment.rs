@@ -149,9 +149,8 @@ pub(super) struct Stretch {
 impl Stretch {
     /// The records up to the first damaged one; an error if that is the first.
     pub(super) fn read(self) -> Result<Vec<Record>, StorageError> {
-        let mut bytes = vec![0; self.offsets.len()];
-        self.file.read_at(self.offsets.start.into(), &mut bytes)?;
-        let mut rest = Bytes::from(bytes);
+        let mut rest =
+            super::buffer::filled(self.offsets.len(), |bytes| self.file.read_at(self.offsets.start.into(), bytes))?;
         let records: Vec<_> = self.indexes.clone().map_while(|index| take(&mut rest, self.salt, index)).collect();
         if records.is_empty() { Err(self.damaged()) } else { Ok(records) }
     }

@@ -5,14 +5,19 @@ use std::collections::BTreeMap;
 use redb::{Database, ReadableTable, WriteTransaction};
 use tidegate_event::{Entry, LEAVES_PER_BUCKET, Leaf, RegionName};
 
-use super::{FORMAT, Indexes, SHARD, rows_of, seal, text, unseal};
+use super::{FORMAT, Registers, SHARD, rows_of, seal, text, unseal};
 use crate::error::Fault;
+use crate::postings::Filing;
 use crate::{Row, Table};
 
-/// A checkpoint that is being written. Dropping it leaves the previous one in place.
-pub(crate) struct Saving(WriteTransaction);
+const POSTED_AT_ONCE: usize = 200_000;
 
-/// What some rows change in a region's indexes.
+/// A checkpoint that is being written. Dropping it leaves the previous one in place.
+pub(crate) struct Saving {
+    pub(super) transaction: WriteTransaction,
+}
+
+/// What some rows change in a region's registers.
 #[derive(Default)]
 struct Reindexing<'a> {
     /// Keys that come or go, and whether they are present now.
@@ -27,31 +32,36 @@ impl Saving {
         let mut transaction = database.begin_write()?;
         // With one phase, redb would take a damaged commit for a torn one and quietly go back to the one before.
         transaction.set_two_phase_commit(true);
-        Ok(Self(transaction))
+        Ok(Self { transaction })
     }
 
     pub(crate) fn delete_all(&self) -> Result<(), Fault> {
-        for table in self.0.list_tables()?.collect::<Vec<_>>() {
-            self.0.delete_table(table)?;
+        for table in self.transaction.list_tables()?.collect::<Vec<_>>() {
+            self.transaction.delete_table(table)?;
         }
         Ok(())
     }
 
     pub(crate) fn delete(&self, table: &Table) -> Result<(), Fault> {
-        self.0.delete_table(rows_of(&table.to_string()))?;
+        self.transaction.delete_table(rows_of(&table.to_string()))?;
         if let Table::Entries(region) = table {
-            let indexes = Indexes::of(region);
-            self.0.delete_table(indexes.leaves())?;
-            self.0.delete_table(indexes.irregular())?;
-            self.0.delete_table(indexes.digests())?;
+            self.delete_indexes(region)?;
+            let registers = Registers::of(region);
+            self.transaction.delete_table(registers.leaves())?;
+            self.transaction.delete_table(registers.irregular())?;
+            self.transaction.delete_table(registers.digests())?;
         }
         Ok(())
     }
 
-    pub(crate) fn write(&self, table: &Table, mut rows: Vec<Row>) -> Result<(), Fault> {
+    /// `indexes` must be all that the checkpoint is to have.
+    pub(crate) fn write(&self, table: &Table, mut rows: Vec<Row>, indexes: &[Filing]) -> Result<(), Fault> {
         rows.sort_unstable_by(|a, b| a.key().cmp(b.key()));
-        let mut stored = self.0.open_table(rows_of(&table.to_string()))?;
+        let mut stored = self.transaction.open_table(rows_of(&table.to_string()))?;
         let (mut sealed, mut reindexing) = (Vec::new(), Reindexing::default());
+        let filings =
+            indexes.iter().filter(|filing| matches!(table, Table::Entries(region) if *region == filing.region));
+        let mut posted: Vec<_> = filings.map(|filing| (filing, Vec::new())).collect();
         for row in &rows {
             let (key, new) = (row.key(), Some(row.contents()).filter(|_| !row.is_removed()));
             let old = match new {
@@ -64,31 +74,46 @@ impl Saving {
             if matches!(table, Table::Entries(_)) {
                 let old = old.as_ref().map(|old| unseal(key, old.value())).transpose()?;
                 reindexing.note(key, old.map(|(_, entry)| entry), new)?;
+                for (filing, changes) in &mut posted {
+                    let (was, is) = (
+                        filing.keys(row.name(), old.map_or(&[], |(_, entry)| entry))?,
+                        filing.keys(row.name(), row.contents())?,
+                    );
+                    for (these, those, is_in) in [(&was, &is, false), (&is, &was, true)] {
+                        let changed = these.iter().filter(|posting| those.binary_search(posting).is_err());
+                        changes.extend(changed.map(|posting| ((posting.clone(), key.to_vec()), is_in)));
+                    }
+                    if changes.len() >= POSTED_AT_ONCE {
+                        self.post(filing, std::mem::take(changes))?;
+                    }
+                }
             }
         }
+        posted.into_iter().try_for_each(|(filing, changes)| self.post(filing, changes))?;
         if let Table::Entries(region) = table { self.reindex(region, reindexing) } else { Ok(()) }
     }
 
     pub(crate) fn commit(self, index: u64, note: &[u8]) -> Result<(), Fault> {
-        self.0.open_table(SHARD)?.insert((), (FORMAT, index, note))?;
-        Ok(self.0.commit()?)
+        self.transaction.open_table(super::index::BUILT)?;
+        self.transaction.open_table(SHARD)?.insert((), (FORMAT, index, note))?;
+        Ok(self.transaction.commit()?)
     }
 
     fn reindex(&self, region: &RegionName, reindexing: Reindexing<'_>) -> Result<(), Fault> {
-        let (Reindexing { mut filed, irregular, flips }, indexes) = (reindexing, Indexes::of(region));
+        let (Reindexing { mut filed, irregular, flips }, registers) = (reindexing, Registers::of(region));
         let set = |keys: &mut redb::Table<'_, &[u8], ()>, key: &[u8], is_in| match is_in {
             true => keys.insert(key, ()).map(drop),
             false => keys.remove(key).map(drop),
         };
         // The keys are in order already, and this sort is stable.
         filed.sort_by_key(|(leaf, ..)| *leaf);
-        let mut keys = self.0.open_table(indexes.leaves())?;
+        let mut keys = self.transaction.open_table(registers.leaves())?;
         for (leaf, key, is_present) in filed {
             set(&mut keys, &[&leaf.0.to_be_bytes(), key].concat(), is_present)?;
         }
-        let mut keys = self.0.open_table(indexes.irregular())?;
+        let mut keys = self.transaction.open_table(registers.irregular())?;
         irregular.into_iter().try_for_each(|(key, is_irregular)| set(&mut keys, key, is_irregular))?;
-        let mut digests = self.0.open_table(indexes.digests())?;
+        let mut digests = self.transaction.open_table(registers.digests())?;
         for (bucket, flips) in flips {
             let old = digests.get(bucket)?.map_or([0; LEAVES_PER_BUCKET], |old| old.value());
             digests.insert(bucket, std::array::from_fn(|place| old[place] ^ flips[place]))?;

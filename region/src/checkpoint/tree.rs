@@ -3,7 +3,7 @@
 use redb::ReadableTable;
 use tidegate_event::{Branch, Digests, FAN_OUT, LEAVES_PER_BUCKET, Leaf, RegionName};
 
-use super::{Checkpoint, Indexes, text};
+use super::{Checkpoint, Registers, text};
 use crate::{Row, StoreError, Table};
 
 impl Checkpoint {
@@ -14,7 +14,7 @@ impl Checkpoint {
             return Ok(all);
         }
         self.reading(|| {
-            let buckets = self.transaction.open_table(Indexes::of(region).digests())?;
+            let buckets = self.transaction.open_table(Registers::of(region).digests())?;
             for (branch, digests) in branches.iter().zip(&mut all) {
                 let leaves = branch.leaves();
                 for row in buckets.range(leaves.start().bucket()..=leaves.end().bucket())? {
@@ -45,7 +45,7 @@ impl Checkpoint {
             return Ok(leaves.len());
         }
         self.reading(|| {
-            let (filed, mut bytes) = (self.transaction.open_table(Indexes::of(region).leaves())?, 0);
+            let (filed, mut bytes) = (self.transaction.open_table(Registers::of(region).leaves())?, 0);
             for (done, leaf) in leaves.iter().enumerate() {
                 if bytes >= max_bytes {
                     return Ok(done);

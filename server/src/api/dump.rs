@@ -14,7 +14,10 @@ pub(super) async fn dump(target: Target, _: Parameters<Nothing>) -> Result<impl 
     let shards = cluster.shards_of(&region).await?;
     let body = Outlet::spawn(&site.tasks, async move |outlet| {
         for shard in shards {
-            outlet.send_snapshot(cluster.snapshot(shard, &region).await?, line).await?;
+            let (mut snapshot, mut page) = (cluster.snapshot(shard, vec![region.clone()]).await?, Vec::new());
+            while snapshot.next_page(|_, key, value| line(&mut page, key, value)).await? {
+                Outlet::unless_stalled(outlet.send(std::mem::take(&mut page))).await?;
+            }
         }
         Ok::<_, Interruption>(())
     });

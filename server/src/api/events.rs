@@ -1,46 +1,154 @@
-//! The route of a region's event stream.
+//! The routes of event streams: opening, listing and closing them.
 
-use axum::http::{HeaderMap, header};
-use axum::response::IntoResponse;
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use axum::Json;
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+use tidegate_cluster::{StreamOf, StreamStatus};
 
-use super::extract::{Parameters, Target};
-use super::{NDJSON, Problem};
-use crate::stream::{Feed, Format, Outlet, Start, StreamId};
+use super::NDJSON;
+use super::interest::{self, Asked};
+use crate::api::extract::{Nothing, Parameters, Running, Segments, Target};
+use crate::api::problem::Problem;
+use crate::site::Site;
+use crate::stream::{Feed, Format, Manner, Outlet, Start, StreamId};
 
 const SSE: &str = "text/event-stream";
+const LONGEST_DELAY: Duration = Duration::from_secs(5);
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
+/// The query string of a stream. serde cannot flatten one, so the keys of a query are repeated here.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(super) struct Options {
-    #[serde(default)]
     initial: bool,
     after: Option<String>,
+    r#where: Option<String>,
+    params: Option<String>,
+    keys: Option<String>,
+    prefix: Option<String>,
+    regex: Option<String>,
+    except_client: Option<String>,
+    keys_only: bool,
+    patches: bool,
+    conflate: bool,
+    batch_size: Option<NonZeroUsize>,
+    batch_delay: Option<String>,
 }
 
-pub(super) async fn events(
-    target: Target,
+/// The part of it that a subscription's stream takes.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub(super) struct Delivery {
+    conflate: bool,
+    batch_size: Option<NonZeroUsize>,
+    batch_delay: Option<String>,
+}
+
+pub(super) async fn of_region(
+    Target { site, region, .. }: Target,
     Parameters(options): Parameters<Options>,
     headers: HeaderMap,
-) -> Result<impl IntoResponse, Problem> {
-    let header = |name: &str| headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned());
+) -> Result<Response, Problem> {
+    let Options {
+        initial,
+        after,
+        r#where,
+        params,
+        keys,
+        prefix,
+        regex,
+        except_client,
+        keys_only,
+        patches,
+        conflate,
+        batch_size,
+        batch_delay,
+    } = options;
+    let manner = Delivery { conflate, batch_size, batch_delay }.check(&headers)?;
     // A browser that reconnects repeats its first URL, so the header is the newer of the two.
-    let start = match header("last-event-id").filter(|id| !id.is_empty()).or(options.after) {
-        Some(id) => {
-            Start::After(StreamId::parse(&id).ok_or_else(|| Problem::malformed(format!("{id:?} is not an event id")))?)
-        }
-        None if options.initial => Start::Snapshot,
+    let last = headers.get("last-event-id").map(|id| String::from_utf8_lossy(id.as_bytes()).into_owned());
+    let start = match last.filter(|id| !id.is_empty()).or(after) {
+        Some(id) => Start::After(parse_id(&id)?),
+        None if initial => Start::Snapshot,
         None => Start::Now,
     };
-    let (format, content_type) = match header("accept") {
-        Some(accept) if accept.to_ascii_lowercase().contains(SSE) => (Format::Sse, SSE),
-        _ => (Format::Ndjson, NDJSON),
+    let params = params.map(|text| array("params", &text)).transpose()?.unwrap_or_default();
+    let keys =
+        keys.map(|text| {
+            if text.starts_with('[') { array("keys", &text) } else { Ok(text.split(',').map(String::from).collect()) }
+        })
+        .transpose()?;
+    let watch = Asked { region: Some(region), r#where, params, keys, prefix, regex, except_client, keys_only, patches }
+        .check(&*site.cluster.serving()?)?;
+    Ok(respond(&site, manner, Feed::of_query(site.clone(), watch, manner, start).await?))
+}
+
+pub(super) async fn of_subscription(
+    Running(site): Running,
+    Segments(name): Segments<String>,
+    Parameters(delivery): Parameters<Delivery>,
+    headers: HeaderMap,
+) -> Result<Response, Problem> {
+    let manner = delivery.check(&headers)?;
+    Ok(respond(&site, manner, Feed::of_subscription(site.clone(), &name, manner).await?))
+}
+
+pub(super) async fn list(Running(site): Running, _: Parameters<Nothing>) -> Json<Value> {
+    let describe = |StreamStatus { id, member, opened, of, counts }| {
+        let mut stream =
+            json!({ "id": format!("{id:016x}"), "member": member, "opened": opened.to_string(), "sent": counts });
+        match of {
+            StreamOf::Query(query) => stream["query"] = interest::describe(&query),
+            StreamOf::Subscription(name) => stream["subscription"] = name.into(),
+        }
+        stream
     };
-    // The starting point is fixed before the answer, so a write made after it is never missed.
-    let feed = Feed::new(target.site.cluster.clone(), target.region, format, start).await?;
-    let body = Outlet::spawn(&target.site.tasks, async |outlet| feed.run(outlet).await);
-    Ok((
-        [("content-type", content_type), (header::CACHE_CONTROL.as_str(), "no-cache"), ("x-accel-buffering", "no")],
-        body,
-    ))
+    Json(json!({ "streams": Value::from_iter(site.cluster.streams().await.into_iter().map(describe)) }))
+}
+
+pub(super) async fn close(
+    Running(site): Running,
+    Segments(id): Segments<String>,
+    _: Parameters<Nothing>,
+) -> Result<StatusCode, Problem> {
+    match u64::from_str_radix(&id, 16) {
+        Ok(id) if site.cluster.close_stream(id).await => Ok(StatusCode::NO_CONTENT),
+        _ => Err(Problem::new(StatusCode::NOT_FOUND, format!("the site has no stream {id:?}"))),
+    }
+}
+
+pub(super) fn parse_id(id: &str) -> Result<StreamId, Problem> {
+    StreamId::parse(id).ok_or_else(|| Problem::malformed(format!("{:?} is not an event id", format!("{id:.200}"))))
+}
+
+impl Delivery {
+    fn check(self, headers: &HeaderMap) -> Result<Manner, Problem> {
+        let delay = self.batch_delay.map_or(Some(Duration::ZERO), |text| {
+            humantime::parse_duration(&text).ok().filter(|delay| *delay <= LONGEST_DELAY)
+        });
+        Ok(Manner {
+            format: if super::accepts(headers, SSE) { Format::Sse } else { Format::Ndjson },
+            conflates: self.conflate,
+            batch_size: self.batch_size.map_or(usize::MAX, NonZeroUsize::get),
+            batch_delay: delay
+                .ok_or_else(|| Problem::malformed("`batch-delay` must be a duration of up to 5s, like 100ms"))?,
+        })
+    }
+}
+
+fn array<T: DeserializeOwned>(name: &str, text: &str) -> Result<T, Problem> {
+    let json = tidegate_event::json::compact(text.as_bytes())
+        .map_err(|cause| Problem::from(cause).within(format_args!("`{name}`")))?;
+    serde_json::from_slice(&json).map_err(|cause| Problem::malformed(format!("`{name}` must be a JSON array: {cause}")))
+}
+
+fn respond(site: &Site, manner: Manner, feed: Feed) -> Response {
+    let content_type = if manner.format == Format::Sse { SSE } else { NDJSON };
+    let headers = [("content-type", content_type), ("cache-control", "no-cache"), ("x-accel-buffering", "no")];
+    (headers, Outlet::spawn(&site.tasks, async |outlet| feed.run(outlet).await)).into_response()
 }

@@ -83,7 +83,7 @@ pub(super) async fn replay(
             QueueKind::Sender => {
                 tidegate_sender::replay(shards, &site.dialler, &name, is_chosen).await.map_err(Problem::from)
             }
-            QueueKind::Listener => Ok(tidegate_connector::replay(shards, &site.sinks, &name, is_chosen).await?),
+            _ => Ok(tidegate_connector::replay(shards, &site.sinks, &name, is_chosen).await?),
         }
     };
     let replayed =

@@ -6,6 +6,7 @@ use serde_json::json;
 use tidegate_cluster::ShardError;
 use tidegate_event::json::JsonError;
 use tidegate_event::{ContextError, KeyError};
+use tidegate_query::QueryError;
 use tidegate_sender::LinkError;
 
 #[derive(Debug)]
@@ -78,6 +79,17 @@ impl From<ShardError> for Problem {
         match error {
             ShardError::Unknown(_) => Self::new(StatusCode::NOT_FOUND, error),
             ShardError::Conflict(_) => Self::new(StatusCode::CONFLICT, error),
+            _ => Self::unavailable(error),
+        }
+    }
+}
+
+impl From<QueryError> for Problem {
+    fn from(error: QueryError) -> Self {
+        match error {
+            QueryError::Malformed(_) | QueryError::Evaluation(_) => Self::malformed(error),
+            QueryError::Unknown(_) => Self::new(StatusCode::NOT_FOUND, error),
+            QueryError::Memory(_) => Self::too_large(error),
             _ => Self::unavailable(error),
         }
     }

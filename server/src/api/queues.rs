@@ -101,7 +101,7 @@ impl Named {
         let catalog = self.site.cluster.serving()?;
         Ok(match self.kind {
             QueueKind::Sender => settings::of_sender(catalog.sender(&self.name)?),
-            QueueKind::Listener => settings::of_listener(catalog.listener(&self.name)?.0, secrets),
+            _ => settings::of_listener(catalog.listener(&self.name)?.0, secrets),
         })
     }
 
@@ -117,7 +117,7 @@ impl Named {
                 let sender = settings::sender(&name, &json, cluster.site(), &catalog).map_err(Problem::malformed)?;
                 (sender.queue.clone(), Operation::SetSender(name, sender.into()))
             }
-            QueueKind::Listener => {
+            _ => {
                 let listener =
                     settings::listener(&name, &json, &self.site.sinks.folder, &catalog).map_err(Problem::malformed)?;
                 self.check_sink(&catalog, &listener.sink)?;

@@ -77,7 +77,11 @@ pub(super) async fn next_chunk(body: &mut Body) -> Result<Option<Bytes>, Problem
 /// A body that holds a route's arguments. An empty one stands for `{}`.
 pub(super) async fn arguments<T: DeserializeOwned>(body: Body) -> Result<T, Problem> {
     let text = if body.size_hint().exact() == Some(0) { b"{}".into() } else { value(body).await? };
-    serde_json::from_slice(&text).map_err(|cause| Problem::malformed(cause).within("the body"))
+    parse(&text)
+}
+
+pub(super) fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, Problem> {
+    serde_json::from_slice(body).map_err(|cause| Problem::malformed(cause).within("the body"))
 }
 
 /// A body that is one JSON value, made compact. One that declares too great a length is refused unread.

@@ -6,11 +6,11 @@ use std::path::PathBuf;
 use bytesize::ByteSize;
 use serde::Deserialize;
 use tidegate_cluster::{RegionKind, Role, Start};
-use tidegate_event::{ListenerName, MemberName, RegionName, SiteName};
+use tidegate_event::{IndexName, ListenerName, MemberName, RegionName, SiteName};
 use tidegate_queue::{Mode, Order};
 use toml::Spanned;
 
-use super::ResolverChoice;
+use super::{IndexChoice, ResolverChoice};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -19,6 +19,8 @@ pub(super) struct File {
     #[serde(default)]
     pub(super) api: Port,
     pub(super) receiver: Option<Port>,
+    #[serde(default)]
+    pub(super) query: QueryTable,
     pub(super) cluster: Option<ClusterTable>,
     #[serde(default)]
     pub(super) partition: BTreeMap<Spanned<MemberName>, PartitionTable>,
@@ -79,6 +81,15 @@ pub(super) struct RegionTable {
     #[serde(default, rename = "type")]
     pub(super) kind: RegionKind,
     pub(super) resolver: Option<Spanned<ResolverChoice>>,
+    #[serde(default)]
+    pub(super) indexes: BTreeMap<IndexName, Spanned<IndexChoice>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table")]
+pub(super) struct QueryTable {
+    pub(super) timeout: Option<Spanned<String>>,
+    pub(super) memory: Option<Spanned<Size>>,
 }
 
 /// A table that has the keys of a queue beside its own. serde cannot flatten a table and still refuse unknown keys.

@@ -1,18 +1,28 @@
-//! One region's events from all the shards, merged by commit time.
+//! One stream: what it owes its reader, from its snapshot to its live events.
 
-use std::collections::VecDeque;
+mod follow;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::{select_all, try_join_all};
-use tidegate_cluster::{Cluster, ShardError, Tail};
-use tidegate_event::{Change, Epoch, RegionName, Time, codec};
-use tidegate_queue::{Cleared, Commit, Position};
+use futures_util::future::OptionFuture;
+use tidegate_cluster::{Interest, Listing, ShardError, ShardId, StreamOf};
+use tidegate_event::{Epoch, RegionName};
+use tidegate_query::Watch;
+use tidegate_queue::Position;
 use tokio::time::Instant;
 
-use super::{Format, Interruption, Outlet, StreamId};
+use super::durable::Durable;
+use super::id::Place;
+use super::pen::Pen;
+use super::reader::Reader;
+use super::{Interruption, Manner, Outlet, StreamId};
+use crate::site::Site;
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(5);
-const PIECE_BYTES: usize = 64 << 10;
+/// How long the reader of a stream that is closed has to take the reason.
+const FAREWELL: Duration = Duration::from_secs(1);
 
 pub(crate) enum Start {
     Now,
@@ -21,242 +31,226 @@ pub(crate) enum Start {
 }
 
 /// What a stream owes its reader.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 enum Stage {
+    /// Events are lost, and a subscription has yet to note that.
+    Lost,
     Reset,
     /// The region has been cleared, and the reader must be given what is left of it.
-    Cleared,
+    Cleared(RegionName),
+    /// By this version of the catalog.
+    Destroyed(RegionName, u64),
     Snapshot,
     CatchingUp,
     Live,
-    Destroyed,
-}
-
-/// A stream's hold on one shard.
-struct Lane {
-    tail: Tail,
-    /// Of the record at the stream's position.
-    epoch: Epoch,
-    /// No event after this record has been sent.
-    last_event: u64,
-    /// Records read but not yet sent.
-    ahead: VecDeque<Commit>,
 }
 
 pub(crate) struct Feed {
-    cluster: Cluster,
-    region: RegionName,
-    format: Format,
+    site: Arc<Site>,
+    interests: Arc<[Interest]>,
+    durable: Option<Durable>,
+    listing: Listing,
     stage: Stage,
-    lanes: Vec<Lane>,
-    /// The position after the last line written.
-    id: StreamId,
-    spelled_id: String,
-    scratch: Vec<u8>,
-    piece: Vec<u8>,
-    last_sent: Instant,
+    shards: Vec<ShardId>,
+    /// Past all that has been written.
+    place: Place,
+    /// None while the hub reads for it.
+    reader: Option<Reader>,
+    /// By shard, the last record of which an event of each region has been written, and the one that it began after.
+    last_events: BTreeMap<RegionName, Vec<u64>>,
+    began_after: Vec<Position>,
+    pen: Pen,
+    /// When a line last left, and its id.
+    sent: (Instant, String),
+    /// It asks the hub for no seat before this.
+    stands_until: Instant,
 }
 
 impl Feed {
-    pub(crate) async fn new(
-        cluster: Cluster,
-        region: RegionName,
-        format: Format,
+    /// The starting point is fixed before this returns, so a write made afterwards is never missed.
+    pub(crate) async fn of_query(
+        site: Arc<Site>,
+        watch: Watch,
+        manner: Manner,
         start: Start,
     ) -> Result<Self, ShardError> {
-        let shards = cluster.shards_of(&region).await?;
-        let lanes = shards.iter().map(|shard| Lane {
-            tail: cluster.tail(*shard),
-            epoch: Epoch(0),
-            last_event: 0,
-            ahead: VecDeque::new(),
-        });
-        let mut feed = Self {
-            lanes: lanes.collect(),
-            cluster,
-            region,
-            format,
-            stage: Stage::CatchingUp,
-            id: StreamId { history: Epoch(0), positions: vec![Position::default(); shards.len()] },
-            spelled_id: String::new(),
-            scratch: Vec::new(),
-            piece: Vec::new(),
-            last_sent: Instant::now(),
-        };
-        let resumed = match start {
-            Start::Now => None,
-            Start::Snapshot => return Ok(Self { stage: Stage::Snapshot, ..feed }),
-            Start::After(id) if id.positions.len() != shards.len() => return Ok(Self { stage: Stage::Reset, ..feed }),
-            Start::After(id) => Some(id),
-        };
-        let wanted = |lane: usize| resumed.as_ref().map(|id| id.positions[lane]);
-        let locating = feed
-            .lanes
-            .iter_mut()
-            .enumerate()
-            .map(|(at, lane)| lane.tail.locate(wanted(at).map(|position| position.index)));
-        for (lane, (index, epoch)) in try_join_all(locating).await?.into_iter().enumerate() {
-            feed.jump(lane, wanted(lane).unwrap_or(Position::after(index)), epoch);
-        }
-        if resumed.is_some_and(|id| feed.id != id || feed.lanes.iter().any(|lane| lane.epoch == Epoch(0))) {
-            feed.stage = Stage::Reset;
+        let shards = site.cluster.shards_of(&watch.definition.region).await?;
+        let listing = site.cluster.list_stream(StreamOf::Query(watch.definition.clone().into()));
+        let mut feed = Self::new(site, [Interest::new(watch)].into(), listing, shards, manner);
+        match start {
+            Start::Now => feed.begin(None).await?,
+            Start::Snapshot => feed.stage = Stage::Snapshot,
+            Start::After(id) if id.positions.len() != feed.shards.len() => {}
+            Start::After(id) => {
+                feed.begin(Some(&id.positions)).await?;
+                if feed.place.history() != id.history || feed.place.epochs.contains(&Epoch(0)) {
+                    feed.stage = Stage::Reset;
+                }
+            }
         }
         Ok(feed)
     }
 
-    /// Ends when the region is destroyed. It fails when the reader goes, or a shard cannot be reached.
+    /// It takes the subscription over from any other stream.
+    pub(crate) async fn of_subscription(site: Arc<Site>, name: &str, manner: Manner) -> Result<Self, ShardError> {
+        let (shards, listing) =
+            (site.cluster.serving()?.shards().collect(), site.cluster.list_stream(StreamOf::Subscription(name.into())));
+        let durable = Durable::open(&site.cluster, name, listing.id).await?;
+        let (mut feed, positions) = (
+            Self::new(site, durable.subscription.interests()?.into(), listing, shards, manner),
+            durable.positions().await?,
+        );
+        (feed.pen.stamp, feed.durable) = (durable.stamp(), Some(durable));
+        if let Some(positions) = positions {
+            feed.begin(Some(&positions)).await?;
+        }
+        Ok(feed)
+    }
+
+    /// It fails when the reader goes, or a shard cannot be reached.
     pub(crate) async fn run(mut self, outlet: Outlet) -> Result<(), Interruption> {
+        let (closing, ending) =
+            (self.listing.closing.clone(), OptionFuture::from(self.durable.as_ref().map(Durable::ending)));
+        let reason = tokio::select! {
+            biased;
+            Some(reason) = ending => reason,
+            () = closing.cancelled() => "an operator has closed the stream",
+            outcome = self.work(&outlet) => return outcome,
+        };
+        self.pen.take();
+        self.pen.id.clone_from(&self.sent.1);
+        self.pen.mark("closed", Some(("detail", reason)));
+        tokio::time::timeout(FAREWELL, self.flush(&outlet)).await.unwrap_or(Err(Interruption::Closed))
+    }
+
+    fn new(
+        site: Arc<Site>,
+        interests: Arc<[Interest]>,
+        listing: Listing,
+        shards: Vec<ShardId>,
+        manner: Manner,
+    ) -> Self {
+        let (place, pen, now) = (
+            Place { positions: vec![Position::default(); shards.len()], epochs: vec![Epoch(0); shards.len()] },
+            Pen::new(manner),
+            Instant::now(),
+        );
+        let (durable, reader, last_events, began_after) = Default::default();
+        Self {
+            site,
+            interests,
+            durable,
+            listing,
+            stage: Stage::Reset,
+            shards,
+            place,
+            reader,
+            last_events,
+            began_after,
+            sent: (now, pen.id.clone()),
+            pen,
+            stands_until: now,
+        }
+    }
+
+    /// From these positions, or else from now.
+    async fn begin(&mut self, positions: Option<&[Position]>) -> Result<(), ShardError> {
+        self.place = self.reader.insert(Reader::new(&self.site.cluster, &self.shards)).locate(positions).await?;
+        (self.stage, self.began_after) = (Stage::CatchingUp, self.place.positions.clone());
+        Ok(())
+    }
+
+    /// Ends when the region of a stream that is not durable is destroyed.
+    async fn work(&mut self, outlet: &Outlet) -> Result<(), Interruption> {
         loop {
-            self.stage = match self.stage {
-                Stage::Reset | Stage::Cleared => {
-                    let op = if self.stage == Stage::Reset { "reset" } else { "clear" };
-                    self.format.marker(&mut self.piece, StreamId::UNFINISHED, op);
+            self.stage = match self.stage.clone() {
+                Stage::Lost => {
+                    OptionFuture::from(self.durable.as_ref().map(Durable::owe_reset)).await.transpose()?;
+                    Stage::Reset
+                }
+                Stage::Reset => {
+                    self.refresh()?;
+                    self.pen.move_to(None);
+                    self.pen.mark("reset", None);
                     Stage::Snapshot
                 }
-                Stage::Snapshot => match self.send_snapshots(&outlet).await {
-                    Err(Interruption::SnapshotLost) => Stage::Reset,
+                // Every shard has a record of it. Going on past the first could mix the old region with a new one.
+                Stage::Destroyed(region, version) if self.durable.is_some() => {
+                    self.flush(outlet).await?;
+                    self.site.cluster.destruction(&region, version).await;
+                    Stage::Cleared(region)
+                }
+                Stage::Destroyed(region, _) => {
+                    self.mark_clear(&region, false);
+                    return self.flush(outlet).await;
+                }
+                // A snapshot moves the stream on in all of its regions.
+                Stage::Cleared(region) => {
+                    self.mark_clear(&region, false);
+                    if self.regions() == [region] { Stage::Snapshot } else { Stage::Lost }
+                }
+                Stage::Snapshot => match self.send_snapshots(outlet).await {
+                    Err(Interruption::SnapshotLost) => Stage::Lost,
                     sent => sent?,
                 },
-                // Every shard has a record of it. Going on past the first could mix the old region with a new one.
-                Stage::Destroyed => {
-                    self.format.marker(&mut self.piece, StreamId::UNFINISHED, "clear");
-                    return self.flush(&outlet).await;
-                }
-                Stage::CatchingUp | Stage::Live => self.follow(&outlet).await?,
+                Stage::CatchingUp | Stage::Live => self.follow(outlet).await?,
             };
         }
     }
 
-    async fn follow(&mut self, outlet: &Outlet) -> Result<Stage, Interruption> {
-        if let Some(stage) = self.send_committed(outlet).await? {
-            return Ok(stage);
-        }
-        if self.stage == Stage::CatchingUp {
-            self.mark("live");
-        }
-        self.flush(outlet).await?;
-        self.wait_for_more().await?;
-        Ok(Stage::Live)
-    }
-
     /// Each shard's events go on from the very record that its snapshot shows: no gap, and no overlap.
     async fn send_snapshots(&mut self, outlet: &Outlet) -> Result<Stage, Interruption> {
+        let (regions, interests) = (self.regions(), self.interests.clone());
         self.flush(outlet).await?;
-        for lane in 0..self.lanes.len() {
-            let snapshot = self.cluster.snapshot(self.lanes[lane].tail.shard(), &self.region).await?;
-            self.jump(lane, Position::after(snapshot.index), snapshot.epoch);
-            outlet.send_snapshot(snapshot, self.format.snapshot()).await?;
+        for lane in 0..self.shards.len() {
+            let mut snapshot = self.site.cluster.snapshot(self.shards[lane], regions.clone()).await?;
+            self.place.set(lane, Position::after(snapshot.index), snapshot.epoch.unwrap_or(Epoch(0)));
+            while snapshot
+                .next_page(|region, key, value| {
+                    let concerned = interests.iter().filter(|interest| Some(interest.region()) == regions.get(region));
+                    concerned.for_each(|interest| self.pen.snapshot(interest, key, value));
+                })
+                .await?
+            {
+                if self.sent.0.elapsed() >= HEARTBEAT_INTERVAL {
+                    self.pen.mark("heartbeat", None);
+                }
+                Outlet::unless_stalled(self.flush(outlet)).await?;
+            }
         }
+        (self.reader, self.began_after) = (None, self.place.positions.clone());
         // A shard that had already removed the region's entries has no record left to say so.
-        if self.cluster.catalog().kind_of(self.region.as_str()).is_err() {
-            return Ok(Stage::Destroyed);
-        }
-        Ok(Stage::CatchingUp)
+        let gone = regions
+            .into_iter()
+            .find(|region| self.durable.is_none() && self.site.cluster.catalog().kind_of(region.as_str()).is_err());
+        Ok(gone.map_or(Stage::CatchingUp, |region| Stage::Destroyed(region, 0)))
     }
 
-    /// Writes the events committed so far. Gives another stage if it cannot go on from the log.
-    async fn send_committed(&mut self, outlet: &Outlet) -> Result<Option<Stage>, Interruption> {
-        // On a lone member, a write acknowledged before another began has the earlier time, and is applied by the
-        // time the later is seen here. So up to this time no shard can still bring an event that belongs earlier.
-        let cut = self.lanes.iter_mut().map(|lane| lane.tail.head().1).max().unwrap_or_default();
-        loop {
-            for (lane, position) in self.lanes.iter_mut().zip(&self.id.positions) {
-                if lane.ahead.is_empty() {
-                    let Some(commits) = lane.tail.commits(position.next_index()).await? else {
-                        return Ok(Some(Stage::Reset));
-                    };
-                    lane.ahead = commits.into();
-                }
-            }
-            let Some((lane, mut commit)) = self.take_earliest(cut) else { return Ok(None) };
-            if commit.info.destroyed.as_ref().is_some_and(|(region, _)| *region == self.region) {
-                return Ok(Some(Stage::Destroyed));
-            }
-            let cleared = commit.info.cleared.take().filter(|cleared| cleared.region == self.region);
-            self.send_commit(lane, commit, outlet).await?;
-            match cleared {
-                Some(cleared) if self.is_empty_after(&cleared) => self.mark("clear"),
-                Some(_) => return Ok(Some(Stage::Cleared)),
-                None => {}
-            }
-            tokio::task::consume_budget().await;
-        }
+    /// Takes a subscription's latest queries. Gives the stage to go on with, if they are others.
+    fn refresh(&mut self) -> Result<Option<Stage>, ShardError> {
+        let Some(durable) = self.durable.as_mut().and_then(|durable| durable.refresh().then_some(durable)) else {
+            return Ok(None);
+        };
+        self.interests = durable.subscription.interests()?.into();
+        let is_same_turn = std::mem::replace(&mut self.pen.stamp, durable.stamp()) == durable.stamp();
+        Ok(Some(if is_same_turn { self.stage.clone() } else { Stage::Reset }))
     }
 
-    /// Whether the region has no entry at the stream's position, so that its reader needs no snapshot.
-    fn is_empty_after(&self, cleared: &Cleared) -> bool {
-        let Some(heads) = &cleared.empty_after else { return false };
-        let mut lanes = self.lanes.iter().zip(&self.id.positions).zip(heads);
-        lanes.all(|((lane, position), head)| lane.last_event <= *head && *head < position.next_index())
+    fn regions(&self) -> Vec<RegionName> {
+        Vec::from_iter(BTreeSet::from_iter(self.interests.iter().map(|interest| interest.region().clone())))
     }
 
-    fn take_earliest(&mut self, cut: Time) -> Option<(usize, Commit)> {
-        let times = self.lanes.iter().enumerate().filter_map(|(at, lane)| Some((lane.ahead.front()?.info.time, at)));
-        let (_, lane) = times.min().filter(|(time, _)| *time <= cut)?;
-        Some((lane, self.lanes[lane].ahead.pop_front()?))
-    }
-
-    async fn send_commit(&mut self, lane: usize, mut commit: Commit, outlet: &Outlet) -> Result<(), Interruption> {
-        let mut read = self.id.positions[lane].within.unwrap_or(0);
-        commit.skip(read)?;
-        self.set_epoch(lane, commit.info.epoch);
-        for run in &commit.runs {
-            if run.context.source.region != self.region {
-                read += run.count;
-                continue;
-            }
-            let mut rest = &run.body[..];
-            for _ in 0..run.count {
-                let change: Change<'_> = codec::take(&mut rest)?;
-                read += 1;
-                if change.op.is_none() {
-                    continue;
-                }
-                self.lanes[lane].last_event = commit.index;
-                self.id.positions[lane] = Position { index: commit.index, within: Some(read) };
-                self.id.spell(&mut self.scratch, &mut self.spelled_id);
-                self.format.event(&mut self.piece, &self.spelled_id, commit.info.time, &run.context, &change)?;
-                if self.piece.len() >= PIECE_BYTES {
-                    self.flush(outlet).await?;
-                }
-            }
-        }
-        self.id.positions[lane] = Position::after(commit.index);
-        Ok(())
-    }
-
-    /// A heartbeat carries the position, so the reader of a quiet region keeps up with a busy log.
-    async fn wait_for_more(&mut self) -> Result<(), Interruption> {
-        let next = self.lanes.iter_mut().zip(&self.id.positions);
-        let more = select_all(next.map(|(lane, position)| Box::pin(lane.tail.reaches(position.next_index()))));
-        let due = self.last_sent + HEARTBEAT_INTERVAL;
-        tokio::time::timeout_at(due, more).await.map_or(Ok(()), |(reached, ..)| reached)?;
-        if Instant::now() >= due {
-            self.mark("heartbeat");
-        }
-        Ok(())
-    }
-
-    fn jump(&mut self, lane: usize, position: Position, epoch: Option<Epoch>) {
-        self.set_epoch(lane, epoch.unwrap_or(Epoch(0)));
-        self.id.positions[lane] = position;
-        self.lanes[lane].last_event = position.index;
-        self.lanes[lane].ahead.clear();
-    }
-
-    fn set_epoch(&mut self, lane: usize, epoch: Epoch) {
-        self.id.history.0 ^= std::mem::replace(&mut self.lanes[lane].epoch, epoch).0 ^ epoch.0;
-    }
-
-    fn mark(&mut self, op: &str) {
-        self.id.spell(&mut self.scratch, &mut self.spelled_id);
-        self.format.marker(&mut self.piece, &self.spelled_id, op);
+    fn mark_clear(&mut self, region: &RegionName, can_resume: bool) {
+        self.pen.move_to(can_resume.then_some(&self.place));
+        self.pen.mark("clear", Some(("region", region.as_str())));
     }
 
     async fn flush(&mut self, outlet: &Outlet) -> Result<(), Interruption> {
-        if !self.piece.is_empty() {
-            outlet.send(std::mem::take(&mut self.piece)).await?;
-            self.last_sent = Instant::now();
+        if self.pen.due.is_some() {
+            self.listing.report(self.pen.counts);
+            outlet.send(self.pen.take()).await?;
+            self.sent.0 = Instant::now();
+            self.sent.1.clone_from(&self.pen.id);
         }
         Ok(())
     }

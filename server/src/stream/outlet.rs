@@ -6,7 +6,7 @@ use std::time::Duration;
 use axum::body::Body;
 use bytes::Bytes;
 use serde::Serialize;
-use tidegate_cluster::{ShardError, Snapshot};
+use tidegate_cluster::ShardError;
 use tidegate_event::codec::Malformed;
 use tokio::sync::mpsc;
 
@@ -69,7 +69,7 @@ impl Outlet {
     }
 
     /// Waits for as long as the reader takes.
-    pub(super) async fn send(&self, piece: Vec<u8>) -> Result<(), Interruption> {
+    pub(crate) async fn send(&self, piece: Vec<u8>) -> Result<(), Interruption> {
         if piece.is_empty() {
             return Ok(());
         }
@@ -86,14 +86,10 @@ impl Outlet {
         self.send(piece).await
     }
 
-    pub(crate) async fn send_snapshot(
-        &self,
-        mut snapshot: Snapshot,
-        line: fn(&mut Vec<u8>, &str, &[u8]),
+    /// For sending while a snapshot is held.
+    pub(crate) async fn unless_stalled(
+        sending: impl Future<Output = Result<(), Interruption>>,
     ) -> Result<(), Interruption> {
-        while let Some(page) = snapshot.next_page(line).await? {
-            tokio::time::timeout(STALL_LIMIT, self.send(page)).await.map_err(|_| Interruption::SnapshotLost)??;
-        }
-        Ok(())
+        tokio::time::timeout(STALL_LIMIT, sending).await.unwrap_or(Err(Interruption::SnapshotLost))
     }
 }

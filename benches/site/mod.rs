@@ -1,0 +1,63 @@
+//! A site in a process of its own, and comparing two set-ups of one.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Child, Command, Stdio};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use tidegate_client::{Batch, Client};
+
+pub(crate) const REGION: &str = "orders";
+const CONNECTIONS: usize = 8;
+
+pub(crate) struct Site {
+    pub(crate) process: Child,
+    pub(crate) client: Client,
+    pub(crate) receiver: String,
+    _folder: tempfile::TempDir,
+}
+
+impl Site {
+    pub(crate) fn start(name: &str, tables: &str) -> Result<Self> {
+        let folder = tempfile::tempdir()?;
+        let (file, ports) =
+            (folder.path().join("tidegate.toml"), "api.listen = '127.0.0.1:0'\nreceiver.listen = '127.0.0.1:0'");
+        std::fs::write(&file, format!("site.name = '{name}'\n{ports}\n[region.{REGION}]\n{tables}"))?;
+        let mut command = Command::new(env!("CARGO_BIN_EXE_tidegate"));
+        let mut process =
+            command.arg("serve").arg("--config").arg(file).env("RUST_LOG", "error").stdout(Stdio::piped()).spawn()?;
+        let line = BufReader::new(process.stdout.take().context("no output")?)
+            .lines()
+            .next()
+            .context("it has not started")??;
+        let (api, receiver) =
+            line.split_once("API ").and_then(|(_, ports)| ports.split_once("; receiver ")).context("no ports")?;
+        Ok(Self { process, client: Client::new(api)?, receiver: receiver.into(), _folder: folder })
+    }
+
+    pub(crate) async fn write(&self, batches: &[Batch]) -> Result<()> {
+        let write = async |batch: &Batch| self.client.write(REGION, batch.clone()).await.map(drop);
+        Ok(stream::iter(batches).map(Ok).try_for_each_concurrent(CONNECTIONS, write).await?)
+    }
+}
+
+impl Drop for Site {
+    fn drop(&mut self) {
+        let _ = (self.process.kill(), self.process.wait());
+    }
+}
+
+/// Says what the first set-up's time is to the second's, over 15 pairs of runs in alternating order.
+pub(crate) async fn compare(run: impl AsyncFn(usize) -> Result<Duration>) -> Result<String> {
+    let mut ratios = Vec::new();
+    for round in 0..15 {
+        let mut times = [Duration::ZERO; 2];
+        for which in [round % 2, 1 - round % 2] {
+            times[which] = run(which).await?;
+        }
+        ratios.push(times[0].div_duration_f64(times[1]));
+    }
+    ratios.sort_by(f64::total_cmp);
+    Ok(format!("{:.3}x, with quartiles {:.3} and {:.3}", ratios[7], ratios[3], ratios[11]))
+}

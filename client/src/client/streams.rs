@@ -1,0 +1,121 @@
+//! The calls that concern event streams and durable subscriptions.
+
+use hyper::Method;
+use percent_encoding::utf8_percent_encode;
+use serde_json::{Value, json};
+
+use super::{RESERVED, region_path};
+use crate::{Client, Delivery, Error, Event, Interest, Lines, OpenStream, Start, Subscription, SubscriptionStatus};
+
+impl Client {
+    /// A region's events. Every write made after this returns is among them. Unless the region is destroyed or the
+    /// stream is closed, it ends only with an error; go on from there with [`Start::After`] and the last id.
+    pub async fn events(&self, region: &str, start: Start) -> Result<Lines<Event>, Error> {
+        self.watch(region, &Interest::default(), &Delivery::default(), start).await
+    }
+
+    /// As [`events`](Self::events), for a continuous query.
+    pub async fn watch(
+        &self,
+        region: &str,
+        interest: &Interest,
+        delivery: &Delivery,
+        start: Start,
+    ) -> Result<Lines<Event>, Error> {
+        let mut options = serde_json::to_value(Interest { region: None, ..interest.clone() })?;
+        match start {
+            Start::Now => {}
+            Start::Snapshot => options["initial"] = true.into(),
+            Start::After(id) => options["after"] = id.into(),
+        }
+        self.lines(&region_path(region, &events_path(options, delivery))).await
+    }
+
+    /// The streams that are open at the site's members.
+    pub async fn streams(&self) -> Result<Vec<OpenStream>, Error> {
+        self.field(Method::GET, "/v1/streams", None, "streams").await
+    }
+
+    /// Ends a stream. Its last line is [`Closed`](crate::Op::Closed).
+    pub async fn close_stream(&self, id: &str) -> Result<(), Error> {
+        self.call(Method::DELETE, &format!("/v1/streams/{}", utf8_percent_encode(id, RESERVED)), None).await.map(drop)
+    }
+
+    /// Creates a durable subscription, which gets every write made after this returns, or replaces what one holds.
+    pub async fn subscribe(&self, name: &str, subscription: &Subscription) -> Result<SubscriptionStatus, Error> {
+        let body = ("application/json", serde_json::to_vec(subscription)?);
+        self.decode(self.call(Method::PUT, &path(name, ""), Some(body)).await?).await
+    }
+
+    /// Adds a named query to a subscription, or replaces one. With `initial`, its consumer starts over with a snapshot.
+    pub async fn add_query(
+        &self,
+        name: &str,
+        query: &str,
+        interest: &Interest,
+        initial: bool,
+    ) -> Result<SubscriptionStatus, Error> {
+        let (rest, body) = (
+            format!("/queries/{}?initial={initial}", utf8_percent_encode(query, RESERVED)),
+            serde_json::to_vec(interest)?,
+        );
+        self.decode(self.call(Method::PUT, &path(name, &rest), Some(("application/json", body))).await?).await
+    }
+
+    /// Removes a named query from a subscription.
+    pub async fn remove_query(&self, name: &str, query: &str) -> Result<SubscriptionStatus, Error> {
+        let rest = format!("/queries/{}", utf8_percent_encode(query, RESERVED));
+        self.decode(self.call(Method::DELETE, &path(name, &rest), None).await?).await
+    }
+
+    /// Removes a subscription, with its backlog.
+    pub async fn unsubscribe(&self, name: &str) -> Result<(), Error> {
+        self.call(Method::DELETE, &path(name, ""), None).await.map(drop)
+    }
+
+    /// A subscription's events, from its last acknowledgement. Any earlier consumer is closed.
+    pub async fn consume(&self, name: &str, delivery: &Delivery) -> Result<Lines<Event>, Error> {
+        self.lines(&path(name, &events_path(json!({}), delivery))).await
+    }
+
+    /// Acknowledges the line that had this id, and all before it. It returns once that is on disk.
+    pub async fn acknowledge(&self, name: &str, id: &str) -> Result<(), Error> {
+        let body = ("application/json", serde_json::to_vec(&json!({ "id": id }))?);
+        self.call(Method::POST, &path(name, "/ack"), Some(body)).await.map(drop)
+    }
+
+    /// Acknowledges all that has been written, unseen.
+    pub async fn skip_backlog(&self, name: &str) -> Result<(), Error> {
+        self.call(Method::POST, &path(name, "/skip"), None).await.map(drop)
+    }
+
+    /// One subscription, with its pending events counted.
+    pub async fn subscription(&self, name: &str) -> Result<SubscriptionStatus, Error> {
+        self.decode(self.call(Method::GET, &path(name, ""), None).await?).await
+    }
+
+    /// The site's subscriptions.
+    pub async fn subscriptions(&self) -> Result<Vec<SubscriptionStatus>, Error> {
+        self.field(Method::GET, "/v1/subscriptions", None, "subscriptions").await
+    }
+}
+
+fn path(name: &str, rest: &str) -> String {
+    format!("/v1/subscriptions/{}{rest}", utf8_percent_encode(name, RESERVED))
+}
+
+/// `options` is an object.
+fn events_path(mut options: Value, delivery: &Delivery) -> String {
+    options["conflate"] = delivery.conflate.then_some(true).into();
+    options["batch-size"] = delivery.batch_size.into();
+    options["batch-delay"] =
+        (!delivery.batch_delay.is_zero()).then(|| format!("{}ms", delivery.batch_delay.as_millis())).into();
+    let given = options.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
+    let spell = |(name, value): (&String, &Value)| {
+        format!(
+            "{name}={}",
+            utf8_percent_encode(&value.as_str().map_or_else(|| value.to_string(), String::from), RESERVED)
+        )
+    };
+    format!("/events?{}", given.map(spell).collect::<Vec<_>>().join("&"))
+}
