@@ -105,8 +105,11 @@ async fn continuous(groups: usize) -> Result<()> {
             let mut interest = Interest::default();
             (interest.condition, interest.params) = (Some("group = $1".into()), vec![number.into()]);
             let events = site.client.watch(REGION, &interest, &Delivery::default(), Start::Now).await?;
-            let changes = events.try_filter(|event| std::future::ready(matches!(event.op, Op::Create | Op::Update)));
-            readers.spawn(changes.take(12 * KEYS / groups).try_for_each(async |_| Ok(())));
+            let lines = events.try_filter(|event| std::future::ready(!matches!(event.op, Op::Live | Op::Heartbeat)));
+            readers.spawn(lines.take(12 * KEYS / groups).err_into().try_for_each(async |event| {
+                ensure!(event.op != Op::Reset, "a query has fallen off the log");
+                Ok(())
+            }));
         }
         let began = Instant::now();
         for _ in 0..3 {

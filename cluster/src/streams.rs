@@ -108,7 +108,7 @@ impl Node {
             |subscription: &Subscription| subscription.definition.idle_timeout.is_some() && !subscription.is_expired;
         let (mut catalogs, mut idle_since) = (self.surroundings.catalogs.subscribe(), BTreeMap::new());
         while catalogs.wait_for(|catalog| catalog.subscriptions().values().any(is_watched)).await.is_ok() {
-            tokio::time::sleep(Duration::from_millis(250)).await;
+            tokio::time::sleep(Duration::from_millis(500)).await;
             let (catalog, earlier) = (self.catalog(), std::mem::take(&mut idle_since));
             if self.copy(ShardId::CATALOG).is_none_or(|shard| shard.epoch().is_none()) {
                 continue;

@@ -8,7 +8,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::codec::{self, Malformed};
 use crate::json::{self, JsonError};
-use crate::{Dot, NameError, SiteName, Time, Vector};
+use crate::{Dot, Epoch, NameError, SiteName, Time, Vector};
 
 /// What a write left at its key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -164,6 +164,19 @@ impl<'a> Entry<'a> {
     #[inline]
     pub fn is_plain(encoded: &[u8]) -> bool {
         encoded.first() == Some(&0)
+    }
+
+    /// The value that readers see of an encoded entry, which is empty if it has been removed. Of a plain one, it reads
+    /// nothing else.
+    #[inline]
+    pub fn value_of(mut encoded: &'a [u8]) -> Result<Option<&'a [u8]>, Malformed> {
+        match encoded {
+            [] => Ok(None),
+            [0, 1, ..] => {
+                codec::take::<([u8; 2], Time, &[u8], Epoch, Body<'_>)>(&mut encoded).map(|(.., body)| body.value())
+            }
+            _ => Ok(Self::decode(encoded)?.value()),
+        }
     }
 
     /// Appends the encoding of the entry with another outcome.

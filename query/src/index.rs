@@ -72,7 +72,16 @@ impl Index {
         Scope::of_entry(&Means::default(), key, value, |scope| self.keys_in(scope))
     }
 
-    pub(crate) fn keys_in(&self, scope: &Scope<'_>) -> Vec<Vec<u8>> {
+    /// As [`keys`](Self::keys), with no list being made of a single one.
+    #[inline]
+    pub(crate) fn visit_keys(&self, scope: &Scope<'_>, mut visit: impl FnMut(&[u8])) {
+        match self.is_single().then(|| self.expression.evaluate(scope)) {
+            Some(Ok(value)) => visit(&cut(value.key())),
+            _ => self.keys_in(scope).iter().for_each(|key| visit(key)),
+        }
+    }
+
+    fn keys_in(&self, scope: &Scope<'_>) -> Vec<Vec<u8>> {
         let mut keys = Vec::new();
         let filed = match &self.expression {
             Expression::Path(start, steps) if !self.is_single() => {

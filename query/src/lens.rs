@@ -51,12 +51,13 @@ impl fmt::Debug for Lens {
 impl Lens {
     pub fn new(definition: &LensDefinition, hooks: &Hooks) -> Result<Self, String> {
         let LensDefinition { condition, select, filter, substitute } = definition;
+        let condition =
+            condition.as_deref().map(Predicate::parse).transpose().map_err(|cause| format!("`where`: {cause}"))?;
+        if condition.as_ref().is_some_and(|condition| condition.region.is_some()) {
+            return Err("`where`: give only the condition, and name the region in `regions`".into());
+        }
         Ok(Self {
-            condition: condition
-                .as_deref()
-                .map(Predicate::parse)
-                .transpose()
-                .map_err(|cause| format!("`where`: {cause}"))?,
+            condition,
             select: select
                 .as_deref()
                 .map(Projection::parse)

@@ -62,7 +62,7 @@ impl<Name: Copy> Matcher<Name> {
     #[inline]
     pub fn find_for(&self, change: &Change<'_>, found: &mut Vec<Name>) -> Result<(), Malformed> {
         if change.op.is_some() {
-            let values = [change.old.value(), Entry::decode(change.version.entry)?.value()];
+            let values = [change.old.value(), Entry::value_of(change.version.entry)?];
             values.into_iter().flatten().for_each(|value| self.find(change.version.key, value, found));
         }
         Ok(())
@@ -77,15 +77,13 @@ impl<Name: Copy> Matcher<Name> {
         let means = Means { parsed: fields.as_ref().map(|fields| (value, &fields[..])), ..Means::default() };
         Scope::of_entry(&means, key, value, |scope| {
             for shelf in &self.shelves {
-                for key in shelf.index.keys_in(scope) {
-                    let begun = &shelf.by_range[..shelf.by_range.partition_point(|(start, ..)| *start <= key)];
-                    found.extend(begun.iter().filter(|(_, end, _)| key < *end).map(|(.., name)| *name));
+                shelf.index.visit_keys(scope, |key| {
+                    let begun = &shelf.by_range[..shelf.by_range.partition_point(|(start, ..)| &start[..] <= key)];
+                    found.extend(begun.iter().filter(|(_, end, _)| key < &end[..]).map(|(.., name)| *name));
                     found.extend(
-                        if key == [kind::ANY] { Some(&shelf.all) } else { shelf.by_key.get(&key) }
-                            .into_iter()
-                            .flatten(),
+                        if key == [kind::ANY] { Some(&shelf.all) } else { shelf.by_key.get(key) }.into_iter().flatten(),
                     );
-                }
+                });
             }
             found.extend(
                 self.unfiled.iter().filter(|(_, watch)| watch.holds_in(key, scope) != Ok(false)).map(|(name, _)| *name),

@@ -35,8 +35,7 @@ impl Filing {
 
     /// The keys of an encoded entry, which is empty if it has been removed.
     pub(crate) fn keys(&self, key: &str, entry: &[u8]) -> Result<Vec<Vec<u8>>, Malformed> {
-        let value = (!entry.is_empty()).then(|| Entry::decode(entry)).transpose()?.and_then(|entry| entry.value());
-        Ok(value.map_or_else(Vec::new, |value| self.index.keys(key, value)))
+        Ok(Entry::value_of(entry)?.map_or_else(Vec::new, |value| self.index.keys(key, value)))
     }
 }
 

@@ -118,9 +118,7 @@ impl Search {
             let name = str::from_utf8(&key).map_err(|cause| Malformed(cause.to_string()))?;
             let mut show = |entry: &[u8]| {
                 bytes += entry.len();
-                let value =
-                    (!entry.is_empty()).then(|| Entry::decode(entry)).transpose()?.and_then(|entry| entry.value());
-                match (value, &trail) {
+                match (Entry::value_of(entry)?, &trail) {
                     (Some(value), None) => visit(None, name, value),
                     // The lead may be out of date, and of an entry's several keys only one may count.
                     (Some(value), Some(trail))

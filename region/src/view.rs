@@ -4,7 +4,6 @@ use std::ops::{Bound, ControlFlow};
 use std::sync::Arc;
 
 use redb::StorageBackend;
-use tidegate_event::codec::Malformed;
 use tidegate_event::{Entry, RegionName};
 
 use crate::memory::Memory;
@@ -62,14 +61,11 @@ impl View {
         self.pin.check()?;
         let after = self.last_key.take();
         if after.is_none() {
-            self.unsaved.sort_unstable_by(|a, b| b.key().cmp(a.key()));
+            sort(&mut self.unsaved);
         }
         let mut bytes = 0;
-        let mut show = |key: &[u8], entry: &[u8]| {
-            let key = str::from_utf8(key).map_err(|error| Malformed(error.to_string()))?;
-            if !entry.is_empty()
-                && let Some(value) = Entry::decode(entry)?.value()
-            {
+        let mut show = |key: &str, entry: &[u8]| {
+            if let Some(value) = Entry::value_of(entry)? {
                 visit(key, value);
             }
             bytes += key.len() + entry.len();
@@ -82,17 +78,17 @@ impl View {
         let start = after.as_deref().map_or(Bound::Included(&*self.prefix), Bound::Excluded);
         let mut is_past = false;
         let mut flow = self.pin.saved.scan(&self.table, start, |key, _, entry| {
-            is_past = !key.starts_with(&self.prefix);
+            is_past = !self.prefix.is_empty() && !key.starts_with(&self.prefix);
             if is_past {
                 return Ok(ControlFlow::Break(()));
             }
             while let Some(row) = self.unsaved.pop_if(|row| row.key() <= key.as_bytes()) {
-                let flow = show(row.key(), row.contents())?;
+                let flow = show(row.name(), row.contents())?;
                 if flow.is_break() || row.key() == key.as_bytes() {
                     return Ok(flow);
                 }
             }
-            show(key.as_bytes(), entry)
+            show(key, entry)
         })?;
         if is_past {
             flow = ControlFlow::Continue(());
@@ -100,8 +96,16 @@ impl View {
         while flow.is_continue()
             && let Some(row) = self.unsaved.pop()
         {
-            flow = show(row.key(), row.contents())?;
+            flow = show(row.name(), row.contents())?;
         }
         Ok(flow.is_break())
     }
+}
+
+/// With the first key last. Rows lie all over memory, so the starts of their keys are gathered and sorted.
+fn sort(rows: &mut Vec<Row>) {
+    let start = |row: &Row| u128::from_be_bytes(std::array::from_fn(|at| row.key().get(at).copied().unwrap_or(0)));
+    let mut sorted: Vec<_> = rows.drain(..).map(|row| (start(&row), row)).collect();
+    sorted.sort_unstable_by(|a, b| b.0.cmp(&a.0).then_with(|| b.1.key().cmp(a.1.key())));
+    rows.extend(sorted.into_iter().map(|(_, row)| row));
 }

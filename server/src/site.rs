@@ -33,6 +33,12 @@ impl Tasks {
         self.tracker.spawn(self.stop.clone().run_until_cancelled_owned(work));
     }
 
+    /// On a thread of its own, for work that must keep up with all of the runtime's other tasks together.
+    pub(crate) fn spawn_apart(&self, work: impl Future<Output = ()> + Send + 'static) {
+        let (runtime, work) = (tokio::runtime::Handle::current(), self.stop.clone().run_until_cancelled_owned(work));
+        self.tracker.spawn_blocking(move || runtime.block_on(work));
+    }
+
     /// For work within a request that may take long. None if the member stops first.
     pub(crate) async fn unless_stopped<T>(&self, work: impl Future<Output = T>) -> Option<T> {
         self.stop.run_until_cancelled(work).await

@@ -147,27 +147,32 @@ impl State {
         Driven::of(&mut queues, &ledger, epoch, queue).ok().map(|driven| driven.bookmark.marks[0].clone())
     }
 
-    /// Moves a subscription on, and never back. `oldest` is the time of the first change that it is still owed. True
-    /// if the bookmark is now worth storing.
+    /// Moves a subscription on, and never back. True if the bookmark is now worth storing.
     pub(crate) fn advance(
         &self,
         epoch: Epoch,
         queue: &QueueName,
         turn: u64,
         cursor: &Cursor,
-        oldest: Option<Time>,
     ) -> Result<bool, ShardError> {
         let (ledger, mut queues) = (self.ledger(), self.queues.lock());
         let driven = Driven::of(&mut queues, &ledger, epoch, queue)?;
         let (before, stored) = (driven.bookmark.marks[0].clone(), &mut driven.bookmark.marks[0]);
         stored.turn = stored.turn.max(turn);
-        if cursor.position.rank() > stored.cursor.position.rank() {
+        let is_further = cursor.position.rank() > stored.cursor.position.rank();
+        if is_further {
             stored.cursor.clone_from(cursor);
         }
         driven.has_moved |= stored.is_news_to(&before);
-        let report = Report { state: QueueState::Connected, oldest, ..Report::default() };
-        driven.lanes.insert(0, Lane { run: 0, number: 0, report: Some((report, cursor.time)) });
+        if is_further {
+            driven.note_oldest(Some(cursor.time));
+        }
         Ok(driven.has_moved)
+    }
+
+    /// Says when the first change was committed that a subscription is still owed.
+    pub(crate) fn note_oldest(&self, queue: &QueueName, oldest: Option<Time>) {
+        self.queues.lock().get_mut(queue).into_iter().for_each(|driven| driven.note_oldest(oldest));
     }
 
     /// The bookmarks that have moved in this term since the last call.
@@ -307,6 +312,12 @@ impl Driven {
             queues.insert(name.clone(), Self { epoch, bookmark, has_moved: false, lanes: BTreeMap::new() });
         }
         queues.get_mut(name).ok_or(ShardError::Overtaken)
+    }
+
+    /// A subscription has no driver to report it.
+    fn note_oldest(&mut self, oldest: Option<Time>) {
+        let report = Report { state: QueueState::Connected, oldest, ..Report::default() };
+        self.lanes.insert(0, Lane { run: 0, number: 0, report: Some((report, Time::default())) });
     }
 
     fn fits(&self, ticket: &Ticket) -> bool {

@@ -13,7 +13,7 @@ use tokio::time::Instant;
 use super::walk::{self, Walk};
 use crate::catalog::{Interest, Subscription};
 use crate::shards::Led;
-use crate::{Catalog, ShardError, ShardId, Shards};
+use crate::{Catalog, ShardError, ShardId, Shards, Stint};
 
 const ROUND: Duration = Duration::from_millis(500);
 /// It works on a shard for this long at a time, and one part in this many of the time.
@@ -112,7 +112,9 @@ impl Janitor {
         for (at, Candidate { name, queue, mark, .. }) in candidates.iter().enumerate() {
             let (cursor, oldest) = stops.get(&at).map_or((&walk.cursor, None), |(cursor, time)| (cursor, Some(*time)));
             if catalog.subscription(name) == Ok(&self.known[*name].0) {
-                if state.advance(epoch, queue, mark.turn, cursor, oldest)? {
+                let has_moved = state.advance(epoch, queue, mark.turn, cursor)?;
+                state.note_oldest(queue, oldest);
+                if has_moved {
                     led.note_move();
                 }
                 let position = std::cmp::max_by_key(cursor.position, mark.cursor.position, |position| position.rank());
@@ -151,6 +153,7 @@ async fn needing(
     };
     let (mut needing, mut found): (BTreeSet<_>, _) =
         ((0..candidates.len()).filter(|at| is_wiped(&candidates[*at])).collect(), Vec::new());
+    let mut stint = Stint::default();
     for run in &commit.runs {
         let (region, places, mut rest) = (&run.context.source.region, read..read + run.count, &run.body[..]);
         read = places.end;
@@ -165,7 +168,7 @@ async fn needing(
                     && interest.applies(region, shard, commit.index);
                 needing.extend((is_open && walk::lines(interest, &run.context, &change)? > 0).then_some(at));
             }
-            tokio::task::consume_budget().await;
+            stint.step().await;
         }
     }
     Ok(needing)

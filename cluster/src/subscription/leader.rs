@@ -1,16 +1,18 @@
 //! How a shard's leader answers for a subscription.
 
-use tidegate_event::Epoch;
+use std::time::{Duration, Instant};
+
+use tidegate_event::{Epoch, codec};
 use tidegate_queue::{Cursor, Mark, Position, QueueName};
 
 use super::Inquiry;
 use super::walk::{self, Walk};
 use crate::shards::Led;
 use crate::state::{Answer, Errand};
-use crate::{Pending, ShardError};
+use crate::{Pending, ShardError, Stint};
 
-/// How much log is gone through for an exact count.
-const COUNTED_BYTES: usize = 32 << 20;
+/// How long the log is gone through for an exact count.
+const COUNTING: Duration = Duration::from_secs(1);
 
 impl dyn Led {
     pub(crate) async fn inquire(
@@ -38,7 +40,7 @@ impl dyn Led {
                     Some(position) if position.rank() <= mark.cursor.position.rank() => mark.cursor,
                     Some(position) => self.locate(epoch, queue, mark, head, position).await?,
                 };
-                state.advance(epoch, queue, turn, &cursor, Some(cursor.time))?;
+                state.advance(epoch, queue, turn, &cursor)?;
                 self.run(Errand::Store(epoch)).await.map(|()| Answer::Done)
             }
         }
@@ -65,7 +67,7 @@ impl dyn Led {
                 return Ok(walk.cursor);
             }
             // So that a request which runs out of time has not worked in vain.
-            self.state().advance(epoch, queue, mark.turn, &walk.cursor, Some(walk.cursor.time))?;
+            self.state().advance(epoch, queue, mark.turn, &walk.cursor)?;
         }
         let (mut later, mut time) = (Walk::new(self, Cursor { position, ..Cursor::default() }), None);
         while later.cursor.position.rank() < head.position.rank() {
@@ -86,7 +88,8 @@ impl dyn Led {
             return Ok(reset);
         }
         let (interests, mut walk, mut events) = (subscription.interests()?, Walk::new(self, mark.cursor), 0);
-        while walk.bytes < COUNTED_BYTES && walk.cursor.position.rank() < head.position.rank() {
+        let (began, mut stint) = (Instant::now(), Stint::default());
+        while began.elapsed() < COUNTING && walk.cursor.position.rank() < head.position.rank() {
             let commit = match walk.peek().await {
                 Err(ShardError::Outrun) => return Ok(reset),
                 commit => commit?.ok_or(ShardError::Overtaken)?,
@@ -97,11 +100,11 @@ impl dyn Led {
                     .iter()
                     .filter(|interest| interest.applies(&run.context.source.region, state.id, commit.index))
                 {
-                    events += run
-                        .items()
-                        .map(|change| walk::lines(interest, &run.context, &change?))
-                        .sum::<Result<u64, _>>()?;
-                    tokio::task::consume_budget().await;
+                    let mut rest = &run.body[..];
+                    for _ in 0..run.count {
+                        events += walk::lines(interest, &run.context, &codec::take(&mut rest)?)?;
+                        stint.step().await;
+                    }
                 }
             }
             walk.pass(&commit, None);

@@ -14,13 +14,12 @@ pub(super) struct Walk<'a> {
     led: &'a dyn Led,
     /// Before the next record, or the rest of it.
     pub(super) cursor: Cursor,
-    pub(super) bytes: usize,
     ahead: VecDeque<(u64, Bytes)>,
 }
 
 impl<'a> Walk<'a> {
     pub(super) fn new(led: &'a dyn Led, cursor: Cursor) -> Self {
-        Self { led, cursor, bytes: 0, ahead: VecDeque::new() }
+        Self { led, cursor, ahead: VecDeque::new() }
     }
 
     /// The next record without the changes before the cursor; none at the head. It is outrun if that is gone.
@@ -48,13 +47,12 @@ impl<'a> Walk<'a> {
             left = left.saturating_sub(run.count);
         }
         (self.cursor.position, self.cursor.time) = (Position { index: commit.index, within }, commit.info.time);
-        self.bytes += self.ahead.pop_front_if(|_| within.is_none()).map_or(0, |(_, payload)| payload.len());
+        self.ahead.pop_front_if(|_| within.is_none());
     }
 }
 
 /// How many lines a change makes for a query: its event, and its error.
 pub(super) fn lines(interest: &Interest, context: &Context, change: &Change<'_>) -> Result<u64, ShardError> {
-    let new = change.op.map(|_| Entry::decode(change.version.entry)).transpose()?.and_then(|entry| entry.value());
-    let (op, error) = interest.watch.judge(context, change, new);
+    let (op, error) = interest.watch.judge(context, change, Entry::value_of(change.version.entry)?);
     Ok(u64::from(op.is_some()) + u64::from(error.is_some()))
 }

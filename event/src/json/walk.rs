@@ -17,7 +17,15 @@ pub fn items(array: &[u8]) -> impl Iterator<Item = &[u8]> {
 /// Whether a quoted name spells this text.
 #[inline]
 pub fn is_named(quoted: &[u8], name: &str) -> bool {
-    quoted.len() >= name.len() + 2 && super::unquote(quoted).is_some_and(|text| text == name)
+    let Some(spelled) = quoted.get(1..quoted.len().saturating_sub(1)).filter(|spelled| spelled.len() >= name.len())
+    else {
+        return false;
+    };
+    // Names are short, and a loop beats a call.
+    match spelled.iter().all(|byte| *byte != b'\\') {
+        true => spelled.len() == name.len() && spelled.iter().zip(name.bytes()).all(|(a, b)| *a == b),
+        false => super::unquote(quoted).is_some_and(|text| text == name),
+    }
 }
 
 /// The value of an object's field. Of a repeated name the last counts.
@@ -48,7 +56,7 @@ fn take<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
 #[inline]
 fn end_of_string(text: &[u8], mut at: usize) -> Option<usize> {
     loop {
-        at += memchr::memchr2(b'"', b'\\', text.get(at..)?)?;
+        at += quote_or_escape(text.get(at..)?)?;
         if text[at] == b'"' {
             return Some(at);
         }
@@ -56,9 +64,35 @@ fn end_of_string(text: &[u8], mut at: usize) -> Option<usize> {
     }
 }
 
+/// Most strings end within two words, which are quicker to search in place.
+#[inline]
+fn quote_or_escape(text: &[u8]) -> Option<usize> {
+    const ONES: u128 = u128::MAX / 255;
+    let Some(start) = text.first_chunk().copied().map(u128::from_le_bytes) else {
+        return text.iter().position(|byte| matches!(byte, b'"' | b'\\'));
+    };
+    // The lowest bit that is set marks the first byte that is equal.
+    let equal = |byte: u8| {
+        let differences = start ^ (ONES * u128::from(byte));
+        differences.wrapping_sub(ONES) & !differences & (ONES << 7)
+    };
+    match equal(b'"') | equal(b'\\') {
+        0 => memchr::memchr2(b'"', b'\\', &text[16..]).map(|at| at + 16),
+        found => Some(found.trailing_zeros() as usize / 8),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_string_ends_at_its_quote_wherever_that_and_its_escapes_fall() {
+        for (before, after) in (0..40).flat_map(|before| (0..20).map(move |after| (before, after))) {
+            let text = format!(r#""{}\"é{}""#, "!".repeat(before), "#]".repeat(after));
+            assert_eq!(items(format!("[{text},{text}]").as_bytes()).collect::<Vec<_>>(), [text.as_bytes(); 2]);
+        }
+    }
 
     #[test]
     fn punctuation_within_strings_and_nested_values_ends_nothing() {

@@ -140,7 +140,7 @@ impl Hub {
         let mut floor = self.floor.lock();
         if let Some((shards, reader, place)) = start.filter(|_| floor.places.is_none()) {
             floor.places = Some([(); 2].map(|()| place.clone().into()));
-            self.tasks.spawn(self.clone().run(shards, reader, place));
+            self.tasks.spawn_apart(self.clone().run(shards, reader, place));
         }
         floor.version += 1;
         let seat = Seat {
@@ -162,7 +162,7 @@ impl Hub {
                     Next::Gone => return Ok(()),
                     Next::Record(lane, commit) => {
                         place.set(lane, Position::after(commit.index), commit.info.epoch);
-                        self.deal(shards[lane], &commit, place.clone().into(), &mut matchers).await?;
+                        self.deal(shards[lane], &commit, place.clone().into(), &mut matchers)?;
                     }
                     Next::End => {
                         let rest = (REST_PER_STREAM * self.ring()).min(LONGEST_REST);
@@ -194,7 +194,7 @@ impl Hub {
     }
 
     /// Puts a record's hits into the inboxes. `after` is the place past it.
-    async fn deal(
+    fn deal(
         &self,
         shard: ShardId,
         commit: &Commit,
@@ -227,7 +227,6 @@ impl Hub {
                     });
                     hits.push((hit, std::mem::take(&mut found)));
                 }
-                tokio::task::consume_budget().await;
             }
         }
         let floor = &mut *self.floor.lock();

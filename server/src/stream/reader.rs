@@ -45,11 +45,19 @@ impl Reader {
 
     /// The earliest record after `place`, up to the `cut`. The place must be moved past it before the next call.
     pub(super) async fn next(&mut self, place: &Place, cut: Time) -> Result<Next, ShardError> {
-        for ((tail, ahead), position) in self.0.iter_mut().zip(&place.positions) {
-            if ahead.is_empty() {
-                let Some(commits) = tail.commits(position.next_index()).await? else { return Ok(Next::Gone) };
-                *ahead = commits.into();
-            }
+        // Each wait for the disk costs a turn, in which writers add a record to every shard. So all are read at once.
+        let is_short = self
+            .0
+            .iter_mut()
+            .zip(&place.positions)
+            .any(|((tail, ahead), position)| ahead.is_empty() && tail.head().0 >= position.next_index());
+        let lanes = self.0.iter_mut().zip(&place.positions).filter(|((_, ahead), _)| is_short && ahead.len() < 2);
+        let reading = lanes.map(|((tail, ahead), position)| async move {
+            let commits = tail.commits(ahead.back().map_or(position.next_index(), |last| last.index + 1)).await?;
+            Ok::<_, ShardError>(commits.map(|commits| ahead.extend(commits)).is_some())
+        });
+        if try_join_all(reading.collect::<Vec<_>>()).await?.contains(&false) {
+            return Ok(Next::Gone);
         }
         let times = self.0.iter().enumerate().filter_map(|(at, (_, ahead))| Some((ahead.front()?.info.time, at)));
         let earliest = times.min().filter(|(time, _)| *time <= cut);

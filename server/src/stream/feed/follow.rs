@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::OptionFuture;
-use tidegate_cluster::ShardError;
+use tidegate_cluster::{ShardError, Stint};
 use tidegate_event::codec::Malformed;
 use tidegate_event::{Epoch, Run, codec};
 use tidegate_queue::{Cleared, Commit, CommitInfo, Position};
@@ -89,7 +89,7 @@ impl Feed {
     async fn write_record(&mut self, lane: usize, commit: &Commit, outlet: &Outlet) -> Result<(), Interruption> {
         let (shard, index, mut read) =
             (self.shards[lane], commit.index, self.place.positions[lane].within.unwrap_or(0));
-        let CommitInfo { epoch, time, .. } = commit.info;
+        let (&CommitInfo { epoch, time, .. }, mut stint) = (&commit.info, Stint::default());
         for Run { context, count, body } in &commit.runs {
             let (places, mut rest) = (read..read + count, &body[..]);
             read = places.end;
@@ -108,6 +108,7 @@ impl Feed {
                 if self.pen.is_full() {
                     self.flush(outlet).await?;
                 }
+                stint.step().await;
             }
         }
         self.place.set(lane, Position::after(index), epoch);
