@@ -13,7 +13,7 @@ pub(crate) enum Command {
     Create {
         region: String,
         name: String,
-        /// What to file entries by, like customer.name or lines[*].sku
+        /// What to file entries by, like `customer.name` or `lines[*].sku`
         expression: String,
         /// The iterators that the expression uses, like "/orders o, o.lines l"
         #[arg(long)]

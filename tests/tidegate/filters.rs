@@ -217,3 +217,35 @@ fn both_ends_of_a_filtered_link_show_the_merge_of_their_writes_and_repair_keeps_
     assert_eq!(json!(b.dump()), json!({ "passes": { "x": 8, "s": 1 }, "hidden": { "x": 7, "y": 8 } }));
     assert_eq!((a.command("sender sync b")[0]["differences"].as_u64(), b.dump()), (Some(0), a.dump()));
 }
+
+#[test]
+fn a_filter_set_at_run_time_outlasts_an_edit_of_the_file_and_a_withdrawal_names_no_writer() {
+    let (mut a, b) = pair("batch-size = 10", "");
+    a.set("senders/b", json!({ "where": "total > 10" }));
+    a.stop();
+    a.config = a.config.replace("batch-size = 10", "batch-size = 20");
+    a.start();
+    let mut stream = b.watch("").live();
+    a.put("k", order(20));
+    assert_eq!(stream.next()["op"], "create");
+    a.entry("PUT", "k", &[("Tidegate-Meta", "\"SECRET\"")], order(1).to_string());
+    let withdrawal = stream.next();
+    assert_eq!((&withdrawal["op"], withdrawal.get("meta")), (&json!("destroy"), None));
+}
+
+#[test]
+fn a_reset_that_is_rejected_is_tried_again_and_never_becomes_a_dead_letter() {
+    let (hook, mut a) = (Webhook::new(), Member::new("a", ""));
+    a.config += &hook.table("l", LENS);
+    a.start();
+    a.put("k", order(1));
+    hook.answer(|_| Some("400 Bad Request"));
+    a.set("listeners/l", json!({ "where": "total < 10" }));
+    wait_for("it says why it waits", || a.listener("l")["problem"].to_string().contains("cannot be left out"));
+    hook.accept();
+    a.drain();
+    assert_eq!(
+        (crate::harness::ops(&hook.events()), &a.listener("l")["dead_letters"]),
+        (vec!["reset".into(), "snapshot k".into()], &json!(0))
+    );
+}
