@@ -10,6 +10,7 @@ use serde_json::json;
 use serde_json::value::RawValue;
 use tabwriter::TabWriter;
 use tidegate_client::{Client, Query, QueryLine, Trace};
+use tidegate_event::json::{members, unquote};
 
 use crate::output::{Output, TABLE_ROWS, count, plain, say};
 
@@ -40,6 +41,7 @@ pub(crate) struct Options {
 }
 
 pub(crate) async fn run(client: &Client, output: Output, options: Options) -> anyhow::Result<()> {
+    let is_traced = options.text.to_lowercase().contains("<trace>");
     let query = options.params.iter().try_fold(Query::new(options.text), Query::bind)?;
     let query = options.timeout.into_iter().fold(query, Query::with_timeout);
     let format = options.format.unwrap_or(if output == Output::Json { Format::Json } else { Format::Table });
@@ -67,16 +69,32 @@ pub(crate) async fn run(client: &Client, output: Output, options: Options) -> an
                 Err(cause) => end = Err(cause.into()),
             }
         }
+        if !sheet.has_heading && sheet.columns.is_none() && matches!(end, Ok(Some(_))) {
+            sheet.columns = fields(&rows);
+        }
         sheet.print(&rows)?;
         if let Some(Trace { rows, examined, indexes, seconds, .. }) = end? {
             let through = if indexes.is_empty() { String::new() } else { format!(" through {}", indexes.join(", ")) };
-            if format == Format::Table {
+            if format == Format::Table || is_traced {
                 eprintln!("Rows: {}, of {} entries examined{through}, in {seconds:.3} s", count(rows), count(examined));
             }
             return Ok(());
         }
     }
     bail!("the answer ends early")
+}
+
+/// The names of the rows' fields, if all are objects, and have few enough between them.
+fn fields(rows: &[Box<RawValue>]) -> Option<Vec<String>> {
+    const MAX_COLUMNS: usize = 100;
+    let mut names = Vec::<String>::new();
+    for row in rows {
+        for (quoted, _) in members(Some(row.get()).filter(|json| json.starts_with('{'))?.as_bytes()) {
+            let name = unquote(quoted).filter(|_| names.len() <= MAX_COLUMNS)?;
+            names.extend(names.iter().all(|known| *known != name).then(|| name.into()));
+        }
+    }
+    Some(names).filter(|names| !names.is_empty())
 }
 
 struct Sheet {

@@ -85,7 +85,12 @@ impl Binder {
             }
             _ => expression.parts_mut().into_iter().try_for_each(|part| self.bind(part))?,
         }
-        if let Expression::Path(start, steps) = expression {
+        if matches!(expression, Expression::Compare(..) | Expression::Arithmetic(..)) {
+            // A subquery of aggregates alone has one row, and that is what is meant.
+            for operand in expression.parts_mut().into_iter().filter(|operand| matches!(operand, Expression::Select(select) if select.grouping.as_ref().is_some_and(|grouping| grouping.keys.is_empty()))) {
+        *operand = operand.clone().followed_by([Step::Index(Expression::Literal(Value::Integer(0)))]);
+    }
+        } else if let Expression::Path(start, steps) = expression {
             if !self.is_index && steps.iter().any(|step| matches!(step, Step::Every(_))) {
                 return malformed("`[*]` and a list of keys can stand only in an index");
             } else if **start == Expression::Unbound(Unbound::Implicit) {
@@ -148,7 +153,7 @@ impl Binder {
         let mut column = |(name, value): (Option<String>, Expression)| Ok((name, label(&value), self.bound(value)?));
         let columns = columns.into_iter().flatten().map(&mut column).collect::<Result<Vec<_>, QueryError>>()?;
         let groups = groups.into_iter().map(|key| self.bound_among(key, &columns)).collect::<Result<Vec<_>, _>>()?;
-        let having = having.map(|condition| self.bound(condition)).transpose()?;
+        let having = having.map(|condition| self.bound_among(condition, &columns)).transpose()?;
         let order = order
             .into_iter()
             .map(|(key, descends)| Ok((self.bound_among(key, &columns)?, descends)))
@@ -190,20 +195,31 @@ impl Binder {
         self.bind(&mut expression).map(|()| expression)
     }
 
-    /// In GROUP BY and ORDER BY, a column can be called by its name.
-    fn bound_among(&mut self, expression: Expression, columns: &[Column]) -> Result<Expression, QueryError> {
-        if let Expression::Path(start, steps) = &expression
-            && let (Expression::Unbound(Unbound::Implicit), [Step::Field { name, .. }]) = (&**start, &steps[..])
-            && let Some((.., value)) = columns.iter().find(|(given, ..)| given.as_ref() == Some(name))
-        {
-            self.bytes += 1 << 16;
-            return if self.bytes > MAX_BOUND_BYTES {
-                malformed("the query names its columns too often")
-            } else {
-                Ok(value.clone())
-            };
+    /// In GROUP BY, HAVING and ORDER BY, a column can be called by its name or its number.
+    fn bound_among(&mut self, mut expression: Expression, columns: &[Column]) -> Result<Expression, QueryError> {
+        if let Expression::Literal(Value::Integer(number)) = expression {
+            let column = usize::try_from(number - 1).ok().and_then(|place| columns.get(place));
+            return column.map_or_else(
+                || malformed(format!("the query has no column {number}")),
+                |(.., value)| Ok(value.clone()),
+            );
         }
-        self.bound(expression)
+        expression.replace(&mut |part| {
+            let Expression::Path(start, steps) = part else {
+                return matches!(part, Expression::Aggregate(_)).then(|| part.clone());
+            };
+            let (Expression::Unbound(Unbound::Implicit), [Step::Field { name, .. }]) = (&**start, &steps[..]) else {
+                return None;
+            };
+            let (.., value) = columns.iter().find(|(given, ..)| given.as_ref() == Some(name))?;
+            self.bytes += 1 << 16;
+            (self.bytes <= MAX_BOUND_BYTES).then(|| value.clone())
+        });
+        if self.bytes > MAX_BOUND_BYTES {
+            malformed("the query names its columns too often")
+        } else {
+            self.bound(expression)
+        }
     }
 
     fn iterate(&mut self, Iterated { name, over }: Iterated) -> Result<Each, QueryError> {

@@ -73,10 +73,16 @@ fn relation(input: &mut Input<'_>) -> Parsed {
     } else if let Some(comparison) = opt(comparison).parse_next(input)? {
         return Ok(Expression::Compare(comparison, [left, sum(input)?].into()));
     }
-    type Build = fn(Box<[Expression; 2]>) -> Expression;
-    let test = alt((keyword("in").value(Expression::In as Build), keyword("like").value(Expression::Like as Build)));
-    let Some((not, build)) = opt((opt(keyword("not")), test)).parse_next(input)? else { return Ok(left) };
-    let test = build([left, sum(input)?].into());
+    let test = alt((keyword("in").value(true), keyword("like").value(false)));
+    let Some((not, is_in)) = opt((opt(keyword("not")), test)).parse_next(input)? else { return Ok(left) };
+    // As in SQL, a list in brackets is a set. One expression in them may be the collection itself.
+    let is_list = |items: &Vec<Expression>| !matches!(&items[..], [item] if !matches!(item, Expression::Literal(_)));
+    let is_flat =
+        input.starts_with('(') && input[1..].find(['(', ')']).is_some_and(|at| input.as_bytes()[1 + at] == b')');
+    let list = if is_flat && is_in { opt(arguments.verify(is_list)).parse_next(input)? } else { None };
+    let test = (if is_in { Expression::In } else { Expression::Like })(
+        [left, list.map_or_else(|| sum(input), |items| Ok(Expression::Set(items)))?].into(),
+    );
     Ok(if not.is_some() { test.negated() } else { test })
 }
 

@@ -42,7 +42,8 @@ fn rows_are_bare_values_or_objects_and_keep_their_spelling() {
     assert_eq!(query("json"), "{\"z\":1.10,\"name\":\"a,\\\"b\\\"\",\"none\":null}\n");
     assert_eq!(query("csv"), "z,name,none\n1.10,\"a,\"\"b\"\"\",\n");
     assert_eq!(query("table"), "z     name   none\n1.10  a,\"b\"  null\n");
-    assert_eq!(a.metric("queries_total{outcome=\"answered\"}"), Some(5.0));
+    assert!(a.run(&["query", "SELECT * FROM /r", "--format", "csv"]).unwrap().starts_with("z,big,name\n1.10,"));
+    assert_eq!(a.metric("queries_total{outcome=\"answered\"}"), Some(6.0));
 }
 
 #[test]
@@ -69,7 +70,10 @@ fn a_query_that_cannot_be_answered_says_why_even_after_its_first_rows() {
             && serde_json::from_str::<Value>(&cut.body).is_err()
     );
     assert!(a.run(&["query", late]).unwrap_err().contains("the rows are incomplete: division by zero"));
-    assert_eq!(a.metric("queries_running"), Some(0.0));
+    let body = json!({ "query": "SELECT * FROM /r", "timeout": "2s" }).to_string();
+    let _unread = a.request("POST", "/v1/query", &[], body.as_bytes()).unwrap();
+    wait_for("it times out", || a.metric("queries_total{outcome=\"timeout\"}") == Some(2.0));
+    wait_for("its turn is free", || a.metric("queries_running") == Some(0.0));
 }
 
 #[test]

@@ -177,7 +177,8 @@ fn a_subscription_is_told_of_a_clear_and_outlives_its_region() {
     a.put("second", 1);
     assert_eq!(ops(&backlog(&a)), ["create first", "clear", "create second"]);
     a.command("region destroy r --force");
-    a.command("region create r");
+    assert_eq!(show(&a)["pending"], 4);
+    define(&a, "", json!({ "queries": { "renamed": { "region": a.command("region create r")[0]["created"] } } }));
     a.put("third", 1);
     assert_eq!(ops(&backlog(&a))[3..], ["clear", "snapshot third"]);
 }

@@ -114,10 +114,19 @@ impl Subscription {
             Revision::Query(name, Some(query)) => drop(new.queries.insert(name.clone(), *query.clone())),
             Revision::Query(name, None) => drop(new.queries.remove(name)),
         }
+        let since = self.since.clone();
         self.since.retain(|name, _| new.queries.contains_key(name));
         for (name, query) in &new.queries {
+            let renamed = self
+                .definition
+                .queries
+                .iter()
+                .find(|(old_name, old)| *old == query && !new.queries.contains_key(*old_name));
             match self.definition.queries.get(name) {
                 Some(old) if old == query => {}
+                None if let Some((old_name, _)) = renamed => {
+                    self.since.extend(since.get(old_name).map(|since| (name.clone(), since.clone())))
+                }
                 None if !is_initial && self.added == version => {}
                 None if !is_initial => drop(self.since.insert(name.clone(), heads.clone())),
                 _ => self.turn = version,

@@ -9,7 +9,7 @@ use super::Inquiry;
 use super::walk::{self, Walk};
 use crate::shards::Led;
 use crate::state::{Answer, Errand};
-use crate::{Pending, ShardError, Stint};
+use crate::{Pending, ShardError, ShardId, Stint};
 
 /// How long the log is gone through for an exact count.
 const COUNTING: Duration = Duration::from_secs(1);
@@ -94,7 +94,9 @@ impl dyn Led {
                 Err(ShardError::Outrun) => return Ok(reset),
                 commit => commit?.ok_or(ShardError::Overtaken)?,
             };
-            events += u64::from(commit.wiped().is_some_and(|region| definition.regions.contains(region)));
+            // Every shard has a record of a destroyed region, and they make one line.
+            let wiped = commit.wiped().filter(|_| commit.info.cleared.is_some() || state.id == ShardId::CATALOG);
+            events += u64::from(wiped.is_some_and(|region| definition.regions.contains(region)));
             for run in &commit.runs {
                 for interest in interests
                     .iter()

@@ -145,6 +145,9 @@ fn rows_are_counted_grouped_sorted_and_cut() {
         SELECT DISTINCT e.key FROM /ships.entrySet e ORDER BY e.key desc => ["s3","s2","s1"]
         SELECT id FROM /ships ORDER BY id DESC LIMIT 1 => [3]
         SELECT "type" FROM /ships WHERE id > 1 LIMIT 1 => ["tug"]
+        SELECT port AS p, SUM(id) AS id FROM /ships GROUP BY 1 HAVING id > 2 AND MAX(id) < 3 => [{"p":"osl","id":3}]
+        SELECT name FROM /ships WHERE id IN (1, 2) AND port NOT IN ('lis') ORDER BY 1 DESC => ["Bris","Alba"]
+        SELECT name FROM /ships WHERE tons = (SELECT MAX(tons) FROM /ships) AND id IN (SET(1)) => ["Alba"]
         SELECT id FROM /ships LIMIT 0 => []"#,
     );
 }

@@ -44,6 +44,7 @@ struct Answer {
     pieces: mpsc::Sender<Piece>,
     rows: u64,
     began: Instant,
+    timeout: Duration,
     sent_at: Option<Instant>,
 }
 
@@ -63,7 +64,7 @@ pub(super) async fn run(
         (site.cluster.searcher(stop.clone())?, stop.drop_guard(), site.queries.turn(timeout).await?);
     let runner = site.clone();
     tokio::task::spawn_blocking(move || {
-        let mut answer = Answer { has_lines, piece: Vec::new(), pieces, rows: 0, began, sent_at: None };
+        let mut answer = Answer { has_lines, piece: Vec::new(), pieces, rows: 0, began, timeout, sent_at: None };
         let outcome =
             answer.fill(&asked, &searcher, Limits { timeout, spent: began.elapsed(), ..runner.queries.limits });
         runner.queries.count(&outcome, began.elapsed());
@@ -120,9 +121,14 @@ impl Answer {
         self.rows += 1;
         let is_full = self.piece.len() >= if self.sent_at.is_some() { PIECE_BYTES } else { FIRST_PIECE_BYTES };
         if is_full || (self.has_lines && self.sent_at.unwrap_or(self.began).elapsed() >= LINE_DELAY) {
-            let sent = self.pieces.blocking_send(Ok((std::mem::take(&mut self.piece), false)));
+            let room = tokio::runtime::Handle::current().block_on(async {
+                tokio::time::timeout_at((self.began + self.timeout).into(), self.pieces.reserve()).await
+            });
+            let room = room
+                .map_err(|_| QueryError::Timeout(self.timeout))?
+                .map_err(|_| QueryError::Unavailable("the reader has gone".into()))?;
+            room.send(Ok((std::mem::take(&mut self.piece), false)));
             self.sent_at = Some(Instant::now());
-            sent.map_err(|_| QueryError::Unavailable("the reader has gone".into()))?;
         }
         Ok(())
     }
