@@ -2,12 +2,6 @@
 //!
 //! Run it with `cargo bench --bench queries`, or name some parts, as in `cargo bench --bench queries -- scan`.
 
-#[expect(dead_code, reason = "no site is linked or watched from outside here")]
-mod site;
-#[path = "../src/bench/workload.rs"]
-#[expect(dead_code, reason = "no delays are measured here")]
-mod workload;
-
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -15,10 +9,16 @@ use futures_util::{StreamExt, TryStreamExt};
 use rusqlite::Connection;
 use serde_json::Value;
 use serde_json::value::RawValue;
-use tidegate_client::{Batch, Delivery, Interest, Op, Query, Start};
+use tidegate_client::{Delivery, Interest, Op, Query, Start};
 use tokio::task::JoinSet;
 
-use crate::site::{REGION, Site, compare};
+use crate::site::{REGION, Site, batches, compare};
+
+#[expect(dead_code, reason = "no site is linked or watched from outside here")]
+mod site;
+#[path = "../src/bench/workload.rs"]
+#[expect(dead_code, reason = "no delays are measured here")]
+mod workload;
 
 const ENTRIES: usize = 1_000_000;
 const KEYS: usize = 100_000;
@@ -38,15 +38,6 @@ async fn main() -> Result<()> {
         continuous(1000).await?;
     }
     Ok(())
-}
-
-fn batches(orders: impl Iterator<Item = (String, String)>) -> Result<Vec<Batch>> {
-    let mut batches = Vec::new();
-    for (place, (key, value)) in orders.enumerate() {
-        batches.extend((place % workload::BATCH == 0).then(Batch::new));
-        batches[place / workload::BATCH].put(&key, &RawValue::from_string(value)?)?;
-    }
-    Ok(batches)
 }
 
 /// The median time of the runs, each of which must find as much as the first.

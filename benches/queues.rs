@@ -30,11 +30,8 @@ const PATIENCE: Duration = Duration::from_secs(600);
 #[tokio::main]
 async fn main() -> Result<()> {
     let named: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    let (mut batches, mut payload) = (vec![Batch::new(); WRITES / workload::BATCH], 0);
-    for (place, (key, value)) in workload::orders(WRITES, KEYS).enumerate() {
-        payload += key.len() + value.len();
-        batches[place / workload::BATCH].put(&key, &RawValue::from_string(value)?)?;
-    }
+    let batches = site::batches(workload::orders(WRITES, KEYS))?;
+    let payload = workload::orders(WRITES, KEYS).map(|(key, value)| key.len() + value.len()).sum();
     for part in ["deltas", "link", "memory", "log", "hanging"]
         .into_iter()
         .filter(|part| named.is_empty() || named.contains(&part.to_string()))

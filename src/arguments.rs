@@ -6,7 +6,8 @@ use clap::{Args, Parser, Subcommand};
 use tidegate_client::Client;
 
 use crate::{
-    bench, cluster, indexes, letters, load, query, queues, regions, senders, sites, streams, subscriptions, watch,
+    bench, cluster, indexes, letters, load, query, queues, regions, senders, sites, status, streams, subscriptions,
+    watch,
 };
 
 /// Keeps keyed JSON in step between sites, and streams every change.
@@ -43,6 +44,13 @@ impl Connection {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum LogFormat {
+    Text,
+    /// An object to a line
+    Json,
+}
+
 #[derive(Subcommand)]
 pub(crate) enum Command {
     /// Watch two sites replicate, lose their link and agree again
@@ -56,6 +64,8 @@ pub(crate) enum Command {
         /// Without one: a site on 127.0.0.1:7070 with the region `default`, and its data in ./tidegate-data
         #[arg(long, value_name = "FILE")]
         config: Option<PathBuf>,
+        #[arg(long, env = "TIDEGATE_LOG_FORMAT", default_value = "text")]
+        log_format: LogFormat,
     },
     /// Check a configuration file
     Check { file: PathBuf },
@@ -95,7 +105,7 @@ pub(crate) enum Command {
     #[command(subcommand)]
     Subscription(subscriptions::Command),
     /// Show the state of the site, its links and its listeners
-    Status,
+    Status(status::Options),
     /// Add, change, pause or drain a link, or compare and mend its site
     #[command(subcommand)]
     Sender(senders::Command),

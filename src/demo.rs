@@ -34,7 +34,7 @@ pub(crate) async fn run(keep: bool) -> anyhow::Result<()> {
     let show = async {
         tokio::time::timeout(TIME_LIMIT, stage.play()).await.context("the demo did not finish in time")??;
         stage.suggest(keep)?;
-        if keep { std::future::pending().await } else { Ok(()) }
+        if keep { stage.trade().await } else { Ok(()) }
     };
     let outcome = tokio::select! {
         outcome = show => outcome,
@@ -89,15 +89,41 @@ impl Stage {
         Ok(say(format!("   Both changed o-1, and both chose the later write: {disputed}"))?)
     }
 
+    /// Keeps orders coming at both sites, in waves. A few are for the same key, and so can conflict.
+    async fn trade(&self) -> anyhow::Result<()> {
+        let write = async |site: &Site, name: &str, orders: f64| {
+            let mut batch = Batch::new();
+            for _ in 0..orders as usize {
+                let key = if fastrand::u8(..50) == 0 {
+                    format!("shared-{}", fastrand::u8(..5))
+                } else {
+                    format!("{name}-{}", fastrand::u64(..WRITES_WHILE_CUT))
+                };
+                batch.put(&key, &json!({ "item": fastrand::choice(["tea", "rice", "jam", "salt"]), "quantity": fastrand::u8(1..10) }))?;
+            }
+            site.client.write(REGION, batch).await
+        };
+        let began = Instant::now();
+        loop {
+            let wave = (began.elapsed().as_secs_f64() / 6.0).sin();
+            tokio::try_join!(
+                write(&self.london, "london", 30.0 + 18.0 * wave),
+                write(&self.tokyo, "tokyo", 20.0 - 12.0 * wave)
+            )?;
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    }
+
     fn suggest(&self, keep: bool) -> std::io::Result<()> {
         let program = std::env::args().next().unwrap_or_else(|| "tidegate".into());
         let (london, tokyo) = (&self.london.url, &self.tokyo.url);
         say(match keep {
             true => format!(
-                "\nThe sites stay up until Ctrl-C. Try next, in other terminals:\n  \
+                "\nThe sites stay up, and take orders, until Ctrl-C. The console is at {london}/\n\
+                 Try next, in other terminals:\n  \
                  {program} watch {REGION} --url {tokyo}\n  \
                  {program} put {REGION} o-3 '{{\"item\":\"jam\"}}' --url {london}\n  \
-                 {program} status --url {london}\n  \
+                 {program} status --watch --url {london}\n  \
                  curl {tokyo}/v1/regions/{REGION}/entries/o-1"
             ),
             false => format!(

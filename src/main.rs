@@ -32,13 +32,17 @@ use tracing_subscriber::EnvFilter;
 
 use self::arguments::{Arguments, Command};
 use self::output::Output;
+use crate::arguments::LogFormat;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
-    start_logging(if matches!(arguments.command, Command::Serve { .. }) { "info" } else { "error" });
+    match arguments.command {
+        Command::Serve { log_format, .. } => start_logging("info", log_format),
+        _ => start_logging("error", LogFormat::Text),
+    }
     let outcome = tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| {
         let outcome = runtime.block_on(run(arguments));
         // A thread may be waiting for standard input, which nothing can interrupt.
@@ -61,7 +65,7 @@ fn main() -> ExitCode {
 async fn run(Arguments { command, connection, json }: Arguments) -> anyhow::Result<()> {
     let output = Output::new(json);
     match command {
-        Command::Serve { config } => serve::serve(config.as_deref()).await,
+        Command::Serve { config, .. } => serve::serve(config.as_deref()).await,
         Command::Check { file } => serve::check(&file, json),
         Command::Demo { keep } => demo::run(keep).await,
         Command::Put { region, key, value } => entries::put(&connection.client()?, output, &region, &key, &value).await,
@@ -74,7 +78,7 @@ async fn run(Arguments { command, connection, json }: Arguments) -> anyhow::Resu
         Command::Index(command) => indexes::run(&connection.client()?, output, command).await,
         Command::Stream(command) => streams::run(&connection.client()?, output, command).await,
         Command::Subscription(command) => subscriptions::run(&connection.client()?, output, command).await,
-        Command::Status => status::run(&connection.client()?, output).await,
+        Command::Status(options) => status::run(&connection.client()?, output, options).await,
         Command::Sender(command) => senders::run(&connection.client()?, output, command).await,
         Command::Listener(command) => queues::run(&connection.client()?, output, Queue::Listener, command).await,
         Command::Conflicts { region } => conflicts::run(&connection.client()?, output, &region).await,
@@ -87,9 +91,12 @@ async fn run(Arguments { command, connection, json }: Arguments) -> anyhow::Resu
 }
 
 /// openraft and the HTTP libraries log their inner steps, so they stay quiet unless `RUST_LOG` names them.
-fn start_logging(default: &str) {
+fn start_logging(default: &str, format: LogFormat) {
     let wanted = std::env::var("RUST_LOG").ok().filter(|wanted| !wanted.is_empty());
     let filter = EnvFilter::new(format!("openraft=off,hyper_util=warn,{}", wanted.as_deref().unwrap_or(default)));
     let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
-    logs.with_ansi(std::io::stderr().is_terminal()).init();
+    match format {
+        LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal()).init(),
+        LogFormat::Json => logs.json().flatten_event(true).init(),
+    }
 }

@@ -1,14 +1,64 @@
 //! `status`.
 
 use std::io;
+use std::time::Duration;
 
+use futures_util::TryStreamExt;
 use indicatif::HumanBytes;
-use tidegate_client::{Client, MemberStatus, ShardStatus};
+use tidegate_client::{Client, MemberStatus, ShardStatus, Status};
 
 use crate::output::{Output, count, plain, say, table};
 
-pub(crate) async fn run(client: &Client, output: Output) -> anyhow::Result<()> {
-    let status = client.status().await?;
+/// Moves a terminal's cursor home, and clears the screen.
+const CLEAR: &str = "\x1b[H\x1b[2J";
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// Show it again every second
+    #[arg(long)]
+    watch: bool,
+    /// Print each change of state as it happens
+    #[arg(long, conflicts_with = "watch")]
+    events: bool,
+}
+
+pub(crate) async fn run(client: &Client, output: Output, options: Options) -> anyhow::Result<()> {
+    if options.events {
+        return follow(client, output).await;
+    } else if !options.watch {
+        return print(client, output, client.status().await?).await;
+    }
+    loop {
+        let status = client.status().await;
+        if output == Output::Tables {
+            io::Write::write_all(&mut io::stdout(), CLEAR.as_bytes())?;
+        }
+        match status {
+            Ok(status) => print(client, output, status).await?,
+            Err(cause) => eprintln!("{}; trying again", plain(&cause.to_string())),
+        }
+        io::Write::flush(&mut io::stdout())?;
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+}
+
+async fn follow(client: &Client, output: Output) -> anyhow::Result<()> {
+    let mut changes = client.state_changes().await?;
+    while let Some(change) = changes.try_next().await? {
+        let [member, name, state] =
+            [&change.member, &change.name, &change.state].map(|field| field.as_deref().unwrap_or_default());
+        let cause = change.cause.as_ref().map(|cause| format!(": {cause}")).unwrap_or_default();
+        if change.kind != "heartbeat" {
+            output.either(
+                plain(&format!("{}  {member}  {} {name} is {state}{cause}", change.time, change.kind)),
+                &serde_json::to_value(&change)?,
+            )?;
+        }
+    }
+    Ok(())
+}
+
+async fn print(client: &Client, output: Output, status: Status) -> anyhow::Result<()> {
     if output == Output::Json {
         return Ok(say(serde_json::to_string(&status)?)?);
     }

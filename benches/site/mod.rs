@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use futures_util::{StreamExt, TryStreamExt, stream};
+use serde_json::value::RawValue;
 use tidegate_client::{Batch, Client};
 
 pub(crate) const REGION: &str = "orders";
@@ -14,6 +15,8 @@ const CONNECTIONS: usize = 8;
 pub(crate) struct Site {
     pub(crate) process: Child,
     pub(crate) client: Client,
+    #[allow(dead_code, reason = "only some benchmarks use the ports")]
+    pub(crate) api: String,
     pub(crate) receiver: String,
     _folder: tempfile::TempDir,
 }
@@ -33,7 +36,13 @@ impl Site {
             .context("it has not started")??;
         let (api, receiver) =
             line.split_once("API ").and_then(|(_, ports)| ports.split_once("; receiver ")).context("no ports")?;
-        Ok(Self { process, client: Client::new(api)?, receiver: receiver.into(), _folder: folder })
+        Ok(Self {
+            process,
+            client: Client::new(api)?,
+            api: api.trim_start_matches("http://").into(),
+            receiver: receiver.into(),
+            _folder: folder,
+        })
     }
 
     pub(crate) async fn write(&self, batches: &[Batch]) -> Result<()> {
@@ -60,4 +69,13 @@ pub(crate) async fn compare(run: impl AsyncFn(usize) -> Result<Duration>) -> Res
     }
     ratios.sort_by(f64::total_cmp);
     Ok(format!("{:.3}x, with quartiles {:.3} and {:.3}", ratios[7], ratios[3], ratios[11]))
+}
+
+pub(crate) fn batches(orders: impl Iterator<Item = (String, String)>) -> Result<Vec<Batch>> {
+    let mut batches = Vec::new();
+    for (place, (key, value)) in orders.enumerate() {
+        batches.extend((place % crate::workload::BATCH == 0).then(Batch::new));
+        batches[place / crate::workload::BATCH].put(&key, &RawValue::from_string(value)?)?;
+    }
+    Ok(batches)
 }

@@ -20,7 +20,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
 
-use crate::{Batch, Entry, Error, Lines, MemberStatus, Move, Placement, Problem, Region, RegionType, Status};
+use crate::{
+    Batch, Entry, Error, Lines, MemberStatus, Move, Placement, Problem, Region, RegionType, StateChange, Status,
+};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
@@ -112,6 +114,11 @@ impl Client {
     /// The state of the site.
     pub async fn status(&self) -> Result<Status, Error> {
         self.decode(self.call(Method::GET, "/v1/status", None).await?).await
+    }
+
+    /// The changes of state at the site, from now on.
+    pub async fn state_changes(&self) -> Result<Lines<StateChange>, Error> {
+        self.lines("/v1/status/events").await
     }
 
     /// The site's members. Unlike [`status`](Self::status), this asks no other member.

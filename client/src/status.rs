@@ -27,6 +27,25 @@ pub struct Status {
     rest: Map<String, Value>,
 }
 
+/// A change of state, as one member has seen it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct StateChange {
+    /// When, in RFC 3339.
+    pub time: String,
+    /// `member`, `shard`, `sender`, `listener`, `subscription` or `stream`. A `gap` stands for changes that are lost,
+    /// and a `heartbeat` has no other field.
+    pub kind: String,
+    /// The member that has seen it.
+    pub member: Option<String>,
+    /// What has changed.
+    pub name: Option<String>,
+    /// Its new state.
+    pub state: Option<String>,
+    /// Why.
+    pub cause: Option<String>,
+}
+
 /// The state of a link to another site.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]

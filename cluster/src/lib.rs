@@ -3,11 +3,13 @@
 //! [`Cluster`] is what the rest of a member sees: it takes any request to the leader of its shard. A lone
 //! member runs the same code with no network. openraft's types appear in no file, message or signature.
 
+mod bulletins;
 mod catalog;
 mod cluster;
 mod error;
 mod id;
 mod identity;
+mod meters;
 mod network;
 mod node;
 mod overview;
@@ -26,8 +28,10 @@ mod stint;
 mod streams;
 mod subscription;
 mod tail;
+mod usage;
 mod writes;
 
+pub use bulletins::{Bulletin, BulletinReader};
 pub use catalog::{
     Catalog, Definitions, FileDefinition, Interest, ListenerDefinition, Move, Operation, Partition, Policy, Profile,
     RegionDefinition, RegionKind, Revision, Role, Secret, SenderDefinition, SinkDefinition, Standing, Start,
@@ -37,6 +41,7 @@ pub use cluster::{Cluster, Consistency, Seat};
 pub use error::{OpenError, ShardError};
 pub use id::ShardId;
 pub use identity::DataFolder;
+pub use meters::{LinkMeters, Meters, QueueTotals, RegionTotals, seconds};
 pub use overview::{CopyOverview, MemberOverview, Overview, ShardOverview};
 pub use queue::{Feed, Queue, QueueStatus};
 pub use search::Searcher;
@@ -48,4 +53,5 @@ pub use stint::Stint;
 pub use streams::{Listing, StreamCounts, StreamOf, StreamStatus};
 pub use subscription::Pending;
 pub use tail::Tail;
+pub use usage::{CopyUsage, Usage};
 pub use writes::Writes;

@@ -19,7 +19,7 @@ use tidegate_event::codec::Malformed;
 use tidegate_event::{Epoch, RegionName, Time};
 use tidegate_queue::log::{Kind, ReadError, Vote};
 use tidegate_queue::retention::Holding;
-use tidegate_queue::{Bookmark, Commit, QueueName};
+use tidegate_queue::{Commit, QueueName};
 use tidegate_region::{Table, Verdict};
 
 pub(crate) use self::files::create;
@@ -96,6 +96,10 @@ impl Shard {
 
     pub(crate) fn log_bytes(&self) -> u64 {
         self.replica.log.extents().iter().map(|extent| extent.bytes).sum()
+    }
+
+    pub(crate) fn log_bytes_from(&self, index: u64) -> u64 {
+        self.replica.log.bytes_from(index)
     }
 
     pub(crate) fn vote(&self) -> Option<Vote> {
@@ -195,11 +199,7 @@ impl Shard {
     pub(crate) fn holding(&self, queues: &[(QueueName, u64)]) -> Holding {
         let (segments, unsaved_from) = (self.replica.log.extents(), self.replica.state.store.checkpoint().index() + 1);
         let ledger = self.replica.state.ledger();
-        let wanted = |(queue, turn): &(QueueName, u64)| match ledger.bookmarks.get(queue).map(Bookmark::slowest) {
-            None => 0,
-            Some(mark) if mark.turn < *turn => u64::MAX,
-            Some(mark) => mark.cursor.position.next_index(),
-        };
+        let wanted = |(queue, turn): &(QueueName, u64)| ledger.wanted_from(queue, *turn);
         Holding { segments, unsaved_from, queued_from: queues.iter().map(wanted).min().unwrap_or(u64::MAX) }
     }
 

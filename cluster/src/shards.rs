@@ -26,7 +26,7 @@ pub use self::journal::{Conflicts, Letters};
 pub use self::survey::{Delivery, RegionCounts, Survey};
 use crate::network::unpack;
 use crate::state::{Answer, Errand, Post, Question, Teaching};
-use crate::{Board, Catalog, LinkNotice, SenderDefinition, ShardError, ShardId, Writes};
+use crate::{Board, Catalog, LinkNotice, Meters, SenderDefinition, ShardError, ShardId, Writes};
 
 /// Clones share one member.
 #[derive(Clone, Debug)]
@@ -46,6 +46,10 @@ impl Shards {
 
     pub fn site(&self) -> &SiteName {
         &self.host.surroundings().site
+    }
+
+    pub fn meters(&self) -> &Meters {
+        &self.host.surroundings().meters
     }
 
     pub fn wall(&self) -> Time {
@@ -102,24 +106,24 @@ impl Shards {
 
     /// The shards that this member leads. The members' counts add up to the site's.
     pub fn led_survey(&self) -> Survey {
-        let led = self.host.led();
+        let led = self.heeded();
         let shards = led.iter().map(|(epoch, shard)| (shard.state().id, shard.state().survey(*epoch)));
         Survey { catalog: self.catalog(), shards: shards.collect() }
     }
 
     /// The board, if this member holds it.
     pub fn led_board(&self) -> Option<Board> {
-        let (_, shard) = self.host.led().into_iter().find(|(_, shard)| shard.state().id == ShardId::CATALOG)?;
+        let (_, shard) = self.heeded().into_iter().find(|(_, shard)| shard.state().id == ShardId::CATALOG)?;
         Some(shard.state().board.lock().clone())
     }
 
     pub async fn board(&self) -> Result<Board, ShardError> {
-        self.hear(Atlas::default()).await
+        self.post(Post::Nothing).await
     }
 
     /// The board, once it has taken in what another site has told.
-    pub async fn hear(&self, atlas: Atlas) -> Result<Board, ShardError> {
-        self.post(Post::Heard(atlas)).await
+    pub async fn hear(&self, site: &SiteName, atlas: Atlas) -> Result<Board, ShardError> {
+        self.post(Post::Heard(site.clone(), self.wall(), atlas)).await
     }
 
     pub async fn post_link(&self, sender: &str, notice: LinkNotice) -> Result<(), ShardError> {
@@ -167,6 +171,11 @@ impl Shards {
         }
         let teach = |(shard, teachings)| self.run(shard, Errand::Learn(epochs.clone(), teachings));
         try_join_all(by_shard.into_iter().map(teach)).await.map(drop)
+    }
+
+    /// The shards that this member leads, as far as no other can be counting them too.
+    pub(crate) fn heeded(&self) -> Vec<(Epoch, Arc<dyn Led>)> {
+        self.host.led().into_iter().filter(|(_, led)| led.is_heeded()).collect()
     }
 
     async fn post(&self, post: Post) -> Result<Board, ShardError> {

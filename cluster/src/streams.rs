@@ -59,6 +59,8 @@ pub struct Listing {
     pub id: u64,
     /// Cancelled once an operator has closed it.
     pub closing: CancellationToken,
+    /// Why it has ended, unless its reader has gone.
+    pub ending: Option<String>,
 }
 
 impl Listing {
@@ -73,7 +75,9 @@ impl Listing {
 
 impl Drop for Listing {
     fn drop(&mut self) {
-        self.node.streams.open.lock().remove(&self.id);
+        let removed = self.node.streams.open.lock().remove(&self.id);
+        let cause = self.ending.take().unwrap_or_else(|| "its reader has gone".into());
+        removed.into_iter().for_each(|(status, _)| self.node.tell_of(&status, "disconnected", Some(cause.clone())));
     }
 }
 
@@ -88,6 +92,15 @@ impl Streams {
 }
 
 impl Node {
+    fn tell_of(&self, stream: &StreamStatus, state: &str, cause: Option<String>) {
+        let (kind, name, region) = match &stream.of {
+            StreamOf::Query(query) => ("stream", format!("{:016x}", stream.id), Some(query.region.as_str())),
+            StreamOf::Subscription(name) => ("subscription", name.clone(), None),
+        };
+        tracing::info!(region, cause, "{kind} {name} is {state}");
+        self.surroundings.bulletins.post(kind, name, state, cause);
+    }
+
     /// Of the members that answer.
     pub(crate) async fn streams(self: &Arc<Self>, closes: Option<u64>) -> Vec<StreamStatus> {
         const PATIENCE: Duration = Duration::from_secs(2);
@@ -127,9 +140,9 @@ impl Node {
                 if Some(since.elapsed()) >= subscription.definition.idle_timeout
                     && self.edit(Edit::Operate(expiry), false).await.is_ok()
                 {
-                    tracing::info!(
-                        "subscription {name} has been idle for too long, and its next consumer gets a reset"
-                    );
+                    let cause = "it has had no consumer for its idle timeout";
+                    tracing::info!(cause, "subscription {name} is expired");
+                    self.surroundings.bulletins.post("subscription", name, "expired", Some(cause.into()));
                 }
             }
         }
@@ -146,8 +159,9 @@ impl Cluster {
             of,
             counts: StreamCounts::default(),
         };
+        self.node.tell_of(&status, "connected", None);
         self.node.streams.open.lock().insert(id, (status, closing.clone()));
-        Listing { node: self.node.clone(), id, closing }
+        Listing { node: self.node.clone(), id, closing, ending: None }
     }
 
     /// The streams at the members that are up, oldest first.
@@ -160,8 +174,8 @@ impl Cluster {
         !self.node.streams(Some(id)).await.is_empty()
     }
 
-    /// How many streams this member has open, and how many events and entries it has ever sent on any.
-    pub fn own_streams(&self) -> (usize, u64) {
-        (self.node.streams.open.lock().len(), self.node.streams.lines.load(Ordering::Relaxed))
+    /// The ids of the streams that this member has open, and how many events and entries it has ever sent on any.
+    pub fn own_streams(&self) -> (BTreeSet<u64>, u64) {
+        (self.node.streams.open.lock().keys().copied().collect(), self.node.streams.lines.load(Ordering::Relaxed))
     }
 }

@@ -156,7 +156,10 @@ impl Method {
                 Some(Bool(with_regex(&anchored(pattern), |regex| regex.is_match(&whole))?))
             }
             (Self::Split, Text(whole), [Text(pattern)]) => {
-                Some(with_regex(pattern, |regex| Value::set(regex.split(&whole).map(|part| Text(part.into()))))?)
+                let mut parts = with_regex(pattern, |regex| regex.split(&whole).collect::<Vec<_>>())?;
+                // As in Java, empty parts at the end are left out.
+                while parts.pop_if(|part| part.is_empty() && !whole.is_empty()).is_some() {}
+                Some(Value::set(parts.into_iter().map(|part| Text(part.into()))))
             }
             (Self::ToInteger, Value::Float(number, _), _) => Some(Integer(number as i128)),
             (Self::ToInteger, number @ Integer(_), _) => Some(number),

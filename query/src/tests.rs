@@ -78,6 +78,7 @@ fn each_form_of_expression_reads_the_value() {
         name = 'Zoë''s 100%' AND name > 'Z' AND name[2] = CHAR 'ë' AND name.length = 10 AND 'a' + 'b' = 'ab'
         name LIKE 'Z__''s%' AND name LIKE '%0\%' AND name NOT LIKE '%1\%' AND name LIKE '%0%0%' AND NOT name LIKE 'Z'
         name.toUpperCase LIKE 'ZOË%' AND name.startsWith('Zo') AND name.substring(1, 3) = 'oë' AND name.indexOf('s') = 4
+        'a,,b,,'.split(',').size = 3 AND name.matches('Z.*') AND name.replace('%', '') LIKE '%0'
         'a' IN tags AND 'c' NOT IN tags AND id IN SET(1, 7) AND tags = SET('b', 'a') AND tags <> SET('a')
         tags.size = 2 AND tags.contains('b') AND tags.containsAll(SET('a')) AND NOT tags.isEmpty() AND tags[1] = 'b'
         lines[1].sku = 'y' AND lines[0] <> lines[1] AND ship['city'] = 'Oslo' AND ship->city = 'Oslo'

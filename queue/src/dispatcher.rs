@@ -170,6 +170,11 @@ impl Dispatcher {
         }
     }
 
+    /// When the oldest change that is not acknowledged was committed, unless it is from a scan.
+    pub fn oldest(&self) -> Option<Time> {
+        self.readers.iter().filter_map(Reader::oldest).min().filter(|_| !self.is_catching_up())
+    }
+
     /// Whether anything is known to wait for the consumer.
     pub fn has_work(&self) -> bool {
         self.readers.iter().any(|reader| reader.oldest().is_some())

@@ -127,6 +127,11 @@ impl Log {
         self.shelf.lock().extents()
     }
 
+    /// How much of the disk the records from `index` on take, give or take a segment if that is far back.
+    pub fn bytes_from(&self, index: u64) -> u64 {
+        self.shelf.lock().bytes_from(index)
+    }
+
     /// Adds records that follow the last. They can be read at once; all that wait for the disk share one sync.
     pub fn append(&self, records: Vec<Record>, done: Done) {
         self.shelf.lock().append(&records);

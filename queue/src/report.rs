@@ -25,6 +25,16 @@ pub enum QueueState {
 }
 
 impl QueueState {
+    pub const ALL: [Self; 7] = [
+        Self::Connected,
+        Self::CatchingUp,
+        Self::Paused,
+        Self::Connecting,
+        Self::Disconnected,
+        Self::Refused,
+        Self::Stopped,
+    ];
+
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Connected => "connected",

@@ -51,7 +51,8 @@ impl Desk {
         Ok(match request {
             Request::Exchange(news) => {
                 self.shared.hear(news);
-                let news = self.shards.hear(self.shared.clone()).await?.atlas.tell(&mut self.shared);
+                let peer = self.peer.as_ref().ok_or_else(|| ShardError::Conflict("a request is out of turn".into()))?;
+                let news = self.shards.hear(peer, self.shared.clone()).await?.atlas.tell(&mut self.shared);
                 Response::Exchange { news, epochs: self.shards.survey().await?.epochs() }
             }
             Request::Compare(region) => {

@@ -106,7 +106,7 @@ type Rows = HashTable<(u64, Row)>;
 pub(crate) struct Memory {
     hasher: foldhash::fast::RandomState,
     tables: HashMap<Table, Rows>,
-    bytes: usize,
+    pub(crate) bytes: usize,
     /// The last record applied.
     pub(crate) index: u64,
     /// Holds every entry that memory does not.

@@ -160,6 +160,11 @@ impl Store {
         self.memory().saved.clone()
     }
 
+    /// Of the entries in memory, and of the file.
+    pub fn bytes(&self) -> (u64, u64) {
+        (self.memory().bytes as u64, self.backend.len().unwrap_or(0))
+    }
+
     pub fn is_checkpoint_due(&self) -> bool {
         self.memory().fresh.bytes >= self.limits.row_bytes / 2
     }

@@ -1,11 +1,12 @@
 //! How connections are made: by TCP, or through the simulation's network.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Instant;
 use std::{fmt, io};
 
 use futures_util::future::{BoxFuture, FutureExt};
-use tidegate_cluster::{SenderDefinition, Shards};
+use tidegate_cluster::{LinkMeters, SenderDefinition, Shards};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::net::TcpStream;
 
@@ -21,6 +22,7 @@ type Dial = dyn Fn(String) -> BoxFuture<'static, io::Result<Box<dyn Stream>>> + 
 pub struct Dialler {
     dial: Arc<Dial>,
     allowance: Option<Allowance>,
+    pub(crate) meters: Option<Arc<LinkMeters>>,
 }
 
 impl fmt::Debug for Dialler {
@@ -36,6 +38,7 @@ impl Dialler {
         Self {
             dial: Arc::new(move |address| dial(address).map(|stream| Ok(Box::new(stream?) as _)).boxed()),
             allowance: None,
+            meters: None,
         }
     }
 
@@ -46,16 +49,20 @@ impl Dialler {
         })
     }
 
-    /// One whose connections keep to the sender's bandwidth.
+    /// One whose connections keep to the sender's bandwidth, and count as its.
     pub(crate) fn of_sender(&self, shards: &Shards, name: &str, sender: &SenderDefinition) -> Self {
-        Self { dial: self.dial.clone(), allowance: Allowance::of(shards, name, sender) }
+        Self {
+            dial: self.dial.clone(),
+            allowance: Allowance::of(shards, name, sender),
+            meters: Some(shards.meters().link(name)),
+        }
     }
 
     pub(crate) fn dial(&self, address: String) -> BoxFuture<'static, io::Result<Socket>> {
-        let meter = self.allowance.clone().map(Meter::new);
+        let (meter, meters) = (self.allowance.clone().map(Meter::new), self.meters.clone());
         let socket = |stream| {
             let (reader, writer) = tokio::io::split(stream);
-            Socket { reader, writer, meter }
+            Socket { reader, writer, meter, meters }
         };
         (self.dial)(address).map(move |stream| stream.map(socket)).boxed()
     }
@@ -65,6 +72,7 @@ pub(crate) struct Socket {
     reader: ReadHalf<Box<dyn Stream>>,
     writer: WriteHalf<Box<dyn Stream>>,
     meter: Option<Meter>,
+    meters: Option<Arc<LinkMeters>>,
 }
 
 /// How many bytes have moved.
@@ -74,6 +82,10 @@ pub(crate) enum Traffic {
 }
 
 impl Socket {
+    pub(crate) fn count_payload(&self, bytes: usize) {
+        self.meters.iter().for_each(|meters| _ = meters.payload.fetch_add(bytes as u64, Ordering::Relaxed));
+    }
+
     /// Reads or writes, whichever can be done first.
     pub(crate) async fn next(&mut self, input: &mut [u8], output: &[u8]) -> io::Result<Traffic> {
         let write = async {
@@ -81,14 +93,20 @@ impl Socket {
             let permitted = meter.permit(output.len()).await;
             self.writer.write(&output[..permitted]).await.inspect(|count| meter.spend(*count))
         };
-        tokio::select! {
+        let traffic = tokio::select! {
             biased;
             read = self.reader.read(input) => match read? {
-                0 => Err(io::Error::other("the receiver closed the connection")),
-                count => Ok(Traffic::Read(count)),
+                0 => return Err(io::Error::other("the receiver closed the connection")),
+                count => Traffic::Read(count),
             },
-            wrote = write, if !output.is_empty() => wrote.map(Traffic::Wrote),
+            wrote = write, if !output.is_empty() => Traffic::Wrote(wrote?),
+        };
+        match (&self.meters, &traffic) {
+            (Some(meters), Traffic::Read(count)) => _ = meters.received.fetch_add(*count as u64, Ordering::Relaxed),
+            (Some(meters), Traffic::Wrote(count)) => _ = meters.sent.fetch_add(*count as u64, Ordering::Relaxed),
+            (None, _) => {}
         }
+        Ok(traffic)
     }
 }
 

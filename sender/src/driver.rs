@@ -51,6 +51,7 @@ pub(crate) async fn run(
             burying = None;
         }
         link.fill(now())?;
+        link.count(dialler.meters.as_deref(), || shards.wall());
         if let Some(letters) = link.poll_letters() {
             burying = Some(shards.bury(shard, &queue, letters).boxed());
         }

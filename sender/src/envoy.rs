@@ -249,7 +249,8 @@ impl Envoy {
 
     async fn exchange(&mut self, peer: &mut Peer) -> Result<Exchanged, LinkError> {
         let remote = peer.exchange(&self.shards).await?;
-        self.notice.clock_offset_millis = Some(remote.clock_offset_millis);
+        (self.notice.clock_offset_millis, self.notice.round_trip) =
+            (Some(remote.clock_offset_millis), Some(remote.round_trip));
         self.post().await.map(|()| remote)
     }
 

@@ -1,9 +1,11 @@
 //! One shard's link to one site, as a state machine: `handle_*` takes input, `poll_*` yields output.
 
 use std::fmt::Display;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use tidegate_event::Epoch;
+use tidegate_cluster::LinkMeters;
+use tidegate_event::{Epoch, Time};
 use tidegate_queue::{Backoff, Continuity, Dispatcher, Letter, QueueState, Report, Stall, Supply};
 use tidegate_wire::{Channel, Hello, Message, SILENCE_LIMIT, Sequence, WireError};
 
@@ -68,6 +70,8 @@ pub(crate) struct Link {
     /// What ended the last connection, until one proves to work.
     trouble: Option<(QueueState, String)>,
     continuity: Continuity,
+    /// When the oldest change of each batch was committed that has lately been acknowledged.
+    acknowledged: Vec<Time>,
 }
 
 impl Link {
@@ -75,7 +79,19 @@ impl Link {
         let (phase, talk, backoff) =
             (Phase::Waiting { until: now }, Talk::new(now), Backoff::new(LONGEST_BACKOFF, seed));
         let continuity = Continuity { run: seed >> 1, ..Continuity::default() };
-        Self { route, phase, talk, backoff, dispatcher, packer, due: None, failures: 0, trouble: None, continuity }
+        Self {
+            route,
+            phase,
+            talk,
+            backoff,
+            dispatcher,
+            packer,
+            due: None,
+            failures: 0,
+            trouble: None,
+            continuity,
+            acknowledged: Vec::new(),
+        }
     }
 
     /// The address to connect to, once it is time to.
@@ -166,6 +182,16 @@ impl Link {
         }
     }
 
+    /// Counts what has been sent and acknowledged since the last call.
+    pub(crate) fn count(&mut self, meters: Option<&LinkMeters>, wall: impl Fn() -> Time) {
+        let payload = self.channel().map_or(0, Channel::take_payload);
+        let acknowledged = self.acknowledged.drain(..);
+        if let Some(meters) = meters {
+            meters.payload.fetch_add(payload as u64, Ordering::Relaxed);
+            acknowledged.for_each(|committed| meters.latency.observe(wall().since(committed).as_secs_f64()));
+        }
+    }
+
     /// Dead letters to store. There are no more until [`handle_buried`](Self::handle_buried).
     pub(crate) fn poll_letters(&mut self) -> Option<Vec<Letter>> {
         (self.talk.burying.is_none() && !self.talk.letters.is_empty()).then(|| {
@@ -253,6 +279,7 @@ impl Link {
 
     fn pass(&mut self, through: Sequence, now: Instant) {
         while self.talk.passed < through {
+            self.acknowledged.extend(self.dispatcher.oldest());
             self.dispatcher.handle_ack();
             self.talk.pace.handle_ack(now);
             self.talk.passed = self.talk.passed.next();

@@ -25,6 +25,7 @@ use crate::{Dialler, LinkError};
 const PATIENCE: Duration = Duration::from_secs(10);
 
 pub(crate) struct Peer {
+    site: SiteName,
     address: String,
     pub(crate) founding: Founding,
     outbox: mpsc::Sender<Message>,
@@ -42,6 +43,8 @@ pub(crate) struct Exchanged {
     pub(crate) epochs: BTreeSet<Epoch>,
     /// The least by which the remote clock can be ahead, or behind if negative.
     pub(crate) clock_offset_millis: i64,
+    /// Without the time that the remote site took to answer.
+    pub(crate) round_trip: Duration,
 }
 
 impl Peer {
@@ -58,7 +61,8 @@ impl Peer {
         let ((outbox, outgoing), (incoming, inbox), carried) = (mpsc::channel(1), mpsc::channel(1), Arc::default());
         let pump = Pump { socket, outgoing, incoming, carried: Arc::clone(&carried) };
         let (_pump, (sent, shared)) = (AbortOnDropHandle::new(tokio::spawn(pump.run())), Default::default());
-        let mut peer = Self { address: address.into(), founding, outbox, inbox, carried, sent, shared, _pump };
+        let mut peer =
+            Self { site: site.clone(), address: address.into(), founding, outbox, inbox, carried, sent, shared, _pump };
         let hello = Hello { from: shards.site().clone(), founding, to: site.clone(), shard: None };
         match peer.say(Message::Hello(hello)).await? {
             Message::Welcome(founding) => Ok(Self { founding, ..peer }),
@@ -103,7 +107,7 @@ impl Peer {
     /// Each end tells the other the notices that it lacks.
     pub(crate) async fn exchange(&mut self, shards: &Shards) -> Result<Exchanged, LinkError> {
         let news = shards.board().await?.atlas.tell(&mut self.shared);
-        let before = shards.wall();
+        let (before, began) = (shards.wall(), Instant::now());
         let (Timing { asked, answered }, Response::Exchange { news, epochs }) =
             self.ask_timed(Request::Exchange(news)).await?
         else {
@@ -111,9 +115,10 @@ impl Peer {
         };
         let [least, most] = [(answered, shards.wall()), (asked, before)]
             .map(|(theirs, ours)| theirs.millis() as i64 - ours.millis() as i64);
+        let round_trip = began.elapsed().saturating_sub(answered.since(asked));
         self.shared.hear(news);
-        let atlas = shards.hear(self.shared.clone()).await?.atlas;
-        Ok(Exchanged { atlas, epochs, clock_offset_millis: least.max(0) + most.min(0) })
+        let atlas = shards.hear(&self.site, self.shared.clone()).await?.atlas;
+        Ok(Exchanged { atlas, epochs, round_trip, clock_offset_millis: least.max(0) + most.min(0) })
     }
 
     /// Sends a batch that has no deltas. Gives the versions that are rejected.
@@ -167,18 +172,19 @@ impl Pump {
                 Some(Message::Refusal(reason)) => return Err(LinkError::Lost(reason)),
                 Some(message) => drop(self.incoming.send(Ok(message)).await),
                 None => tokio::select! {
-                    biased;
-                    Some(message) = self.outgoing.recv() => channel.send(message, now()),
-                    traffic = self.socket.next(&mut input, channel.transmit()) => {
-                        let traffic @ (Traffic::Read(count) | Traffic::Wrote(count)) = traffic?;
-                        self.carried.fetch_add(count as u64, Ordering::Relaxed);
-                        match traffic {
-                            Traffic::Read(_) => channel.handle_bytes(&input[..count], now()),
-                            Traffic::Wrote(_) => channel.handle_sent(count),
-                        }
-                    }
-                    () = tokio::time::sleep_until(channel.poll_timeout().into()) => channel.handle_timeout(now())?,
-                },
+                                    biased;
+                                    Some(message) = self.outgoing.recv() => channel.send(message, now()),
+                                    traffic = self.socket.next(&mut input, channel.transmit()) => {
+                                        let traffic @ (Traffic::Read(count) | Traffic::Wrote(count)) = traffic?;
+                                        self.carried.fetch_add(count as u64, Ordering::Relaxed);
+                self.socket.count_payload(channel.take_payload());
+                                        match traffic {
+                                            Traffic::Read(_) => channel.handle_bytes(&input[..count], now()),
+                                            Traffic::Wrote(_) => channel.handle_sent(count),
+                                        }
+                                    }
+                                    () = tokio::time::sleep_until(channel.poll_timeout().into()) => channel.handle_timeout(now())?,
+                                },
             }
         }
     }

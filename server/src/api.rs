@@ -4,6 +4,7 @@ mod bulk;
 mod cluster;
 mod conflicts;
 mod connections;
+mod console;
 mod dump;
 mod entry;
 mod events;
@@ -23,10 +24,14 @@ mod subscriptions;
 mod upload;
 
 use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
 use axum::Router;
+use axum::extract::{Request, State};
 use axum::handler::Handler;
 use axum::http::{HeaderMap, Method, StatusCode, Uri, header};
+use axum::middleware::{Next, from_fn_with_state};
+use axum::response::Response;
 use axum::routing::{MethodFilter, MethodRouter, on};
 
 pub(crate) use self::connections::serve;
@@ -34,12 +39,12 @@ use self::problem::Problem;
 use crate::site::Site;
 
 const NDJSON: &str = "application/x-ndjson";
+const SSE: &str = "text/event-stream";
 
 /// Empty until recovery is over.
 pub(crate) type Ready = Arc<OnceLock<Arc<Site>>>;
 
 struct Route {
-    #[cfg_attr(not(test), expect(dead_code, reason = "a test holds the OpenAPI document to it"))]
     method: Method,
     path: String,
     handler: MethodRouter<Ready>,
@@ -93,6 +98,9 @@ fn routes() -> Vec<Route> {
         route(Method::POST, "/v1/cluster/rebalance", cluster::rebalance),
         route(Method::POST, "/v1/cluster/move", cluster::move_copy),
         route(Method::GET, "/v1/status", operations::status),
+        route(Method::GET, "/v1/status/events", operations::changes),
+        route(Method::GET, "/", console::page),
+        route(Method::GET, "/console/{*file}", console::file),
         route(Method::GET, "/healthz", operations::alive),
         route(Method::GET, "/readyz", operations::ready),
         route(Method::GET, "/metrics", operations::metrics),
@@ -121,8 +129,20 @@ fn accepts(headers: &HeaderMap, media_type: &str) -> bool {
         .is_some_and(|accept| String::from_utf8_lossy(accept.as_bytes()).to_ascii_lowercase().contains(media_type))
 }
 
+async fn measure(State(route): State<Arc<(Ready, Method, String)>>, request: Request, next: Next) -> Response {
+    let (began, (ready, method, pattern)) = (Instant::now(), &*route);
+    let response = next.run(request).await;
+    ready.get().into_iter().for_each(|site| site.requests.count(method, pattern, response.status(), began.elapsed()));
+    response
+}
+
 fn router(ready: Ready) -> Router {
-    let router = routes().into_iter().fold(Router::new(), |router, route| router.route(&route.path, route.handler));
+    let router = routes().into_iter().fold(Router::new(), |router, Route { method, path, handler }| {
+        router.route(
+            &path,
+            handler.route_layer(from_fn_with_state(Arc::new((ready.clone(), method, path.replace('*', ""))), measure)),
+        )
+    });
     router
         .fallback(async |uri: Uri| {
             Problem::new(StatusCode::NOT_FOUND, format!("there is no route {:?}; /openapi.json lists them", uri.path()))

@@ -14,6 +14,7 @@ use tokio::net::TcpListener;
 use tokio_util::sync::DropGuard;
 
 use crate::config::ClusterPort;
+use crate::metrics::Requests;
 use crate::queries::Queries;
 use crate::site::{Site, Tasks};
 use crate::stream::Hub;
@@ -106,7 +107,11 @@ impl Member {
         let sinks = Arc::new(sinks);
         tasks.tracker.spawn(tidegate_connector::run(cluster.clone(), sinks.clone(), tasks.stop.clone()));
         let (queries, hub) = (Queries::new(config.queries), Hub::new(cluster.clone(), tasks.clone()).into());
-        let site = ready.get_or_init(|| Arc::new(Site { cluster, dialler, sinks, queries, hub, tasks })).clone();
+        let site = ready
+            .get_or_init(|| {
+                Arc::new(Site { cluster, dialler, sinks, queries, hub, requests: Requests::default(), tasks })
+            })
+            .clone();
         Ok(Self { site, api_address, receiver_address, cluster_address, _stop_on_drop: stop_on_drop })
     }
 

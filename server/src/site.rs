@@ -8,6 +8,7 @@ use tidegate_sender::Dialler;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::metrics::Requests;
 use crate::queries::Queries;
 use crate::stream::Hub;
 
@@ -18,6 +19,7 @@ pub(crate) struct Site {
     pub(crate) sinks: Arc<Sinks>,
     pub(crate) queries: Queries,
     pub(crate) hub: Arc<Hub>,
+    pub(crate) requests: Requests,
     pub(crate) tasks: Tasks,
 }
 

@@ -108,6 +108,13 @@ fn the_demo_can_keep_its_sites_up() {
     let (mut demo, mut lines) = Running::spawn(tidegate().args(["demo", "--keep"]).env("TMPDIR", folder.path()));
     let suggestion = lines.find(|line| line.contains("curl ")).unwrap();
     let url = suggestion.split_whitespace().last().unwrap().split("/v1").next().unwrap();
+    let changes = || {
+        let page =
+            crate::harness::agent().get(format!("{url}/metrics")).call().unwrap().body_mut().read_to_string().unwrap();
+        page.lines().filter(|line| line.starts_with("tidegate_region_changes_total")).collect::<String>()
+    };
+    let before = changes();
+    crate::harness::wait_for("orders keep coming", || changes() != before);
     assert!(outcome(tidegate().args(["get", "orders", "o-2", "--url", url])).unwrap().contains("rice"));
     kill_process(Pid::from_child(&demo.0), Signal::INT).unwrap();
     assert!(demo.0.wait().unwrap().success());

@@ -31,6 +31,8 @@ pub struct Notice {
     pub regions: BTreeMap<RegionName, RegionNotice>,
     /// The sites that it has retired.
     pub retired: BTreeSet<SiteName>,
+    /// The state of its link to each site, for operators.
+    pub links: BTreeMap<SiteName, String>,
 }
 
 /// The latest notice known of each site. It is never stored: not knowing one only makes a site wait.

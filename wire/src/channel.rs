@@ -39,6 +39,7 @@ pub struct Channel {
     output: Vec<u8>,
     /// How much of `output` the socket has taken.
     sent: usize,
+    payload: usize,
     last_heard: Instant,
     last_spoke: Instant,
 }
@@ -48,7 +49,7 @@ impl Channel {
     pub fn new(now: Instant) -> Self {
         let output = [&MAGIC[..], &VERSION.to_le_bytes(), &VERSION.to_le_bytes()].concat();
         let input = BytesMut::new();
-        Self { expecting: Expecting::Greeting, input, output, sent: 0, last_heard: now, last_spoke: now }
+        Self { expecting: Expecting::Greeting, input, output, sent: 0, payload: 0, last_heard: now, last_spoke: now }
     }
 
     /// Takes bytes from the socket. Any progress is liveness, even in the middle of a frame, except
@@ -84,8 +85,13 @@ impl Channel {
 
     pub fn send(&mut self, message: Message, now: Instant) {
         self.output.drain(..std::mem::take(&mut self.sent));
-        frame::append(&mut self.output, message);
+        self.payload += frame::append(&mut self.output, message);
         self.last_spoke = now;
+    }
+
+    /// How many bytes have been sent since the last call, before compression.
+    pub fn take_payload(&mut self) -> usize {
+        std::mem::take(&mut self.payload)
     }
 
     /// The bytes that wait for the socket.

@@ -11,11 +11,12 @@ const HEADER_BYTES: usize = 12;
 /// No LZ4 block grows by more than this when it is decompressed.
 const MAX_EXPANSION: usize = 255;
 
-pub(crate) fn append(out: &mut Vec<u8>, mut message: Message) {
+/// Gives how long the frame would be without compression.
+pub(crate) fn append(out: &mut Vec<u8>, mut message: Message) -> usize {
     let start = out.len();
     out.extend_from_slice(&[0; HEADER_BYTES]);
     codec::append(out, &message);
-    let mut expanded = 0;
+    let (head, mut expanded) = (out.len() - start, 0);
     if let Some(runs) = message.bulk() {
         out.extend_from_slice(&lz4_flex::block::compress(runs));
         expanded = runs.len();
@@ -23,6 +24,7 @@ pub(crate) fn append(out: &mut Vec<u8>, mut message: Message) {
     let lengths = [out.len() - start - HEADER_BYTES, expanded].map(|length| (length as u32).to_le_bytes());
     let sum = checksum(lengths.as_flattened(), &out[start + HEADER_BYTES..]);
     out[start..][..HEADER_BYTES].copy_from_slice([lengths[0], lengths[1], sum.to_le_bytes()].as_flattened());
+    head + expanded
 }
 
 /// Takes the first frame off `input`, if all of it is there. Neither of its lengths may pass `limit`.

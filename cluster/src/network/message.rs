@@ -13,7 +13,7 @@ use tidegate_region::{Exported, Verdict};
 use crate::catalog::Edit;
 use crate::id::{CopyId, MemberId};
 use crate::state::{Answer, Proposal, Question};
-use crate::{Catalog, Move, Profile, ShardId, StreamStatus};
+use crate::{Bulletin, Catalog, Move, Profile, ShardId, StreamStatus, bulletins};
 
 /// Opens a connection.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -45,6 +45,7 @@ pub(crate) enum Call {
     CloseView(u64),
     /// Lists the open streams, or closes the one with this id.
     Streams(Option<u64>),
+    Bulletins(Option<bulletins::Read>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -86,6 +87,7 @@ pub(crate) enum Reply {
     Pairs(usize, Bytes),
     Found(Box<Result<tidegate_query::Page, QueryError>>),
     Streams(Vec<StreamStatus>),
+    Bulletins(Vec<Bulletin>, bulletins::Read),
     Answer(Answer),
     Edited(Catalog, Vec<Move>),
 }

@@ -151,13 +151,16 @@ async fn ping(id: MemberId, greeting: Greeting, contact: Arc<Mutex<Contact>>, su
                 if contact.lock().link.replace((connection.clone(), report)).is_none() {
                     contact.lock().since = Instant::now();
                     tracing::info!(member = name(), "a member is up");
+                    surroundings.bulletins.post("member", name().unwrap_or_default(), "up", None);
                 }
                 tokio::time::sleep(PING_INTERVAL).await;
             }
             connection.close();
             if contact.lock().link.take().is_some() {
                 contact.lock().since = Instant::now();
-                tracing::warn!(member = name(), "a member is down");
+                let cause = "it does not answer";
+                tracing::warn!(member = name(), cause, "a member is down");
+                surroundings.bulletins.post("member", name().unwrap_or_default(), "down", Some(cause.into()));
             }
         }
         tokio::time::sleep(PING_INTERVAL / 2).await;

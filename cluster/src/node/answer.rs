@@ -87,6 +87,10 @@ impl Node {
                     self.answer_as_leader(self.copy(shard).ok_or(ShardError::NotLeader)?, ask).await
                 }
                 Call::Page(handle) => self.views.next_page(handle).await,
+                Call::Bulletins(read) => {
+                    let (bulletins, read) = self.surroundings.bulletins.after(read).await;
+                    Ok(Reply::Bulletins(bulletins, read))
+                }
                 Call::Streams(closes) => Ok(Reply::Streams(self.streams.answer(closes))),
                 Call::CloseView(handle) => {
                     self.views.close(handle);

@@ -29,6 +29,7 @@ pub struct Feed {
     ticket: Arc<Ticket>,
     sources: Vec<Source>,
     statements: u64,
+    failures: u64,
     logged: Option<QueueState>,
     /// The latest version of the catalog that is known to agree with the lane's own.
     checked: u64,
@@ -59,7 +60,18 @@ impl Queue {
         };
         let (sources, openings) = join_all(self.sources().into_iter().map(open)).await.into_iter().unzip();
         let checked = self.catalog.version;
-        (Feed { queue: self.into(), ticket: ticket.into(), sources, statements: 0, logged: None, checked }, openings)
+        (
+            Feed {
+                queue: self.into(),
+                ticket: ticket.into(),
+                sources,
+                statements: 0,
+                failures: 0,
+                logged: None,
+                checked,
+            },
+            openings,
+        )
     }
 
     /// It goes on trying, unless this member's own copy has stopped.
@@ -122,6 +134,9 @@ impl Feed {
                     *asked = need.map(|need| (need.clone(), self.queue.clone().supply(source.shard, need).boxed()));
                 }
             }
+        }
+        if let count @ 1.. = report.failures.saturating_sub(std::mem::replace(&mut self.failures, report.failures)) {
+            self.queue.shards.meters().count_failures(&self.queue.name, count);
         }
         self.tell(|at| dispatcher.report(at, report))
     }
@@ -211,9 +226,16 @@ impl Feed {
     fn log(&self, own: (QueueState, Option<String>)) {
         let Queue { shards, name, .. } = &*self.queue;
         let mut logged = shards.logged.lock();
-        let joint = self.queue.local().and_then(|_| shards.led_queue_status().remove(name));
+        let joint =
+            self.queue.local().filter(|led| led.is_heeded()).and_then(|_| shards.led_queue_status().remove(name));
         let (state, problem) = joint.map_or(own, |status| (status.state, status.problem));
         if state != QueueState::Connecting && logged.insert((name.kind(), name.name().into()), state) != Some(state) {
+            shards.host.surroundings().bulletins.post(
+                name.kind().as_str(),
+                name.name(),
+                state.as_str(),
+                problem.clone(),
+            );
             match problem {
                 Some(problem) => tracing::warn!(problem, "{name} is {}", state.as_str()),
                 None => tracing::info!("{name} is {}", state.as_str()),

@@ -69,7 +69,7 @@ impl Shards {
 
     /// Each queue over the shards that this member leads. The members' figures add up to the site's.
     pub fn led_queue_status(&self) -> BTreeMap<QueueName, QueueStatus> {
-        self.sum(self.host.led().iter().flat_map(|(epoch, shard)| shard.state().queue_status(*epoch, shard.wall())))
+        self.sum(self.heeded().iter().flat_map(|(epoch, shard)| shard.state().queue_status(*epoch, shard.wall())))
     }
 
     /// Returns once the queue's consumer has all that was written before the call.

@@ -136,11 +136,14 @@ impl RaftLogStorage<Types> for LogStore {
     where
         I: IntoIterator<Item = EntryOf<Types>> + Send,
     {
-        let failure = self.0.failure.clone();
+        let (failure, meters) = (self.0.failure.clone(), &self.0.state.surroundings.meters);
+        let (records, timer): (Vec<_>, _) = (entries.into_iter().map(record).collect(), meters.syncs.start_timer());
+        meters.written.inc_by(records.iter().map(|record| record.payload.len() as u64).sum());
         let done = move |outcome: Result<(), _>| {
+            timer.observe_duration();
             flushed.io_completed(outcome.map_err(|cause| io::Error::other(failure.set(cause))));
         };
-        self.0.log.append(entries.into_iter().map(record).collect(), Box::new(done));
+        self.0.log.append(records, Box::new(done));
         Ok(())
     }
 

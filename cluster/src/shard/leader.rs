@@ -166,7 +166,14 @@ impl Office {
 
     fn announce(&self, epoch: Option<Epoch>) {
         if self.epochs.send_replace(epoch) != epoch {
-            self.replica.state.surroundings.duties.send_replace(());
+            let (shard, surroundings) = (self.replica.id, &self.replica.state.surroundings);
+            surroundings.duties.send_replace(());
+            // A lone member always leads.
+            if surroundings.catalog().members.len() > 1 {
+                let state = if epoch.is_some() { "led" } else { "not-led" };
+                tracing::info!(%shard, "a shard is {} here", state.replace('-', " "));
+                surroundings.bulletins.post("shard", shard, state, None);
+            }
         }
     }
 }
@@ -189,7 +196,6 @@ impl Term<'_> {
         // Once a first record is applied, so is all before it. Until then, it is not known which queues are new.
         self.propose(CommitInfo { bookmarks: Vec::new(), ..self.info(Annex::default()) }.trailer().into()).await?;
         self.office.announce(Some(self.epoch));
-        tracing::debug!(shard = %self.office.replica.id, "this member leads");
         let mut flush_at = None;
         loop {
             let mut job = self.office.inbox.try_recv().ok();

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::future::{BoxFuture, FutureExt};
 use tidegate_event::Time;
 
-use super::{Chore, Shard, blocking};
+use super::{Chore, Leadership, Shard, blocking};
 use crate::ShardError;
 use crate::shards::Led;
 use crate::state::{Errand, State};
@@ -18,6 +18,10 @@ impl Led for Shard {
 
     fn wall(&self) -> Time {
         Time::now()
+    }
+
+    fn is_heeded(&self) -> bool {
+        self.leadership() == Leadership::Leading
     }
 
     fn reaches(&self, index: u64) -> BoxFuture<'_, Result<(), ShardError>> {

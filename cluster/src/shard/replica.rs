@@ -139,7 +139,12 @@ impl Replica {
             Kind::Blank => {}
             Kind::Membership => ledger.holders = Some((record.id, codec::decode(&record.payload)?)),
             Kind::Data => {
-                has_destroyed = self.state.apply(&mut ledger, Commit::decode(record.id.index, &record.payload)?)?;
+                let (commit, Surroundings { meters, site, .. }) =
+                    (Commit::decode(record.id.index, &record.payload)?, &*self.state.surroundings);
+                let before = (record.id.leader == self.copy.0 && meters.is_fresh(&commit)).then(|| ledger.reading());
+                before.iter().for_each(|_| meters.count_changes(site, &commit.runs));
+                has_destroyed = self.state.apply(&mut ledger, commit)?;
+                before.iter().for_each(|before| meters.count_between(before, ledger.reading()));
                 self.head.send_replace((record.id.index, ledger.head.time));
             }
         }
@@ -157,13 +162,14 @@ impl Replica {
             // A follower can apply a record before its own disk has it. A checkpoint never runs ahead of the log,
             // so that a log which ends before it is known to have lost something.
             let save = || Ok::<_, ShardError>(replica.log.sync().map(|()| replica.state.store.save(unsaved, &note))??);
+            let timer = replica.state.surroundings.meters.checkpoints.start_timer();
             if replica.failure.check().is_ok()
                 && let Err(cause) = save()
             {
                 replica.fail(cause);
             }
             replica.revise_room();
-            drop(turn);
+            drop((timer, turn));
         })
     }
 

@@ -4,7 +4,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use tidegate_event::{Marks, RegionName};
+use tidegate_event::{Marks, RegionName, SiteName};
+use tidegate_queue::QueueName;
 use tidegate_wire::{Notice, RegionNotice};
 use tokio::time::Instant;
 
@@ -42,7 +43,10 @@ impl Shards {
 
     async fn tend(&self, regions: &mut BTreeMap<RegionName, Upkeep>) -> Result<(), ShardError> {
         let survey = self.survey().await?;
-        let (board, definitions) = (self.post(Post::Own(survey.notice())).await?, survey.catalog.definitions());
+        let (board, definitions) = (
+            self.post(Post::Own(Notice { links: self.link_states().await, ..survey.notice() })).await?,
+            survey.catalog.definitions(),
+        );
         regions.retain(|region, _| definitions.regions.contains_key(region));
         let (mut teachings, mut awaited) = (BTreeMap::new(), BTreeMap::new());
         for region in definitions.regions.keys().filter(|region| survey.is_resolved(region)) {
@@ -66,6 +70,17 @@ impl Shards {
             outcome = self.tidy(&survey, region, regions.entry(region.clone()).or_default()).await.and(outcome);
         }
         outcome
+    }
+
+    /// Of several senders to one site, the worst counts.
+    async fn link_states(&self) -> BTreeMap<SiteName, String> {
+        let mut senders =
+            Vec::from_iter(self.queue_status().await.into_iter().filter_map(|(queue, status)| match queue {
+                QueueName::Sender { site, .. } => Some((status.state, site)),
+                _ => None,
+            }));
+        senders.sort();
+        senders.into_iter().map(|(state, site)| (site, state.as_str().into())).collect()
     }
 
     async fn tidy(&self, survey: &Survey, region: &RegionName, upkeep: &mut Upkeep) -> Result<(), ShardError> {

@@ -50,6 +50,11 @@ pub(crate) trait Led: Debug + Send + Sync {
 
     fn wall(&self) -> Time;
 
+    /// Whether a majority has lately answered it. One that is cut off learns only later that it has a successor.
+    fn is_heeded(&self) -> bool {
+        true
+    }
+
     /// Waits until a data record at or after `index` is applied.
     fn reaches(&self, index: u64) -> BoxFuture<'_, Result<(), ShardError>>;
     /// The first data records from `from` on, if there are any yet; none if they are gone.

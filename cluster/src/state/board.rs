@@ -1,6 +1,7 @@
 //! What a site knows of other sites. The catalog's leader holds it in memory, where any member can read and add to it.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tidegate_event::{Epoch, RegionName, SiteName, Time};
@@ -19,6 +20,7 @@ pub struct RepairProgress {
 pub struct LinkNotice {
     /// How far the remote clock is ahead, at least. Negative if it is behind.
     pub clock_offset_millis: Option<i64>,
+    pub round_trip: Option<Duration>,
     /// The region that is being repaired.
     pub repairing: Option<(RegionName, RepairProgress)>,
     /// When the last repair of a region ended.
@@ -33,6 +35,8 @@ pub struct LinkNotice {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Board {
     pub atlas: Atlas,
+    /// When each linked site last exchanged notices with this one.
+    pub heard: BTreeMap<SiteName, Time>,
     /// By sender.
     pub links: BTreeMap<String, LinkNotice>,
     /// The sites that each region's tombstones wait for.
@@ -41,7 +45,9 @@ pub struct Board {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Post {
-    Heard(Atlas),
+    Nothing,
+    /// From this site, at this time.
+    Heard(SiteName, Time, Atlas),
     /// The site's own notice, whose version is yet to be given.
     Own(Notice),
     Link(String, LinkNotice),
@@ -51,7 +57,11 @@ pub(crate) enum Post {
 impl Board {
     pub(super) fn take(&mut self, post: Post, site: &SiteName, epoch: Epoch) {
         match post {
-            Post::Heard(atlas) => self.atlas.join(&atlas),
+            Post::Nothing => {}
+            Post::Heard(from, time, atlas) => {
+                self.atlas.join(&atlas);
+                self.heard.insert(from, time);
+            }
             Post::Own(notice) => {
                 let known = self.atlas.0.entry(site.clone()).or_default();
                 let notice = Notice { version: (known.version.0, epoch), ..notice };

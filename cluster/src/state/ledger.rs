@@ -7,13 +7,14 @@ use serde::{Deserialize, Serialize};
 use tidegate_event::codec::{self, Malformed};
 use tidegate_event::{Epoch, RegionName, SiteName};
 use tidegate_queue::log::RecordId;
-use tidegate_queue::{Bookmark, Commit, Cursor, LetterCounts, Position, QueueName};
+use tidegate_queue::{Bookmark, Commit, Cursor, LetterCounts, Position, QueueKind, QueueName};
 use tidegate_region::{Checkpoint, Effect, History};
 
 use super::errand::Note;
 use super::receipts::{Receipt, Receipts};
 use super::vouchers::Vouchers;
 use crate::Catalog;
+use crate::meters::Reading;
 use crate::raft::Holders;
 
 /// A stream cannot resume from further back than this many restarts and elections.
@@ -96,6 +97,40 @@ impl Ledger {
         }
         if self.reigns.len() > KEPT_EPOCHS {
             self.reigns.pop_front();
+        }
+    }
+
+    /// The first record that a queue holds. One whose bookmark is not of this turn holds none.
+    pub(crate) fn wanted_from(&self, queue: &QueueName, turn: u64) -> u64 {
+        match self.bookmarks.get(queue).map(Bookmark::slowest) {
+            None => 0,
+            Some(mark) if mark.turn < turn => u64::MAX,
+            Some(mark) => mark.cursor.position.next_index(),
+        }
+    }
+
+    pub(crate) fn reading(&self) -> Reading {
+        let conflicts = self.histories.iter().filter(|(_, history)| history.conflicts > 0);
+        let queues = self.bookmarks.iter().take_while(|(queue, _)| queue.kind() != QueueKind::Subscription).map(
+            |(queue, bookmark)| {
+                let letters = Some(&self.letters)
+                    .filter(|letters| !letters.is_empty())
+                    .and_then(|letters| letters.get(&queue.letter_box()));
+                (
+                    queue.clone(),
+                    [
+                        bookmark.counts().given,
+                        letters.map_or(0, |letters| letters.undelivered()),
+                        bookmark.counts().conflated,
+                    ],
+                )
+            },
+        );
+        Reading {
+            regions: conflicts
+                .map(|(region, history)| (region.clone(), (history.conflicts, history.failures)))
+                .collect(),
+            queues: queues.collect(),
         }
     }
 

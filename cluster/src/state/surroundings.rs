@@ -11,10 +11,11 @@ use tidegate_query::{Hooks, Index, IndexDefinition};
 use tidegate_queue::disk::Folder;
 use tokio::sync::watch;
 
+use crate::bulletins::Bulletins;
 use crate::catalog::RegionDefinition;
 use crate::id::MemberId;
 use crate::room::Room;
-use crate::{Catalog, Settings};
+use crate::{Catalog, Meters, Settings};
 
 /// The resolvers that an embedding program has registered, by name.
 #[derive(Clone, Default)]
@@ -47,6 +48,8 @@ pub(crate) struct Surroundings {
     /// Changes with the catalog, and whenever this member begins or ceases to lead a shard.
     pub(crate) duties: watch::Sender<()>,
     pub(crate) hooks: Hooks,
+    pub(crate) meters: Meters,
+    pub(crate) bulletins: Bulletins,
     custom: CustomResolvers,
     resolvers: Mutex<BTreeMap<RegionName, Arc<Resolver>>>,
     indexes: Mutex<BTreeMap<RegionName, Compiled>>,
@@ -64,6 +67,8 @@ impl Surroundings {
             catalogs,
             duties,
             hooks: settings.hooks.clone(),
+            meters: Meters::default(),
+            bulletins: Bulletins::default(),
             custom,
             resolvers,
             indexes: Mutex::default(),
@@ -121,6 +126,7 @@ impl Surroundings {
             is_news
         });
         if is_news {
+            self.meters.follow(&self.catalog());
             self.duties.send_replace(());
         }
     }

@@ -78,6 +78,16 @@ impl Shelf {
         segments.map(|(label, bytes)| Extent { first: label.first(), created: label.created, bytes }).collect()
     }
 
+    /// A sealed segment that is not mapped counts as a whole.
+    pub(super) fn bytes_from(&self, index: u64) -> u64 {
+        let holder = self.labels().rfind(|label| label.first() <= index);
+        let later =
+            self.extents().into_iter().filter(|extent| holder.is_none_or(|holder| extent.first >= holder.first()));
+        let map =
+            holder.and_then(|holder| self.active.iter().chain(&self.maps).find(|map| map.label.salt == holder.salt));
+        later.map(|extent| extent.bytes).sum::<u64>() - map.map_or(0, |map| map.start_of(index).into())
+    }
+
     pub(super) fn append(&mut self, records: &[Record]) {
         self.tail_bytes += records.iter().map(weight).sum::<usize>();
         self.tail.extend(records.iter().cloned());

@@ -11,14 +11,13 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tidegate_cluster::{StreamOf, StreamStatus};
 
-use super::NDJSON;
 use super::interest::{self, Asked};
+use super::{NDJSON, SSE};
 use crate::api::extract::{Nothing, Parameters, Running, Segments, Target};
 use crate::api::problem::Problem;
 use crate::site::Site;
 use crate::stream::{Feed, Format, Manner, Outlet, Start, StreamId};
 
-const SSE: &str = "text/event-stream";
 const LONGEST_DELAY: Duration = Duration::from_secs(5);
 
 /// The query string of a stream. serde cannot flatten one, so the keys of a query are repeated here.

@@ -1,16 +1,44 @@
 //! The routes for operators and their tools.
 
-use axum::Json;
-use axum::http::{StatusCode, header};
-use axum::response::IntoResponse;
+use std::time::Duration;
 
-use super::Problem;
+use axum::Json;
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::IntoResponse;
+use serde_json::{Value, json};
+use tidegate_cluster::Bulletin;
+use tidegate_event::Time;
+
 use super::extract::Running;
+use super::{NDJSON, Problem, SSE};
+use crate::api::extract::{Nothing, Parameters};
+use crate::stream::Outlet;
 
 pub(super) const OPENAPI: &str = include_str!("openapi.json");
 
 pub(super) async fn status(Running(site): Running) -> impl IntoResponse {
     Json(crate::status::status(&site).await)
+}
+
+/// Changes of state at every member, from now on.
+pub(super) async fn changes(Running(site): Running, _: Parameters<Nothing>, headers: HeaderMap) -> impl IntoResponse {
+    let (mut bulletins, is_sse) = (site.cluster.bulletins().await, super::accepts(&headers, SSE));
+    let line = move |fields: Value| if is_sse { format!("data: {fields}\n\n") } else { format!("{fields}\n") };
+    let body = Outlet::spawn(&site.tasks, async move |outlet| {
+        loop {
+            outlet.send(line(json!({ "time": Time::now().to_string(), "kind": "heartbeat" })).into()).await?;
+            let due = tokio::time::Instant::now() + Duration::from_secs(5);
+            while let Ok((member, news)) = tokio::time::timeout_at(due, bulletins.next()).await {
+                let describe = |Bulletin { time, kind, name, state, cause }| {
+                    line(
+                        json!({ "time": time.to_string(), "member": member, "kind": kind, "name": name, "state": state, "cause": cause }),
+                    )
+                };
+                outlet.send(news.into_iter().map(describe).collect::<String>().into()).await?;
+            }
+        }
+    });
+    ([(header::CONTENT_TYPE, if is_sse { SSE } else { NDJSON }), (header::CACHE_CONTROL, "no-cache")], body)
 }
 
 pub(super) async fn alive() -> &'static str {

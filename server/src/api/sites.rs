@@ -1,15 +1,19 @@
 //! The sites that this one has heard of, and retiring them.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use axum::Json;
 use axum::http::StatusCode;
 use serde_json::{Value, json};
 use tidegate_cluster::{Board, Catalog, Operation};
-use tidegate_event::SiteName;
+use tidegate_event::{SiteName, Time};
 
 use super::Problem;
 use super::extract::{Nothing, Parameters, Running, Segments};
+
+/// Linked sites exchange notices every second.
+const SILENCE: Duration = Duration::from_secs(5);
 
 pub(super) async fn list(Running(site): Running) -> Result<Json<Value>, Problem> {
     let (catalog, board) = (site.cluster.serving()?, site.cluster.shards().board().await?);
@@ -21,7 +25,12 @@ pub(super) async fn list(Running(site): Running) -> Result<Json<Value>, Problem>
             board.atlas.0.iter().filter(|(by, notice)| *by != site.cluster.site() && notice.retired.contains(name));
         let own = catalog.retired().contains(name).then_some(site.cluster.site());
         let retired_by: Vec<_> = own.into_iter().chain(others.map(|(by, _)| by)).collect();
-        json!({ "name": name, "sends_to": targets, "retired_by": retired_by })
+        // What a site has said of its links is out of date once it, or every site that could pass its word on, is silent.
+        let is_recent = |time: &Time| site.cluster.shards().wall().since(*time) < SILENCE;
+        let is_heard = name == site.cluster.site()
+            || board.heard.get(name).map_or_else(|| board.heard.values().any(is_recent), is_recent);
+        let links = notice.filter(|_| is_heard).map(|notice| notice.links.clone()).unwrap_or_default();
+        json!({ "name": name, "sends_to": targets, "links": links, "retired_by": retired_by })
     };
     Ok(Json(json!({ "sites": known(&catalog, &board).into_iter().map(describe).collect::<Vec<_>>() })))
 }

@@ -93,6 +93,7 @@ impl Feed {
 
     /// It takes the subscription over from any other stream.
     pub(crate) async fn of_subscription(site: Arc<Site>, name: &str, manner: Manner) -> Result<Self, ShardError> {
+        site.cluster.serving()?.subscription(name)?;
         let (shards, listing) =
             (site.cluster.serving()?.shards().collect(), site.cluster.list_stream(StreamOf::Subscription(name.into())));
         let durable = Durable::open(&site.cluster, name, listing.id).await?;
@@ -115,8 +116,12 @@ impl Feed {
             biased;
             Some(reason) = ending => reason,
             () = closing.cancelled() => "an operator has closed the stream",
-            outcome = self.work(&outlet) => return outcome,
+            outcome = self.work(&outlet) => {
+                self.listing.ending = Some(outcome.as_ref().map_or_else(ToString::to_string, |()| "its region is destroyed".into()));
+                return outcome;
+            }
         };
+        self.listing.ending = Some(reason.into());
         self.pen.take();
         self.pen.id.clone_from(&self.sent.1);
         self.pen.mark("closed", Some(("detail", reason)));
