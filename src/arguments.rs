@@ -6,8 +6,8 @@ use clap::{Args, Parser, Subcommand};
 use tidegate_client::Client;
 
 use crate::{
-    bench, cluster, indexes, letters, load, query, queues, regions, senders, sites, status, streams, subscriptions,
-    watch,
+    bench, cluster, dump, indexes, letters, load, query, queues, regions, senders, sites, status, streams,
+    subscriptions, watch,
 };
 
 /// Keeps keyed JSON in step between sites, and streams every change.
@@ -87,10 +87,10 @@ pub(crate) enum Command {
     },
     /// Destroy an entry
     Delete { region: String, key: String },
-    /// Write the records of an NDJSON, JSON or CSV file
+    /// Write the records of an NDJSON, JSON, CSV or Avro file
     Load(load::Options),
     /// Print every entry of a region
-    Dump { region: String },
+    Dump(dump::Options),
     /// Print a region's events as they happen
     Watch(watch::Options),
     /// Run an OQL query, or explain it
@@ -109,12 +109,15 @@ pub(crate) enum Command {
     /// Add, change, pause or drain a link, or compare and mend its site
     #[command(subcommand)]
     Sender(senders::Command),
-    /// Add, change, pause or drain a feed of events to a webhook or a file
+    /// Add, change, pause or drain a feed of events to a webhook, a file or Kafka
     #[command(subcommand)]
-    Listener(queues::Command<queues::ListenerSettings>),
+    Listener(queues::Command<queues::Settings<queues::ListenerSettings>>),
+    /// Add, change, pause or drain a feed of entries from Kafka
+    #[command(subcommand)]
+    Source(queues::Command<queues::SourceSettings>),
     /// Print the concurrent writes that have met in a region, and what came of them
     Conflicts { region: String },
-    /// List, replay or drop what remote sites and listeners have rejected
+    /// List, replay or drop what remote sites, listeners and sources have rejected
     #[command(subcommand)]
     DeadLetters(letters::Command),
     /// List the linked sites, and retire one that is gone

@@ -1,18 +1,15 @@
-//! `put`, `get`, `delete` and `dump`.
+//! `put`, `get` and `delete`.
 
-use std::io::{self, BufWriter, Read, Write};
+use std::io::{self, Read};
 
 use anyhow::{Context, bail};
-use futures_util::{StreamExt, TryStreamExt};
 use serde_json::json;
 use serde_json::value::RawValue;
 use tidegate_client::Client;
 use tidegate_event::decode_text;
 use tidegate_event::json::{self, JsonError, MAX_VALUE_BYTES};
 
-use crate::output::{Output, TABLE_ROWS, say, table};
-
-const KEY_COLUMN_BYTES: usize = 60;
+use crate::output::{Output, say};
 
 pub(crate) async fn put(client: &Client, output: Output, region: &str, key: &str, value: &str) -> anyhow::Result<()> {
     let mut text = value.as_bytes().to_vec();
@@ -43,26 +40,4 @@ pub(crate) async fn get(client: &Client, region: &str, key: &str, local: bool) -
 pub(crate) async fn delete(client: &Client, output: Output, region: &str, key: &str) -> anyhow::Result<()> {
     client.delete(region, key).await?;
     Ok(output.either("Deleted.", &json!({ "written": 1 }))?)
-}
-
-pub(crate) async fn dump(client: &Client, output: Output, region: &str) -> anyhow::Result<()> {
-    let mut pages = client.dump(region).await?.chunks(TABLE_ROWS).map(Result::<Vec<_>, _>::from_iter);
-    let mut heading = Some(["KEY", "VALUE"].map(String::from));
-    while let Some(entries) = pages.try_next().await.context("the dump is incomplete")? {
-        if output == Output::Tables {
-            // A long key gets a line to itself, or it would push every value to the right.
-            let rows = entries.into_iter().flat_map(|entry| match entry.key.len() > KEY_COLUMN_BYTES {
-                true => vec![[entry.key, String::new()], [String::new(), entry.value.to_string()]],
-                false => vec![[entry.key, entry.value.to_string()]],
-            });
-            table(heading.take().into_iter().chain(rows))?;
-            continue;
-        }
-        let mut out = BufWriter::new(io::stdout().lock());
-        for entry in entries {
-            writeln!(out, "{}", serde_json::to_string(&entry)?)?;
-        }
-        out.flush()?;
-    }
-    Ok(())
 }

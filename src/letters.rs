@@ -1,4 +1,4 @@
-//! `dead-letters`: what remote sites and listeners have rejected.
+//! `dead-letters`: what remote sites, listeners and sources have rejected.
 
 use anyhow::bail;
 use serde_json::json;
@@ -18,7 +18,7 @@ pub(crate) enum Command {
 
 #[derive(clap::Args)]
 pub(crate) struct Choice {
-    /// Only those of this sender or listener; sender/NAME or listener/NAME if both have the name
+    /// Only those of this sender, listener or source; KIND/NAME if several have the name
     queue: Option<String>,
     /// Only those of this region
     #[arg(long)]
@@ -74,11 +74,15 @@ pub(crate) async fn run(client: &Client, output: Output, command: Command) -> an
 async fn chosen(client: &Client, name: Option<&str>) -> anyhow::Result<Vec<Queue>> {
     let status = client.status().await?;
     let all = status.senders.into_keys().map(Queue::Sender).chain(status.listeners.into_keys().map(Queue::Listener));
+    let all = all.chain(status.sources.into_keys().map(Queue::Source));
     let chosen: Vec<_> =
         all.filter(|queue| name.is_none_or(|name| name == queue.name() || name == label(queue))).collect();
     match (name, chosen.len()) {
-        (Some(name), 0) => bail!("the site has no sender or listener {name:?}"),
-        (Some(name), 2..) => bail!("the site has both; say sender/{name} or listener/{name}"),
+        (Some(name), 0) => bail!("the site has no sender, listener or source {name:?}"),
+        (Some(_), 2..) => bail!(
+            "the site has several of that name; say {}",
+            chosen.iter().map(label).collect::<Vec<_>>().join(" or ")
+        ),
         _ => Ok(chosen),
     }
 }

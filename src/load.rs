@@ -20,6 +20,9 @@ use tokio::sync::mpsc;
 use self::text::Text;
 use crate::output::{Output, count};
 
+#[cfg(feature = "kafka")]
+pub(crate) use self::json::entry_of;
+
 const BATCH_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
@@ -29,6 +32,9 @@ enum Format {
     Json,
     /// A header row, then one row for each entry
     Csv,
+    /// A container file
+    #[cfg(feature = "kafka")]
+    Avro,
 }
 
 #[derive(clap::Args)]
@@ -40,18 +46,22 @@ pub(crate) struct Options {
     /// `dump` prints them
     #[arg(long, value_name = "FIELD")]
     key: Option<String>,
-    /// Told from the file's name and first character, unless given
+    /// Told from the file's name and first bytes, unless given
     #[arg(long)]
     format: Option<Format>,
     /// The encoding of a file that is not UTF-8 or UTF-16, such as windows-1252
     #[arg(long, value_name = "NAME")]
     encoding: Option<String>,
+    /// The schema to read the records of an Avro file as
+    #[cfg(feature = "kafka")]
+    #[arg(long, value_name = "FILE")]
+    schema: Option<PathBuf>,
     #[command(flatten)]
     csv: csv::Options,
 }
 
 /// Takes each record's key and its value, which is checked, compact JSON.
-type Sink<'a> = &'a mut dyn FnMut(&str, &[u8]) -> anyhow::Result<()>;
+pub(crate) type Sink<'a> = &'a mut dyn FnMut(&str, &[u8]) -> anyhow::Result<()>;
 
 pub(crate) async fn run(client: &Client, output: Output, options: Options) -> anyhow::Result<()> {
     let (region, name) = (options.region.clone(), options.file.display().to_string());
@@ -104,6 +114,13 @@ fn read_batches(source: impl Read, options: &Options, batches: &mpsc::Sender<Bat
 }
 
 fn read(source: impl Read, options: &Options, sink: Sink<'_>) -> anyhow::Result<()> {
+    let mut checked = |key: &str, value: &[u8]| check_key(key).map_err(Into::into).and_then(|()| sink(key, value));
+    let key = options.key.as_deref();
+    #[cfg(feature = "kafka")]
+    let source = match sniff(source, options)? {
+        (source, true) => return crate::avro::load(source, key, options.schema.as_deref(), &mut checked),
+        (source, false) => source,
+    };
     let decoder = options.encoding.as_deref().map_or_else(|| Ok(TextDecoder::default()), TextDecoder::with_encoding)?;
     let mut text = Text::new(source, decoder);
     let Some(first) = text.pass_blank_lines().map_err(|fault| at_line(text.line(), fault))? else { return Ok(()) };
@@ -112,13 +129,23 @@ fn read(source: impl Read, options: &Options, sink: Sink<'_>) -> anyhow::Result<
         Some("json" | "ndjson" | "jsonl") => Some(Format::Json),
         _ => None,
     };
-    let mut checked = |key: &str, value: &[u8]| check_key(key).map_err(Into::into).and_then(|()| sink(key, value));
-    let key = options.key.as_deref();
+
     match options.format.or(by_name).unwrap_or(if b"[{".contains(&first) { Format::Json } else { Format::Csv }) {
         Format::Csv => csv::read(text, key, &options.csv, &mut checked),
-        Format::Json if first == b'[' => json::read_array(text, key, &mut checked),
-        Format::Json => json::read_lines(text, key, &mut checked),
+        _ if first == b'[' => json::read_array(text, key, &mut checked),
+        _ => json::read_lines(text, key, &mut checked),
     }
+}
+
+/// The source from its start, and whether it is to be read as Avro.
+#[cfg(feature = "kafka")]
+fn sniff<R: Read>(mut source: R, options: &Options) -> io::Result<(impl Read + use<R>, bool)> {
+    let mut start = Vec::new();
+    source.by_ref().take(4).read_to_end(&mut start)?;
+    let is_named =
+        options.schema.is_some() || options.file.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("avro"));
+    let is_avro = options.format.map_or(is_named || start == tidegate_avro::MAGIC, |format| format == Format::Avro);
+    Ok((io::Cursor::new(start).chain(source), is_avro))
 }
 
 fn at_line(line: u64, fault: impl Into<anyhow::Error>) -> anyhow::Error {

@@ -1,10 +1,13 @@
 //! The `tidegate` command.
 
 mod arguments;
+#[cfg(feature = "kafka")]
+mod avro;
 mod bench;
 mod cluster;
 mod conflicts;
 mod demo;
+mod dump;
 mod entries;
 mod indexes;
 mod interest;
@@ -71,7 +74,7 @@ async fn run(Arguments { command, connection, json }: Arguments) -> anyhow::Resu
         Command::Put { region, key, value } => entries::put(&connection.client()?, output, &region, &key, &value).await,
         Command::Get { region, key, local } => entries::get(&connection.client()?, &region, &key, local).await,
         Command::Delete { region, key } => entries::delete(&connection.client()?, output, &region, &key).await,
-        Command::Dump { region } => entries::dump(&connection.client()?, output, &region).await,
+        Command::Dump(options) => dump::run(&connection.client()?, output, options).await,
         Command::Load(options) => load::run(&connection.client()?, output, options).await,
         Command::Watch(options) => watch::run(&connection.client()?, output, options).await,
         Command::Query(options) => query::run(&connection.client()?, output, options).await,
@@ -81,6 +84,7 @@ async fn run(Arguments { command, connection, json }: Arguments) -> anyhow::Resu
         Command::Status(options) => status::run(&connection.client()?, output, options).await,
         Command::Sender(command) => senders::run(&connection.client()?, output, command).await,
         Command::Listener(command) => queues::run(&connection.client()?, output, Queue::Listener, command).await,
+        Command::Source(command) => queues::run(&connection.client()?, output, Queue::Source, command).await,
         Command::Conflicts { region } => conflicts::run(&connection.client()?, output, &region).await,
         Command::DeadLetters(command) => letters::run(&connection.client()?, output, command).await,
         Command::Site(command) => sites::run(&connection.client()?, output, command).await,

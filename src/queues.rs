@@ -1,13 +1,15 @@
-//! `listener`, and the part of `sender` that is the same.
+//! `listener` and `source`, and the part of `sender` that is the same.
 
+mod kafka;
 mod settings;
 
 use std::time::Duration;
 
 use serde::Serialize;
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 use tidegate_client::{Client, Queue};
 
+pub(crate) use self::kafka::SourceSettings;
 use self::settings::QueueSettings;
 pub(crate) use self::settings::{ListenerSettings, SenderSettings};
 use crate::output::{Output, say, table};
@@ -18,16 +20,16 @@ pub(crate) enum Command<Own: clap::Args> {
     Add {
         name: String,
         #[command(flatten)]
-        settings: Box<Settings<Own>>,
+        settings: Box<Own>,
     },
     /// Change the settings that are given
     Set {
         name: String,
-        /// Put a setting back to its default
+        /// Put a setting back to its default; kafka.KEY reaches into that table
         #[arg(long, value_name = "KEY")]
         unset: Vec<String>,
         #[command(flatten)]
-        settings: Box<Settings<Own>>,
+        settings: Box<Own>,
     },
     /// Print its settings
     Show { name: String },
@@ -56,13 +58,24 @@ pub(crate) struct Settings<Own: clap::Args> {
     queue: QueueSettings,
 }
 
-impl<Own: clap::Args + Serialize> Settings<Own> {
-    /// Those that are given, and a null for each that is `unset`.
-    fn json(&self, unset: Vec<String>) -> serde_json::Result<Map<String, Value>> {
-        let mut keys: Map<_, _> = serde_json::from_value(serde_json::to_value(self)?)?;
-        keys.retain(|_, value| !value.is_null());
-        Ok(unset.into_iter().map(|key| (key, Value::Null)).chain(keys).collect())
+/// The settings that are given, and a null for each that is `unset`.
+fn patch(settings: &impl Serialize, unset: &[String]) -> serde_json::Result<Value> {
+    fn prune(value: &mut Value) -> bool {
+        value.as_object_mut().into_iter().for_each(|keys| keys.retain(|_, value| prune(value)));
+        !value.is_null() && value.as_object().is_none_or(|keys| !keys.is_empty())
     }
+    let mut patch = serde_json::to_value(settings)?;
+    prune(&mut patch);
+    for key in unset {
+        // A property's name has dots of its own.
+        key.splitn(3, '.').try_fold(&mut patch, |table, key| {
+            if table.is_null() {
+                *table = json!({});
+            }
+            table.as_object_mut().map(|keys| keys.entry(key).or_insert(Value::Null))
+        });
+    }
+    Ok(patch)
 }
 
 pub(crate) async fn run<Own: clap::Args + Serialize>(
@@ -76,10 +89,10 @@ pub(crate) async fn run<Own: clap::Args + Serialize>(
     };
     match command {
         Command::Add { name, settings } => {
-            show(output, &client.add_queue(&named(name), &settings.json(Vec::new())?).await?)
+            show(output, &client.add_queue(&named(name), &patch(&settings, &[])?).await?)
         }
         Command::Set { name, unset, settings } => {
-            show(output, &client.change_queue(&named(name), &settings.json(unset)?).await?)
+            show(output, &client.change_queue(&named(name), &patch(&settings, &unset)?).await?)
         }
         Command::Show { name } => show(output, &client.queue_settings(&named(name)).await?),
         Command::Remove { name } => {

@@ -15,7 +15,7 @@ const LISTED: usize = 100;
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
     #[command(flatten)]
-    Queue(queues::Command<SenderSettings>),
+    Queue(queues::Command<queues::Settings<SenderSettings>>),
     /// Count and list what the remote site lacks
     Verify(Repair),
     /// Push what the remote site lacks, destroys included

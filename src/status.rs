@@ -77,6 +77,12 @@ async fn print(client: &Client, output: Output, status: Status) -> anyhow::Resul
         queue(name, listener.state, listener.pending, listener.lag_seconds, listener.dead_letters, listener.problem)
     });
     queues("LISTENER", listeners.collect())?;
+    let sources = status.sources.into_iter().map(|(name, source)| {
+        let lost =
+            (source.lost > 0).then(|| format!("{} offsets were removed before they were read", count(source.lost)));
+        queue(name, source.state, source.pending, source.lag_seconds, source.dead_letters, source.problem.or(lost))
+    });
+    queues("SOURCE", sources.collect())?;
     if let subscriptions @ [_, ..] = &client.subscriptions().await.unwrap_or_default()[..] {
         say("")?;
         crate::subscriptions::print(subscriptions.to_vec())?;

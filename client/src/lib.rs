@@ -44,6 +44,6 @@ pub use operation::{Move, Placement, Region, RegionType};
 pub use query::{Index, Query, QueryLine, Trace};
 pub use queue::{DeadLetter, Letters, Queue, Replayed};
 pub use status::{
-    CopyStatus, ListenerStatus, MemberStatus, RepairStatus, RunningRepair, SenderStatus, ShardStatus, StateChange,
-    Status,
+    CopyStatus, ListenerStatus, MemberStatus, RepairStatus, RunningRepair, SenderStatus, ShardStatus, SourceStatus,
+    StateChange, Status,
 };

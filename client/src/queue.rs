@@ -1,37 +1,40 @@
-//! Senders, listeners and their dead letters.
+//! Senders, listeners, sources and their dead letters.
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use crate::event::present;
 
-/// Names a sender or a listener.
+/// Names a sender, a listener or a source.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Queue {
     /// It feeds another site.
     Sender(String),
-    /// It feeds a webhook, a file or a program.
+    /// It feeds a webhook, a file, a Kafka topic or a program.
     Listener(String),
+    /// It feeds a region from a Kafka topic.
+    Source(String),
 }
 
 impl Queue {
-    /// `sender` or `listener`.
+    /// `sender`, `listener` or `source`.
     pub fn kind(&self) -> &'static str {
         match self {
             Self::Sender(_) => "sender",
             Self::Listener(_) => "listener",
+            Self::Source(_) => "source",
         }
     }
 
     /// Its name among those of its kind.
     pub fn name(&self) -> &str {
-        let (Self::Sender(name) | Self::Listener(name)) = self;
+        let (Self::Sender(name) | Self::Listener(name) | Self::Source(name)) = self;
         name
     }
 }
 
-/// A change that a remote site has rejected, or an event that a listener's consumer has.
+/// A change that a remote site has rejected, an event that a listener's consumer has, or a record that a source has.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct DeadLetter {
@@ -39,10 +42,10 @@ pub struct DeadLetter {
     pub id: String,
     /// Why it was rejected.
     pub reason: String,
-    /// The id that the listener's event has.
+    /// The id that the listener's event has, or the topic, partition and offset of the source's record.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub event_id: Option<String>,
-    /// The event's op, or of a sender `put`, `destroy` or `clear`.
+    /// The event's op, of a sender `put`, `destroy` or `clear`, and of a source `record`, `put`, `destroy` or `gap`.
     pub op: String,
     /// Its region, unless it is a reset.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -68,6 +71,9 @@ pub struct DeadLetter {
     /// The context that the writer attached.
     #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
     pub meta: Option<Box<RawValue>>,
+    /// The `key` and the `value` of a record that a source could not decode, in base64.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub record: Option<Box<RawValue>>,
 }
 
 /// Which of a queue's dead letters are meant.

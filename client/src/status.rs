@@ -21,6 +21,8 @@ pub struct Status {
     pub senders: BTreeMap<String, SenderStatus>,
     /// Its listeners, by name.
     pub listeners: BTreeMap<String, ListenerStatus>,
+    /// Its sources, by name.
+    pub sources: BTreeMap<String, SourceStatus>,
     /// Its shards.
     pub shards: Vec<ShardStatus>,
     #[serde(flatten)]
@@ -33,8 +35,8 @@ pub struct Status {
 pub struct StateChange {
     /// When, in RFC 3339.
     pub time: String,
-    /// `member`, `shard`, `sender`, `listener`, `subscription` or `stream`. A `gap` stands for changes that are lost,
-    /// and a `heartbeat` has no other field.
+    /// `member`, `shard`, `sender`, `listener`, `source`, `subscription` or `stream`. A `gap` stands for changes that
+    /// are lost, and a `heartbeat` has no other field.
     pub kind: String,
     /// The member that has seen it.
     pub member: Option<String>,
@@ -92,6 +94,32 @@ pub struct ListenerStatus {
     pub conflated: u64,
     /// Events that the consumer has rejected, and that are kept.
     pub dead_letters: u64,
+    #[serde(flatten)]
+    rest: Map<String, Value>,
+}
+
+/// The state of a source.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SourceStatus {
+    /// Its topic and its brokers.
+    pub origin: String,
+    /// The region that it writes to.
+    pub region: String,
+    /// `connected` when all is well.
+    pub state: String,
+    /// Offsets that it has yet to read. None while the brokers or some shard cannot be asked.
+    pub pending: Option<u64>,
+    /// How long a record may have been waiting.
+    pub lag_seconds: f64,
+    /// Why it is not connected.
+    pub problem: Option<String>,
+    /// Records that it has written.
+    pub delivered: u64,
+    /// Records that it could not write, and gaps, that are kept.
+    pub dead_letters: u64,
+    /// Offsets that the brokers removed before it read them.
+    pub lost: u64,
     #[serde(flatten)]
     rest: Map<String, Value>,
 }

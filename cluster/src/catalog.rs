@@ -3,6 +3,7 @@
 //! It is changed only through its shard's log. Members also pass committed versions to each other, so each has
 //! one even when it holds no data. Nothing here does I/O.
 
+mod bridges;
 mod definitions;
 mod edit;
 mod plan;
@@ -16,6 +17,7 @@ use tidegate_event::{Bucket, MemberName, RegionName, SiteName, key_tag};
 use tidegate_queue::Turns;
 use tidegate_wire::Founding;
 
+pub use self::bridges::{KafkaDefinition, KafkaFormat, RegistryDefinition, SourceDefinition, SourceStart};
 pub use self::definitions::{Definitions, Partition, Policy, RegionDefinition, RegionKind};
 pub(crate) use self::edit::Edit;
 pub use self::edit::Operation;
@@ -111,6 +113,8 @@ pub struct Catalog {
     /// By listener.
     turns: BTreeMap<String, Turns>,
     subscriptions: BTreeMap<String, Subscription>,
+    /// The version that has added each source.
+    sources: BTreeMap<String, u64>,
     pub(crate) members: BTreeMap<MemberId, Member>,
     pub(crate) placements: BTreeMap<ShardId, Placement>,
 }
@@ -132,6 +136,7 @@ impl Catalog {
             catalog.enrol(id, profile);
         }
         catalog.follow_listeners(&Definitions::default());
+        catalog.follow_sources();
         catalog.replan(&Outlook::default(), true);
         catalog
     }

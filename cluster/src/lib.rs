@@ -23,6 +23,7 @@ mod shards;
 #[cfg(feature = "simulation")]
 pub mod simulation;
 mod snapshot;
+mod source;
 mod state;
 mod stint;
 mod streams;
@@ -33,9 +34,10 @@ mod writes;
 
 pub use bulletins::{Bulletin, BulletinReader};
 pub use catalog::{
-    Catalog, Definitions, FileDefinition, Interest, ListenerDefinition, Move, Operation, Partition, Policy, Profile,
-    RegionDefinition, RegionKind, Revision, Role, Secret, SenderDefinition, SinkDefinition, Standing, Start,
-    Subscription, SubscriptionDefinition, SubscriptionStep, TurnStep, WebhookDefinition,
+    Catalog, Definitions, FileDefinition, Interest, KafkaDefinition, KafkaFormat, ListenerDefinition, Move, Operation,
+    Partition, Policy, Profile, RegionDefinition, RegionKind, RegistryDefinition, Revision, Role, Secret,
+    SenderDefinition, SinkDefinition, SourceDefinition, SourceStart, Standing, Start, Subscription,
+    SubscriptionDefinition, SubscriptionStep, TurnStep, WebhookDefinition,
 };
 pub use cluster::{Cluster, Consistency, Seat};
 pub use error::{OpenError, ShardError};
@@ -48,7 +50,10 @@ pub use search::Searcher;
 pub use settings::{DEFAULT_SHARDS, Settings};
 pub use shards::{Comparison, Conflicts, Delivery, Letters, RegionCounts, Shards, Survey};
 pub use snapshot::Snapshot;
-pub use state::{Board, CustomResolvers, LinkNotice, Opening, RepairProgress, Sight, Stored};
+pub use source::{Arrival, Claim, Source};
+pub use state::{
+    Board, CustomResolvers, LinkNotice, Offsets, Opening, RepairProgress, Sight, SourceReport, Standpoint, Stored,
+};
 pub use stint::Stint;
 pub use streams::{Listing, StreamCounts, StreamOf, StreamStatus};
 pub use subscription::Pending;

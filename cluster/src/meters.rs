@@ -115,7 +115,7 @@ impl Meters {
     /// Forgets the regions and queues that are gone.
     pub(crate) fn follow(&self, catalog: &Catalog) {
         self.regions.lock().retain(|region, _| catalog.definitions.regions.contains_key(region));
-        self.queues.lock().retain(|queue, _| catalog.definition_of(queue).is_some());
+        self.queues.lock().retain(|queue, _| catalog.has_queue(queue));
         self.links.lock().retain(|sender, _| catalog.sender(sender).is_ok());
     }
 

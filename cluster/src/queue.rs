@@ -69,6 +69,11 @@ impl Queue {
         self.epoch
     }
 
+    /// Whether no other member can be driving it, as far as a majority's last answers tell.
+    pub fn is_heeded(&self) -> bool {
+        self.shards.heeded().iter().any(|(epoch, _)| *epoch == self.epoch)
+    }
+
     /// The shards that it reads, in the order of the dispatcher's.
     fn sources(&self) -> Vec<ShardId> {
         self.local().map_or_else(|| self.catalog.shards().collect(), |_| vec![self.shard()])

@@ -123,9 +123,9 @@ impl Shard {
     pub(crate) async fn write(&self, proposal: Proposal) -> Result<Verdict, ShardError> {
         // A repeated request may have been applied already, and then the disk is no reason to refuse it.
         if !proposal.is_repeated {
-            self.replica.state.surroundings.room.admit(proposal.runs.len())?;
+            self.replica.state.surroundings.room.admit(proposal.writes.runs.len())?;
         }
-        self.replica.state.surroundings.clock.resume(proposal.after);
+        self.replica.state.surroundings.clock.resume(proposal.writes.after);
         self.leader.write(proposal).await
     }
 

@@ -25,7 +25,7 @@ pub(crate) use self::host::{Host, Led};
 pub use self::journal::{Conflicts, Letters};
 pub use self::survey::{Delivery, RegionCounts, Survey};
 use crate::network::unpack;
-use crate::state::{Answer, Errand, Post, Question, Teaching};
+use crate::state::{Answer, Errand, Post, Question, Routed, Teaching};
 use crate::{Board, Catalog, LinkNotice, Meters, SenderDefinition, ShardError, ShardId, Writes};
 
 /// Clones share one member.
@@ -87,8 +87,9 @@ impl Shards {
     /// Returns once every write is on disk at a majority of its shard's copies. The verdict is that of a write
     /// made alone, or of one that has ended its shard's part. After an error some of the writes may be applied, but of each key's only the first ones.
     pub async fn write(&self, writes: Writes) -> Result<Verdict, ShardError> {
-        let (version, after) = (writes.catalog_version.unwrap_or_default(), self.earlier_writes().await);
-        let write = |(shard, runs)| self.host.clone().write(shard, version, after, runs);
+        let (catalog_version, after) = (writes.catalog_version.unwrap_or_default(), self.earlier_writes().await);
+        let write =
+            |(shard, runs)| self.host.clone().write(shard, Routed { catalog_version, after, runs, consignment: None });
         let verdicts = join_all(writes.by_shard().map(write)).await;
         verdicts.into_iter().try_fold(Verdict::Done, |joint, verdict| {
             verdict.map(|next| if joint.ends_request() { joint } else { next })

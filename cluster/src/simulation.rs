@@ -8,7 +8,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tidegate_event::{Epoch, RegionName, SiteName, Time};
@@ -21,7 +20,7 @@ use self::copy::{Copy, Log};
 use crate::catalog::{Edit, Outlook};
 use crate::id::MemberId;
 use crate::shards::{Host, Led};
-use crate::state::{Answer, Question, Surroundings};
+use crate::state::{Answer, Question, Routed, Surroundings};
 use crate::{Catalog, Definitions, Operation, Profile, Settings, ShardError, ShardId, Shards};
 
 /// All that a site has on disk. A clone is a backup.
@@ -172,16 +171,10 @@ impl Host for SimulatedSite {
         self.copies.values().map(|copy| (copy.epoch(), copy.clone() as _)).collect()
     }
 
-    fn write(
-        self: Arc<Self>,
-        shard: ShardId,
-        version: u64,
-        _: Time,
-        runs: Bytes,
-    ) -> BoxFuture<'static, Result<Verdict, ShardError>> {
+    fn write(self: Arc<Self>, shard: ShardId, writes: Routed) -> BoxFuture<'static, Result<Verdict, ShardError>> {
         Box::pin(async move {
             self.dawdle().await;
-            self.copies[&shard].write(version, runs)
+            self.copies[&shard].write(writes)
         })
     }
 

@@ -5,6 +5,7 @@ mod board;
 mod decision;
 mod errand;
 mod frozen;
+mod intakes;
 mod ledger;
 mod question;
 mod queues;
@@ -28,12 +29,14 @@ pub(crate) use self::decision::{Decision, Waiting};
 pub(crate) use self::errand::{Errand, Teaching};
 pub(crate) use self::frozen::Frozen;
 pub use self::frozen::{Sight, Stored};
+pub(crate) use self::intakes::{Consignment, Intake, IntakeStep};
+pub use self::intakes::{Offsets, SourceReport, Standpoint};
 pub(crate) use self::ledger::{Annex, Ledger};
 pub(crate) use self::question::{Answer, Question, ShardSurvey, Sweep};
 use self::queues::Driven;
 pub use self::queues::Opening;
 pub(crate) use self::queues::{Progress, Statement, Ticket};
-pub(crate) use self::receipts::{Proposal, RequestId};
+pub(crate) use self::receipts::{Proposal, RequestId, Routed};
 pub use self::surroundings::CustomResolvers;
 pub(crate) use self::surroundings::Surroundings;
 use crate::{ShardError, ShardId};
@@ -54,6 +57,8 @@ pub(crate) struct State {
     queues_match: AtomicU64,
     /// While this copy leads the catalog, how each listener has last taken a turn, and its number.
     pub(crate) turn_reports: Mutex<BTreeMap<String, (u64, Report)>>,
+    /// While this copy leads the catalog, what the sources' drivers have said, and in which term.
+    source_reports: Mutex<BTreeMap<QueueName, (Epoch, SourceReport)>>,
     /// While this copy leads the catalog, until when each sender's bandwidth is spoken for.
     spent: Mutex<BTreeMap<String, Instant>>,
     /// In use while this copy leads the catalog.
@@ -68,8 +73,19 @@ impl State {
         ledger.catalog.iter().for_each(|catalog| surroundings.learn(catalog.clone()));
         // Before the log is replayed, so that an index which the checkpoint has needs no other.
         store.set_indexes(surroundings.indexes());
-        let (queues, queues_match, turn_reports, spent, board) = Default::default();
-        Ok(Self { id, store, surroundings, ledger: ledger.into(), queues, queues_match, turn_reports, spent, board })
+        let (queues, queues_match, turn_reports, source_reports, spent, board) = Default::default();
+        Ok(Self {
+            id,
+            store,
+            surroundings,
+            ledger: ledger.into(),
+            queues,
+            queues_match,
+            turn_reports,
+            source_reports,
+            spent,
+            board,
+        })
     }
 
     pub(crate) fn ledger(&self) -> MutexGuard<'_, Ledger> {
@@ -84,7 +100,7 @@ impl State {
 
     /// Applies a committed data record. True if it removed a table, which only a checkpoint completes.
     pub(crate) fn apply(&self, ledger: &mut Ledger, commit: Commit) -> Result<bool, ShardError> {
-        let Annex { receipts, catalog, effects, vouchers, note } = codec::decode(&commit.info.annex)?;
+        let Annex { receipts, catalog, effects, vouchers, taken, note } = codec::decode(&commit.info.annex)?;
         self.store.apply(commit.index, &commit.runs)?;
         for (region, effect) in effects {
             let history = ledger.history_mut(&region);
@@ -93,10 +109,16 @@ impl State {
                 let rows: Vec<_> = expired.into_iter().chain([(format!("{number:016x}"), &conflict[..])]).collect();
                 self.store.set(Table::Conflicts(region.clone()), rows.iter().map(|(key, row)| (&key[..], *row)));
             }
+            if effect.is_untraced() {
+                history.untraced = commit.index;
+            }
             history.enter(effect, &self.surroundings.site, commit.info.epoch);
         }
         if !vouchers.is_empty() {
             Arc::make_mut(&mut ledger.vouchers).enter(vouchers, commit.index);
+        }
+        for (source, taken) in taken {
+            ledger.intakes.entry(source).or_default().enter(taken);
         }
         if let Some(note) = note {
             note.apply(ledger, &self.store);

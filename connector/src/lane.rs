@@ -12,6 +12,7 @@ use tokio_util::sync::CancellationToken;
 use crate::Sinks;
 use crate::batch::{Batch, Doubt, Scribe};
 use crate::courier::{Courier, Stopped};
+use crate::sink::Carrier;
 
 /// A batch ends at this many bytes of changes, whatever its `batch-size`.
 const BATCH_BYTES: usize = 4 << 20;
@@ -54,14 +55,20 @@ async fn drive(
     stop: &CancellationToken,
 ) -> Result<(), Fault> {
     let (listener, turns) = queue.catalog().listener(queue.name().name())?;
-    let (courier, is_paused) = (Courier::new(sinks.open(&listener.sink)?, stop.clone()), listener.queue.is_paused);
+    let sink = sinks.open(&listener.sink, Carrier::of(cluster.shards(), Some(queue)))?;
+    let (courier, is_paused) = (Courier::new(sink, stop.clone()), listener.queue.is_paused);
     let heads: Vec<_> = openings.iter().map(|opening| opening.head.position.index).collect();
     // Before a `clear` the consumer gets what came before it. A `reset` makes that needless.
     let has_stopped = openings.iter().any(|opening| opening.mark.turn >= turns.number);
     let delivers = !is_paused && turns.call.as_ref().is_none_or(|call| call.reset.is_none() && !has_stopped);
     let doubts = openings.iter_mut().map(|opening| prepare(opening, delivers)).collect();
     let (marks, destroyed): (Vec<_>, _) = openings.into_iter().map(|opening| (opening.mark, opening.destroyed)).unzip();
-    let consumer = Consumer::Listener { takes_expiry: listener.takes_expiry, told: turns.told.clone(), destroyed };
+    let consumer = Consumer::Listener {
+        takes_expiry: listener.takes_expiry,
+        is_mirror: listener.sink.is_mirror(),
+        told: turns.told.clone(),
+        destroyed,
+    };
     let dispatcher = feed.dispatcher(consumer, marks.clone(), BATCH_BYTES)?;
     let scribe = Scribe {
         lens: dispatcher.sieve().lens.clone(),

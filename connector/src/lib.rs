@@ -1,19 +1,23 @@
-//! Listeners: queues whose consumer takes events, as JSON.
+//! Listeners, which are queues whose consumer takes events as JSON, and sources, which feed a region from Kafka.
 //!
 //! Each `lane` has one batch in flight, which a `courier` takes to a [`Sink`] until that has accepted or rejected each
 //! event. The `usher` tells the consumer of a `reset` or a `clear` while all lanes stand still.
 
 mod batch;
 mod courier;
+mod duties;
 mod file;
+#[cfg_attr(not(feature = "kafka"), path = "no_kafka.rs")]
+mod kafka;
 mod lane;
-mod listeners;
 mod replay;
 mod sink;
 mod usher;
+mod web;
 mod webhook;
 
-pub use listeners::run;
+pub use duties::run;
+pub use kafka::{check_source, read_schema, replay_source};
 pub use replay::replay;
-pub use sink::{Failure, Sink, Sinks};
+pub use sink::{Failure, Sink, Sinks, is_secret_property};
 pub use webhook::{check_header, check_url};

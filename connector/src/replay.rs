@@ -5,6 +5,7 @@ use tidegate_event::Time;
 use tidegate_queue::{Letter, QueueKind, Replayed};
 
 use crate::batch::{Batch, Origin};
+use crate::sink::Carrier;
 use crate::{Failure, Sinks};
 
 /// Sends the chosen letters one at a time, each key's in order, and removes those that the consumer takes.
@@ -15,7 +16,7 @@ pub async fn replay(
     is_chosen: impl Fn(&Letter) -> bool,
 ) -> Result<Replayed, ShardError> {
     let catalog = shards.serving()?;
-    let sink = sinks.open(&catalog.listener(name)?.0.sink).map_err(ShardError::Conflict)?;
+    let sink = sinks.open(&catalog.listener(name)?.0.sink, Carrier::of(shards, None)).map_err(ShardError::Conflict)?;
     let (mut letters, mut replayed) =
         (shards.letters(&catalog.queue(QueueKind::Listener, name)?.0)?, Replayed::default());
     while let Some(page) = letters.next_page().await? {

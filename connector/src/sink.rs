@@ -8,9 +8,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use tidegate_cluster::{FileDefinition, SinkDefinition};
+use tidegate_cluster::{FileDefinition, Queue, Shards, SinkDefinition};
 
 use crate::file::FileSink;
+use crate::kafka;
 use crate::webhook::Webhook;
 
 /// Why a consumer has not taken a batch.
@@ -27,6 +28,27 @@ pub enum Failure {
 pub trait Sink: Send + Sync {
     /// Takes events, each a line of JSON. Success means that they need never be sent again.
     fn deliver(&self, lines: Bytes) -> BoxFuture<'_, Result<(), Failure>>;
+}
+
+/// Who delivers.
+#[derive(Clone, Default)]
+#[cfg_attr(not(feature = "kafka"), expect(dead_code))]
+pub(crate) struct Carrier {
+    /// The site and its founding, which no other site has, not even a new one of its name.
+    pub(crate) via: String,
+    /// None for what is told or replayed apart from the lanes.
+    pub(crate) lane: Option<Queue>,
+}
+
+impl Carrier {
+    pub(crate) fn of(shards: &Shards, lane: Option<&Queue>) -> Self {
+        Self { via: format!("{}/{:016x}", shards.site(), shards.catalog().founding().0), lane: lane.cloned() }
+    }
+}
+
+/// Whether the value of one of librdkafka's properties must not be shown.
+pub fn is_secret_property(name: &str) -> bool {
+    ["password", "passphrase", "secret", "key.pem", "oauthbearer.config", "jaas"].iter().any(|part| name.contains(part))
 }
 
 /// What a member needs to make the sinks that listeners name.
@@ -46,12 +68,20 @@ impl fmt::Debug for Sinks {
 
 impl Sinks {
     /// It does not touch the consumer. The error says why this member cannot deliver.
-    pub fn open(&self, definition: &SinkDefinition) -> Result<Arc<dyn Sink>, String> {
+    pub fn check(&self, definition: &SinkDefinition) -> Result<(), String> {
+        match definition {
+            SinkDefinition::Kafka(topic) => kafka::check_sink(topic, &self.folder),
+            _ => self.open(definition, Carrier::default()).map(drop),
+        }
+    }
+
+    pub(crate) fn open(&self, definition: &SinkDefinition, carrier: Carrier) -> Result<Arc<dyn Sink>, String> {
         match definition {
             SinkDefinition::Webhook(webhook) => Ok(Arc::new(Webhook::new(webhook, &self.folder)?)),
             SinkDefinition::File(file) => {
                 Ok(Arc::new(FileSink(FileDefinition { path: self.folder.join(&file.path), ..*file })))
             }
+            SinkDefinition::Kafka(topic) => kafka::open_sink(topic, &self.folder, carrier),
             SinkDefinition::Custom(name) => self.custom.get(name).cloned().ok_or_else(|| {
                 format!("no listener named {name:?} is registered; only a program that embeds Tidegate can have one")
             }),

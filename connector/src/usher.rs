@@ -10,6 +10,7 @@ use tokio_util::sync::CancellationToken;
 use crate::Sinks;
 use crate::batch::{Batch, Origin};
 use crate::courier::Courier;
+use crate::sink::Carrier;
 
 const PAUSE: Duration = Duration::from_millis(20);
 
@@ -23,7 +24,8 @@ pub(crate) async fn run(
 ) -> Option<()> {
     let (shards, catalog) = (cluster.shards(), cluster.catalog());
     let (listener, turns) = catalog.listener(queue.name()).ok().filter(|(_, turns)| turns.number == turn)?;
-    let (call, courier) = (turns.call.as_ref()?, Courier::new(sinks.open(&listener.sink).ok()?, stop.clone()));
+    let (call, courier) =
+        (turns.call.as_ref()?, Courier::new(sinks.open(&listener.sink, Carrier::of(shards, None)).ok()?, stop.clone()));
     let step = |step| cluster.operate(Operation::Turn(queue.clone(), turn, step), false);
     let ready = async {
         // The lanes go on by what each shard has destroyed, so all must have done that.

@@ -50,8 +50,9 @@ export async function* lines(path, options) {
 
 /** @param {Status} status
  * @returns {Queue[]} */
-export function queues({ senders, listeners, subscriptions }) {
-  return Object.entries({ sender: senders, listener: listeners, subscription: subscriptions }).flatMap(([kind, all]) =>
+export function queues({ senders, listeners, sources, subscriptions }) {
+  const kinds = { sender: senders, listener: listeners, source: sources, subscription: subscriptions };
+  return Object.entries(kinds).flatMap(([kind, all]) =>
     Object.entries(all).map(([name, queue]) => ({
       ...queue,
       kind,

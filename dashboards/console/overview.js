@@ -76,7 +76,7 @@ function row(queue) {
   const repair = queue.repair?.running;
   const remark = repair
     ? `repairing ${repair.region}: ${Math.round(100 * repair.done)}%`
-    : (queue.site ?? queue.destination ?? '');
+    : (queue.site ?? queue.destination ?? queue.origin ?? '');
   return [
     make('span', {}, make('strong', {}, queue.name), faint(` ${queue.kind}`)),
     state(queue.kind === 'subscription' && queue.state === 'disconnected' ? 'no consumer' : queue.state),
@@ -102,10 +102,13 @@ export function overview() {
   return {
     node: make('div', {}, top, middle, card('Queues', list)),
     update(status) {
-      const headings = ['Queue', 'State', 'To', '#Pending', '#Lag', '#Delivered', '#Dead letters', ''];
+      const headings = ['Queue', 'State', 'Peer', '#Pending', '#Lag', '#Delivered', '#Dead letters', ''];
       const rows = queues(status).map(row);
       show(top, verdict(status));
-      show(list, rows.length ? table(headings, rows) : empty('The site has no sender, listener or subscription.'));
+      show(
+        list,
+        rows.length ? table(headings, rows) : empty('The site has no sender, listener, source or subscription.'),
+      );
       charts.forEach(({ draw }) => draw());
       call('sites')
         .catch(() => ({ sites: [] }))

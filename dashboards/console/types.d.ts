@@ -13,6 +13,7 @@ interface QueueStatus {
   dead_letters?: number;
   site?: string;
   destination?: string;
+  origin?: string;
   repair?: { running: { region: string; done: number; differences: number } | null };
 }
 
@@ -23,6 +24,7 @@ interface Status {
   regions: string[];
   senders: Record<string, QueueStatus>;
   listeners: Record<string, QueueStatus>;
+  sources: Record<string, QueueStatus>;
   subscriptions: Record<string, QueueStatus>;
   members: {
     name: string;

@@ -160,3 +160,25 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, site: london, instance: 'a:7070'}
             exp_annotations: {summary: 'The disk of a:7070 of london is slow'}
+  - interval: 1m
+    input_series:
+      - series: 'tidegate_queue_state{site="london", kind="source", queue="incoming", state="disconnected"}'
+        values: 0+0x20 1+0x20
+    alert_rule_test:
+      - {alertname: TidegateSourceDown, eval_time: 20m}
+      - alertname: TidegateSourceDown
+        eval_time: 28m
+        exp_alerts:
+          - exp_labels: {severity: warning, site: london, queue: incoming}
+            exp_annotations: {summary: 'The source incoming of london cannot read'}
+  - interval: 1m
+    input_series:
+      - series: 'tidegate_source_lost_offsets{site="london", queue="incoming"}'
+        values: 5+0x20 9+0x20
+    alert_rule_test:
+      - {alertname: TidegateSourceGap, eval_time: 20m}
+      - alertname: TidegateSourceGap
+        eval_time: 28m
+        exp_alerts:
+          - exp_labels: {severity: critical, site: london, queue: incoming}
+            exp_annotations: {summary: 'Records were removed before the source incoming of london read them'}

@@ -14,6 +14,17 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: 'The listener {{ $labels.queue }} of {{ $labels.site }} cannot deliver'
+      - alert: TidegateSourceDown
+        expr: max by (site, queue) (tidegate_queue_state{kind="source", state=~"connecting|disconnected|refused|stopped"}) == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: 'The source {{ $labels.queue }} of {{ $labels.site }} cannot read'
+      - alert: TidegateSourceGap
+        expr: delta(max by (site, queue) (tidegate_source_lost_offsets)[1h:1m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: 'Records were removed before the source {{ $labels.queue }} of {{ $labels.site }} read them'
       - alert: TidegateQueueLagging
         expr: max by (site, kind, queue) (tidegate_queue_lag_seconds) > 60
         for: 2m

@@ -13,7 +13,7 @@ pub use fields::{Field, Fields, fields};
 pub use number::Number;
 pub use patch::{merge_patch, patch_between};
 pub use scan::Scanner;
-pub use walk::{is_named, items, member, members};
+pub use walk::{find, is_named, items, member, members};
 
 pub const MAX_VALUE_BYTES: usize = 8 << 20;
 pub const MAX_NESTING: u32 = 128;
@@ -42,6 +42,14 @@ pub fn compact(text: &[u8]) -> Result<Cow<'_, [u8]>, JsonError> {
 #[inline]
 pub fn append_string(out: &mut Vec<u8>, text: &str) {
     serde_json::to_writer(out, text).expect("a vector takes any string");
+}
+
+/// The key that a checked string or number stands for.
+pub fn key_text(value: &[u8]) -> Option<String> {
+    match value.first()? {
+        b'-' | b'0'..=b'9' => Some(String::from_utf8_lossy(value).into_owned()),
+        _ => unquote(value).map(Cow::into_owned),
+    }
 }
 
 /// The text of a checked JSON string; none if it holds half of a surrogate pair.

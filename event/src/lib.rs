@@ -25,7 +25,9 @@ pub use entry::{Body, Entry, EntryError, Extent, Outcome, Sibling, Siblings, Tag
 pub use key::{BUCKETS, Bucket, KeyError, MAX_KEY_BYTES, check_key, key_tag};
 pub use line::Line;
 pub use marks::Marks;
-pub use name::{IndexName, ListenerName, MemberName, NameError, QueryName, RegionName, SiteName, SubscriptionName};
+pub use name::{
+    IndexName, ListenerName, MemberName, NameError, QueryName, RegionName, SiteName, SourceName, SubscriptionName,
+};
 pub use run::{Audience, Context, ContextError, MAX_CLIENT_BYTES, MAX_META_BYTES, Run, RunsBuilder, Source};
 pub use text::{TextDecoder, TextError, decode_text};
 pub use time::{Clock, Time};

@@ -88,6 +88,10 @@ name!(
     ListenerName, "listener", 64, "-_."
 );
 name!(
+    /// The name of a source, unique within its site.
+    SourceName, "source", 64, "-_."
+);
+name!(
     /// The name of a durable subscription, unique within its site.
     SubscriptionName, "subscription", 64, "-_."
 );

@@ -47,6 +47,8 @@ pub enum QueueKind {
     Sender,
     Listener,
     Subscription,
+    /// Its backlog is in a Kafka topic, so it has no cursor in the log.
+    Source,
 }
 
 impl QueueKind {
@@ -55,6 +57,7 @@ impl QueueKind {
             Self::Sender => "sender",
             Self::Listener => "listener",
             Self::Subscription => "subscription",
+            Self::Source => "source",
         }
     }
 }
@@ -76,6 +79,10 @@ pub enum QueueName {
         name: String,
         added: u64,
     },
+    Source {
+        name: String,
+        added: u64,
+    },
 }
 
 impl QueueName {
@@ -84,12 +91,16 @@ impl QueueName {
             Self::Sender { .. } => QueueKind::Sender,
             Self::Listener { .. } => QueueKind::Listener,
             Self::Subscription { .. } => QueueKind::Subscription,
+            Self::Source { .. } => QueueKind::Source,
         }
     }
 
     /// The name that the configuration gives it.
     pub fn name(&self) -> &str {
-        let (Self::Sender { name, .. } | Self::Listener { name, .. } | Self::Subscription { name, .. }) = self;
+        let (Self::Sender { name, .. }
+        | Self::Listener { name, .. }
+        | Self::Subscription { name, .. }
+        | Self::Source { name, .. }) = self;
         name
     }
 
@@ -102,7 +113,7 @@ impl QueueName {
     pub fn letter_box(&self) -> String {
         match self {
             Self::Sender { name, site } => format!("sender/{name}/{site}"),
-            Self::Listener { name, added } | Self::Subscription { name, added } => {
+            Self::Listener { name, added } | Self::Subscription { name, added } | Self::Source { name, added } => {
                 format!("{}/{name}/{added}", self.kind().as_str())
             }
         }

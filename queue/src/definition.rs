@@ -71,6 +71,11 @@ impl Default for Lanes {
 }
 
 impl Lanes {
+    /// Whether each key has one lane.
+    pub(crate) fn go_by_key(self) -> bool {
+        self.count == 1 || self.order != Order::Client
+    }
+
     /// Keys that share a `{tag}` share a lane even when only each key's order is asked for, or an atomic group of
     /// them could overtake a change to one. The seed keeps lanes independent of shards.
     #[inline]

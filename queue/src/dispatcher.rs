@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use tidegate_event::{Change, Context, Epoch, Op, Time};
+use tidegate_event::{Change, Context, Epoch, Op, RegionName, Time};
 
 use self::reader::Reader;
 use crate::{Call, Cursor, Lanes, Mark, Place, QueueDefinition, Regions, Report, Sieve, Stall};
@@ -40,24 +40,15 @@ pub enum Need {
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Supply {
     /// Data records by index, and the last that the shard has.
-    Records {
-        records: Vec<(u64, Bytes)>,
-        head: u64,
-    },
+    Records { records: Vec<(u64, Bytes)>, head: u64 },
     /// The records are reclaimed or damaged.
     Gone,
     /// No record after `head` has this time or an earlier one.
-    Watermark {
-        time: Time,
-        head: u64,
-    },
-    Checkpoint(Cursor),
+    Watermark { time: Time, head: u64 },
+    /// With the last record by which each region has lost entries that no tombstone tells of.
+    Checkpoint(Cursor, Vec<(RegionName, u64)>),
     /// From the checkpoint of the record `saved`. The last page has no `next`.
-    Page {
-        runs: Bytes,
-        next: Option<Place>,
-        saved: u64,
-    },
+    Page { runs: Bytes, next: Option<Place>, saved: u64 },
 }
 
 /// Where a change stands in its shard's log. No other change of any history has the same.

@@ -15,15 +15,18 @@ pub struct Letter {
     /// None for a `reset`.
     pub region: Option<RegionName>,
     pub reason: String,
-    /// A sender's holds one run of one [`Version`], as a link carries it. A listener's holds the event's JSON.
+    /// A sender's holds one run of one [`Version`], as a link carries it. Any other holds a line of JSON.
     pub body: Bytes,
 }
 
 impl Letter {
+    pub fn new(id: String, region: Option<RegionName>, reason: &str, body: Bytes) -> Self {
+        Self { id, region, reason: reason.chars().take(MAX_REASON_CHARS).collect(), body }
+    }
+
     /// A listener's letter, for the event with this id that was committed at `time`.
     pub fn of_event(region: Option<RegionName>, time: Time, id: &str, reason: &str, body: Bytes) -> Self {
-        let (id, reason) = (format!("{:016x}{id}", time.bits()), reason.chars().take(MAX_REASON_CHARS).collect());
-        Self { id, region, reason, body }
+        Self::new(format!("{:016x}{id}", time.bits()), region, reason, body)
     }
 
     /// A letter for each version in some runs.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tidegate_event::{CLEAR_KEY, Change, Context, Entry, Op, RegionName};
 use tidegate_query::Lens;
 
-use crate::{Call, Selection, Stall, Wipe};
+use crate::{Call, Position, Selection, Stall, Wipe};
 
 #[derive(Debug)]
 pub enum Consumer {
@@ -15,6 +15,8 @@ pub enum Consumer {
     /// It takes events.
     Listener {
         takes_expiry: bool,
+        /// Whether it keeps the latest of each key, and so can catch up from the entries and tombstones that have changed.
+        is_mirror: bool,
         told: BTreeMap<RegionName, Wipe>,
         /// For each shard, the version of the catalog that last destroyed each region, and the record of that.
         destroyed: Vec<BTreeMap<RegionName, (u64, u64)>>,
@@ -43,13 +45,15 @@ pub(crate) struct Whence {
     /// Its record, unless it is from a scan.
     pub(crate) index: Option<u64>,
     pub(crate) reveals_through: u64,
+    /// Whether it is from a scan that stands for records which are gone.
+    pub(crate) is_in_place_of_log: bool,
 }
 
 impl Sieve {
     #[inline]
     pub(crate) fn judge(&self, whence: Whence, context: &Context, change: &Change<'_>) -> Result<Fate, Stall> {
         let (region, is_clear) = (&context.source.region, change.version.key == CLEAR_KEY);
-        let Consumer::Listener { takes_expiry, told, destroyed } = &self.consumer else {
+        let Consumer::Listener { takes_expiry, told, destroyed, .. } = &self.consumer else {
             if is_clear || self.lens.is_clear() {
                 return Ok(Fate::Take(change.op));
             }
@@ -80,7 +84,20 @@ impl Sieve {
             return Ok(Fate::Skip);
         }
         let seen = self.lens.transition(region.as_str(), change, entry.value())?;
-        Ok(seen.map_or(Fate::Skip, |op| Fate::Take(change.op.and(Some(op)))))
+        Ok(match seen {
+            Some(op) => Fate::Take(change.op.and(Some(op))),
+            // The consumer may hold an earlier value.
+            None if whence.is_in_place_of_log => Fate::Take(Some(Op::Destroy)),
+            None => Fate::Skip,
+        })
+    }
+
+    /// Whether a listener at this position needs more than entries and tombstones to catch up.
+    pub(crate) fn would_miss(&self, untraced: &[(RegionName, u64)], position: Position) -> bool {
+        matches!(self.consumer, Consumer::Listener { .. })
+            && untraced
+                .iter()
+                .any(|(region, index)| *index >= position.next_index() && self.selection.regions.contains(region))
     }
 
     /// What the consumer must be told before the queue passes a record that destroys a region.

@@ -96,8 +96,9 @@ impl Draft {
                 conflict_bytes: &mut self.conflict_bytes,
                 code_runs: &mut self.code_runs,
             };
-            let (mut rest, mut entered, mut vouched) = (&run.body[..], None, None);
+            let (mut rest, mut entered, mut vouched, first) = (&run.body[..], None, None, request.decided);
             for decided in 0..run.count {
+                request.decided = first + decided as usize;
                 let (bytes, limit) = (
                     self.changes.bytes().len() + *court.conflict_bytes,
                     if in_group { LONGEST_BYTES } else { FULL_BYTES },
@@ -156,6 +157,7 @@ impl Draft {
                 }
             }
             drop(memory);
+            request.decided = first + run.count as usize;
             request.runs.pop_front();
         }
         Ok(Some(verdict))

@@ -49,6 +49,8 @@ pub struct History {
     pub swept: u64,
     /// In the region's first shard, how many of them consumers have been told of.
     pub announced: u64,
+    /// The last record by which an entry has gone and left no tombstone, or been cleared.
+    pub untraced: u64,
 }
 
 /// What the changes of one record do to a [`History`]. The leader works it out, so that applying decodes no entry.
@@ -66,6 +68,14 @@ pub struct Effect {
     pub(crate) failures: u64,
     pub(crate) failure: Option<String>,
     pub(crate) resolved_by: ResolvedBy,
+    pub(crate) drops_early: bool,
+}
+
+impl Effect {
+    /// Whether tombstones will not tell of all that it removes.
+    pub fn is_untraced(&self) -> bool {
+        self.drops_early || !self.cleared.is_empty()
+    }
 }
 
 impl History {

@@ -111,11 +111,12 @@ impl Verdict {
 #[derive(Debug)]
 pub struct Request {
     pub(crate) runs: VecDeque<Run>,
+    pub(crate) decided: usize,
 }
 
 impl Request {
     pub fn new(runs: Vec<Run>) -> Self {
-        Self { runs: runs.into() }
+        Self { runs: runs.into(), decided: 0 }
     }
 
     /// How many writes are still to be decided.
@@ -123,9 +124,15 @@ impl Request {
         self.runs.iter().map(|run| run.count as usize).sum()
     }
 
+    /// How many have been decided, not counting one that has ended the request.
+    pub fn decided(&self) -> usize {
+        self.decided
+    }
+
     /// Passes over writes, decided earlier, until only `left` remain.
     pub fn skip_to(&mut self, left: usize) -> Result<(), Malformed> {
         let excess = self.writes().saturating_sub(left) as u32;
+        self.decided += excess as usize;
         Run::skip(&mut self.runs, excess, |rest| codec::take::<Write<'_>>(rest).map(drop))
     }
 

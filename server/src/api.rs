@@ -106,7 +106,7 @@ fn routes() -> Vec<Route> {
         route(Method::GET, "/metrics", operations::metrics),
         route(Method::GET, "/openapi.json", operations::openapi),
     ];
-    for queue in ["/v1/senders/{name}", "/v1/listeners/{name}"] {
+    for queue in ["/v1/senders/{name}", "/v1/listeners/{name}", "/v1/sources/{name}"] {
         routes.extend([
             route(Method::GET, queue, queues::get),
             route(Method::PUT, queue, queues::put),

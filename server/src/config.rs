@@ -1,6 +1,7 @@
 //! A member's configuration, checked as a whole.
 
 mod address;
+mod bridge;
 mod cluster;
 mod environment;
 mod error;
@@ -26,6 +27,7 @@ use toml::Spanned;
 use toml::de::{DeTable, Deserializer};
 
 use self::address::check_port;
+use self::bridge::Origin;
 pub(crate) use self::cluster::ClusterPort;
 pub use self::error::ConfigError;
 use self::error::Fault;
@@ -139,7 +141,7 @@ impl Config {
     }
 
     fn check(file: File, folder: &Path) -> Result<Self, Fault> {
-        let File { site, api, receiver, query, cluster, partition, region, sender, listener } = file;
+        let File { site, api, receiver, query, cluster, partition, region, sender, listener, source } = file;
         let storage = Settings {
             shards: site
                 .shards
@@ -163,11 +165,18 @@ impl Config {
             .collect::<Result<_, Fault>>()?;
         let listeners = (listener.into_iter())
             .map(|(name, table)| {
-                Ok((name.get_ref().to_string(), queue::check_listener(name.span(), table, folder, &regions)?))
+                Ok((
+                    name.get_ref().to_string(),
+                    queue::check_listener(name.span(), table, Origin::File(folder), &regions)?,
+                ))
             })
+            .collect::<Result<_, Fault>>()?;
+        let sources = (source.into_iter())
+            .map(|(name, table)| Ok((name.to_string(), bridge::check_source(table, Origin::File(folder), &regions)?)))
             .collect::<Result<_, Fault>>()?;
         let definitions = Definitions {
             listeners,
+            sources,
             senders,
             regions,
             partitions: cluster::check_partitions(partition)?,
@@ -193,7 +202,7 @@ impl fmt::Display for Config {
         fn list<'a>(regions: impl IntoIterator<Item = &'a RegionName>) -> String {
             regions.into_iter().map(RegionName::as_str).collect::<Vec<_>>().join(", ")
         }
-        let Definitions { regions, senders, listeners, .. } = &self.profile.definitions;
+        let Definitions { regions, senders, listeners, sources, .. } = &self.profile.definitions;
         writeln!(f, "site      {}", self.site())?;
         if let Some(ClusterPort { listen, members }) = &self.cluster {
             writeln!(f, "member    {} on {listen}, with the site at {}", self.profile.name, members.join(", "))?;
@@ -211,6 +220,9 @@ impl fmt::Display for Config {
         };
         for (name, SenderDefinition { site, addresses, queue, .. }) in senders {
             write!(f, "\nsender    {name}: sends {} to site {site} at {}", carried(queue), addresses.join(", "))?;
+        }
+        for (name, source) in sources {
+            write!(f, "\nsource    {name}: fills {} from {}", source.region, settings::topic(&source.kafka))?;
         }
         listeners.iter().try_for_each(|(name, listener)| {
             write!(

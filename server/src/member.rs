@@ -64,7 +64,7 @@ impl Member {
                 .map_err(|cause| StartError(format!("sender {name}: {cause}").into()))?;
         }
         for (name, listener) in listeners {
-            let checked = Lens::new(&listener.queue.lens, &storage.hooks).and_then(|_| sinks.open(&listener.sink));
+            let checked = Lens::new(&listener.queue.lens, &storage.hooks).and_then(|_| sinks.check(&listener.sink));
             checked.map_err(|cause| StartError(format!("listener {name}: {cause}").into()))?;
         }
         // The folder comes first: a second process is told that it is in use, and not merely that a port is.

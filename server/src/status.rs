@@ -21,12 +21,16 @@ pub(crate) async fn status(site: &Site) -> Value {
     let disagreements = findings::disagreements(&catalog, site.cluster.site(), &board);
     overview.problems.extend(disagreements.iter().map(|(_, sentence)| sentence.clone()));
     overview.problems.extend(survey.iter().flat_map(findings::of_regions));
-    let (mut senders, mut listeners, mut subscriptions) = (Map::new(), Map::new(), Map::new());
+    let [mut senders, mut listeners, mut sources, mut subscriptions]: [Map<_, _>; 4] = Default::default();
     for (queue, status) in queues {
         let (name, mut fields) = (queue.name(), of_queue(&status));
         if let (QueueKind::Listener, Ok((listener, _))) = (queue.kind(), catalog.listener(name)) {
             fields["destination"] = settings::destination(&listener.sink).into();
             listeners.insert(name.into(), fields);
+        } else if let (QueueKind::Source, Ok(source)) = (queue.kind(), catalog.source(name)) {
+            fields["origin"] = settings::topic(&source.kafka).into();
+            (fields["region"], fields["lost"]) = (source.region.as_str().into(), status.lost.into());
+            sources.insert(name.into(), fields);
         } else if let (QueueKind::Subscription, Ok(subscription)) = (queue.kind(), catalog.subscription(name)) {
             subscriptions.insert(name.into(), of_subscription(subscription, Some(&status), &streams));
         } else if let (QueueKind::Sender, Ok(sender)) = (queue.kind(), catalog.sender(name)) {
@@ -50,6 +54,7 @@ pub(crate) async fn status(site: &Site) -> Value {
         "regions": catalog.definitions().regions.keys().collect::<Vec<_>>(),
         "senders": senders,
         "listeners": listeners,
+        "sources": sources,
     "subscriptions": subscriptions,
         "members": members(&overview),
         "shards": overview.shards.iter().map(shard).collect::<Vec<_>>(),

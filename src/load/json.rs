@@ -85,22 +85,27 @@ fn early_fault(element: &[u8], line: u64) -> Option<anyhow::Error> {
 
 /// Takes a record whose text begins on `line`.
 fn take(record: &[u8], line: u64, key: Option<&str>, sink: Sink<'_>) -> anyhow::Result<()> {
-    let mut take = || {
-        let (key, value) = match key {
-            Some(name) => {
-                let value = json::compact(record)?;
-                (key_text(&find(&value, name)?.with_context(|| format!("the record has no field {name:?}"))?)?, value)
+    entry_of(record, key).and_then(|(key, value)| sink(&key, &value)).map_err(|fault| locate(fault, record, line))
+}
+
+/// The key in this field of a record, and the record; or else the key and the value of a line of a dump.
+pub(crate) fn entry_of<'a>(record: &'a [u8], key: Option<&str>) -> anyhow::Result<(String, Cow<'a, [u8]>)> {
+    let key_text = |key: &[u8]| json::key_text(key).context("the key must be a string or a number");
+    match key {
+        Some(name) => {
+            let value = json::compact(record)?;
+            Ok((
+                key_text(json::find(&value, name).with_context(|| format!("the record has no field {name:?}"))?)?,
+                value,
+            ))
+        }
+        None => match &fields(record)?[..] {
+            [(k, key), (v, value)] | [(v, value), (k, key)] if k == "key" && v == "value" => {
+                Ok((key_text(key)?, value.clone()))
             }
-            None => match &fields(record)?[..] {
-                [(k, key), (v, value)] | [(v, value), (k, key)] if k == "key" && v == "value" => {
-                    (key_text(key)?, value.clone())
-                }
-                _ => bail!("name the field that holds the key with --key; only a dump's records go without"),
-            },
-        };
-        sink(&key, &value)
-    };
-    take().map_err(|fault| locate(fault, record, line))
+            _ => bail!("name the field that holds the key with --key; only a dump's records go without"),
+        },
+    }
 }
 
 fn locate(fault: anyhow::Error, record: &[u8], line: u64) -> anyhow::Error {
@@ -121,22 +126,4 @@ fn fields(object: &[u8]) -> Result<Vec<Field<'_>>, JsonError> {
         scanner.value().map(|value| fields.push((json::unquote(name).unwrap_or_default(), value)))
     })?;
     scanner.end().map(|()| fields)
-}
-
-/// The field of that very name, or else the one that the name's dots lead to.
-fn find(value: &[u8], path: &str) -> Result<Option<Vec<u8>>, JsonError> {
-    let fields = if value.starts_with(b"{") { fields(value)? } else { Vec::new() };
-    let field = |wanted: &str| fields.iter().rfind(|(name, _)| name == wanted).map(|(_, value)| value);
-    match (field(path), path.split_once('.')) {
-        (Some(value), _) => Ok(Some(value.to_vec())),
-        (None, Some((outer, rest))) => field(outer).map_or(Ok(None), |inner| find(inner, rest)),
-        (None, None) => Ok(None),
-    }
-}
-
-fn key_text(value: &[u8]) -> anyhow::Result<String> {
-    match value.first() {
-        Some(b'-' | b'0'..=b'9') => Ok(String::from_utf8_lossy(value).into_owned()),
-        _ => json::unquote(value).map(Cow::into_owned).context("the key must be a string or a number"),
-    }
 }

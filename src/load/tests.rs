@@ -2,7 +2,16 @@ use super::*;
 
 fn options(key: Option<&str>) -> Options {
     let (region, file, format, encoding, csv) = Default::default();
-    Options { region, file, key: key.map(str::to_owned), format, encoding, csv }
+    Options {
+        region,
+        file,
+        key: key.map(str::to_owned),
+        format,
+        #[cfg(feature = "kafka")]
+        schema: None,
+        encoding,
+        csv,
+    }
 }
 
 /// Each record as `key=value`, and then the error if there is one.

@@ -1,5 +1,6 @@
 //! The keys of a sender's and a listener's table, as flags. The site checks them.
 
+use super::kafka::KafkaSettings;
 use std::collections::BTreeMap;
 
 use serde::{Serialize, Serializer};
@@ -104,6 +105,8 @@ pub(crate) struct ListenerSettings {
     /// Also deliver the expiry of entries
     #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     expiry_events: Option<bool>,
+    #[command(flatten)]
+    kafka: KafkaSettings,
 }
 
 fn header(text: &str) -> Result<(String, String), &'static str> {
@@ -111,6 +114,9 @@ fn header(text: &str) -> Result<(String, String), &'static str> {
     Ok((name.trim().into(), value.trim().into()))
 }
 
-fn as_object<S: Serializer>(pairs: &Option<Vec<(String, String)>>, serializer: S) -> Result<S::Ok, S::Error> {
+pub(super) fn as_object<S: Serializer>(
+    pairs: &Option<Vec<(String, String)>>,
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
     pairs.as_ref().map(|pairs| pairs.iter().cloned().collect::<BTreeMap<_, _>>()).serialize(serializer)
 }

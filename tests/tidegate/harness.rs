@@ -8,6 +8,7 @@ mod stream;
 mod webhook;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub(crate) use link::Link;
@@ -40,4 +41,18 @@ pub(crate) fn agreed(sites: &[&Member]) -> BTreeMap<String, Value> {
 /// A bulk body that gives each key a value of about `size` bytes.
 pub(crate) fn bulk(keys: std::ops::Range<usize>, size: usize) -> String {
     keys.map(|n| format!("{{\"key\":\"k{n}\",\"value\":\"{n}{}\"}}\n", "x".repeat(size))).collect()
+}
+
+/// For a server on loopback, with its certificate.
+pub(crate) fn self_signed() -> (Arc<rustls::ServerConfig>, String) {
+    let made = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
+    let key = made.signing_key.serialize_der().try_into().unwrap();
+    #[expect(deprecated, reason = "it is the provider that the product has")]
+    let config = rustls::ServerConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+    let config = config
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_no_client_auth()
+        .with_single_cert(vec![made.cert.der().clone()], key);
+    (config.unwrap().into(), made.cert.pem())
 }

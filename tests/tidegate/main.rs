@@ -12,6 +12,7 @@ mod deltas;
 mod entries;
 mod filters;
 mod harness;
+mod kafka;
 mod letters;
 mod listeners;
 mod monitoring;

@@ -18,6 +18,7 @@ fn total(site: &Site, series: &str) -> f64 {
 fn the_manual_lists_exactly_the_metrics_and_no_label_holds_a_key() {
     let (a, _b) = linked_pair("");
     a.command("subscription create s r");
+    a.command(&format!("source add idle --region r --topic t --brokers {}", a.front.address));
     a.put("private-key", 1);
     a.call("GET", "/private-path", &[], "");
     wait_for("the link has been measured", || a.metric("link_round_trip_seconds{sender=\"b\"}").is_some());

@@ -44,6 +44,8 @@ fn every_alert_has_a_test_and_an_entry_in_the_runbook() {
 fn promtool_accepts_the_metrics_the_configuration_and_the_tests_of_the_alerts() {
     let (a, _b) = linked_pair("");
     a.command("subscription create s r");
+    a.command(&format!("source add idle --region r --topic t --brokers {}", a.front.address));
+
     wait_for("the link has been measured", || a.metric("link_round_trip_seconds{sender=\"b\"}").is_some());
     fs::write(a.path("metrics"), a.call("GET", "/metrics", &[], "").body).unwrap();
     outcome(Command::new("promtool").args(["check", "metrics"]).stdin(File::open(a.path("metrics")).unwrap())).unwrap();
@@ -57,6 +59,8 @@ fn promtool_accepts_the_metrics_the_configuration_and_the_tests_of_the_alerts() 
 fn every_panel_has_data_and_cutting_the_link_fires_the_alert() {
     let (a, b) = linked_pair("");
     a.command("subscription create s r");
+    a.command(&format!("source add idle --region r --topic t --brokers {}", a.front.address));
+
     let configuration = fs::read_to_string(shipped("prometheus/prometheus.yml")).unwrap().replace(": 5s", ": 1s");
     let configuration = configuration
         .replace("127.0.0.1:7070", &a.url["http://".len()..])

@@ -1,4 +1,4 @@
-//! The calls that concern senders and listeners alike.
+//! The calls that concern senders, listeners and sources alike.
 
 use std::time::Duration;
 
@@ -12,8 +12,8 @@ use super::RESERVED;
 use crate::{Client, DeadLetter, Error, Letters, Lines, Queue, Replayed};
 
 impl Client {
-    /// Adds a sender or a listener. The settings are an object with the keys of its table in a configuration file.
-    /// It gives them with the defaults filled in, and fails if the name is taken.
+    /// Adds a sender, a listener or a source. The settings are an object with the keys of its table in a
+    /// configuration file. It gives them with the defaults filled in, and fails if the name is taken.
     pub async fn add_queue<T: Serialize + ?Sized>(&self, queue: &Queue, settings: &T) -> Result<Value, Error> {
         let mut request =
             self.prepare(Method::PUT, &path(queue, ""), Some(("application/json", serde_json::to_vec(settings)?)))?;

@@ -11,8 +11,8 @@ use tidegate_conflict::Rule;
 use tidegate_event::{IndexName, MemberName, RegionName};
 use tidegate_query::IndexDefinition;
 
-use super::ListenerDefinition;
 use super::queues::{self, Queued};
+use super::{ListenerDefinition, SourceDefinition};
 use crate::SenderDefinition;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -75,6 +75,7 @@ pub struct Definitions {
     pub regions: BTreeMap<RegionName, RegionDefinition>,
     pub senders: BTreeMap<String, SenderDefinition>,
     pub listeners: BTreeMap<String, ListenerDefinition>,
+    pub sources: BTreeMap<String, SourceDefinition>,
     pub partitions: BTreeMap<String, Partition>,
 }
 
@@ -104,6 +105,7 @@ impl Definitions {
         }
         take_in(&mut self.senders, before.map(|before| &before.senders), &file.senders);
         take_in(&mut self.listeners, before.map(|before| &before.listeners), &file.listeners);
+        take_in(&mut self.sources, before.map(|before| &before.sources), &file.sources);
         let Some(before) = before else { return };
         if file.policy != before.policy {
             self.policy = file.policy;
@@ -145,6 +147,7 @@ impl Definitions {
         let elsewhere = |sender: &SenderDefinition| SenderDefinition { addresses: Vec::new(), ..sender.clone() };
         differences.extend(compare("sender", &self.senders, &file.senders, elsewhere));
         differences.extend(compare("listener", &self.listeners, &file.listeners, Clone::clone));
+        differences.extend(compare("source", &self.sources, &file.sources, Clone::clone));
         for (name, partition) in &file.partitions {
             match self.partitions.get(name) {
                 Some(other) if other == partition => {}
@@ -163,14 +166,15 @@ fn take_in<T: Queued>(
     before: Option<&BTreeMap<String, T>>,
     file: &BTreeMap<String, T>,
 ) {
-    let is_paused = |consumer: &T| consumer.clone().queue_mut().is_paused;
+    let is_paused = |consumer: &T| *consumer.clone().pause();
     for (name, consumer) in file {
         let was = before.and_then(|before| before.get(name));
         if before.map_or(!site.contains_key(name), |_| was != Some(consumer)) {
             // A filter that was set at run time must not be lifted by an edit of something else.
-            let (mut new, lens) = (consumer.clone(), |consumer: &T| consumer.clone().queue_mut().lens.clone());
-            if let Some(present) = site.get(name).filter(|_| was.map(lens) == Some(lens(consumer))) {
-                new.queue_mut().lens = lens(present);
+            let (mut new, lens) = (consumer.clone(), |consumer: &T| consumer.clone().lens().cloned());
+            let present = site.get(name).filter(|_| was.map(lens) == Some(lens(consumer))).and_then(lens);
+            if let Some((new, present)) = new.lens().zip(present) {
+                *new = present;
             }
             if was.map(is_paused) != Some(is_paused(consumer)) {
                 site.remove(name);
@@ -190,7 +194,7 @@ fn compare<'a, T: Queued>(
 ) -> impl Iterator<Item = String> {
     let essence = move |consumer| {
         let mut essence = essence(consumer);
-        essence.queue_mut().is_paused = false;
+        *essence.pause() = false;
         essence
     };
     file.iter().filter_map(move |(name, consumer)| match site.get(name) {

@@ -7,8 +7,8 @@ use tidegate_query::IndexDefinition;
 use tidegate_queue::{QueueKind, QueueName};
 
 use super::{
-    Catalog, ListenerDefinition, Outlook, Placement, Profile, RegionDefinition, RegionKind, Role, Standing,
-    SubscriptionStep, TurnStep, queues,
+    Catalog, ListenerDefinition, Outlook, Placement, Profile, RegionDefinition, RegionKind, Role, SourceDefinition,
+    Standing, SubscriptionStep, TurnStep, queues,
 };
 use crate::id::MemberId;
 use crate::{SenderDefinition, ShardError, ShardId};
@@ -24,6 +24,7 @@ pub enum Operation {
     /// One that exists stays paused, or running.
     SetSender(String, Box<SenderDefinition>),
     SetListener(String, Box<ListenerDefinition>),
+    SetSource(String, Box<SourceDefinition>),
     RemoveQueue(QueueKind, String),
     SetPaused(QueueKind, String, bool),
     /// For a listener whose latest turn has this number.
@@ -81,6 +82,7 @@ impl Catalog {
             }
         }
         next.follow_listeners(&self.definitions);
+        next.follow_sources();
         next.version = self.version;
         Ok((next != *self).then(|| Self { version: self.version + 1, ..next }))
     }
@@ -141,6 +143,8 @@ impl Catalog {
             Operation::SetListener(name, listener) => {
                 queues::set(&mut self.definitions.listeners, name, *listener.clone())
             }
+            Operation::SetSource(name, source) => queues::set(&mut self.definitions.sources, name, *source.clone()),
+            Operation::RemoveQueue(QueueKind::Source, name) => drop(self.definitions.sources.remove(name)),
             Operation::RemoveQueue(QueueKind::Sender, name) => drop(self.definitions.senders.remove(name)),
             Operation::RemoveQueue(QueueKind::Listener, name) => drop(self.definitions.listeners.remove(name)),
             Operation::RemoveQueue(QueueKind::Subscription, name) => drop(self.subscriptions.remove(name)),
@@ -154,7 +158,7 @@ impl Catalog {
                     return Err(ShardError::Conflict(format!("region {region} has reached the limit of 32 indexes")));
                 }
             }
-            Operation::SetPaused(kind, name, is_paused) => self.queue_mut(*kind, name)?.is_paused = *is_paused,
+            Operation::SetPaused(kind, name, is_paused) => *self.pause(*kind, name)? = *is_paused,
             Operation::Turn(queue, number, step) => self.take_turn_step(queue, *number, step),
             Operation::SetRetired(site, true) => drop(self.retired.insert(site.clone())),
             Operation::SetRetired(site, false) => drop(self.retired.remove(site)),

@@ -10,6 +10,7 @@ use tidegate_event::{RegionName, SiteName};
 use tidegate_query::LensDefinition;
 use tidegate_queue::{Call, QueueDefinition, QueueKind, QueueName, Reset, Turns};
 
+use super::KafkaDefinition;
 use crate::{Catalog, Definitions, ShardError};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -68,8 +69,16 @@ pub enum Start {
 pub enum SinkDefinition {
     Webhook(WebhookDefinition),
     File(FileDefinition),
+    Kafka(KafkaDefinition),
     /// The name under which the embedding program registers its own.
     Custom(String),
+}
+
+impl SinkDefinition {
+    /// Whether its consumer keeps the latest of each key, and so catches up from entries and tombstones with no `reset`.
+    pub fn is_mirror(&self) -> bool {
+        matches!(self, Self::Kafka(_))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -100,27 +109,39 @@ impl fmt::Debug for Secret {
     }
 }
 
-/// What senders and listeners have in common.
+/// What senders, listeners and sources have in common.
 pub(super) trait Queued: Clone + PartialEq {
-    fn queue_mut(&mut self) -> &mut QueueDefinition;
+    fn pause(&mut self) -> &mut bool;
+
+    fn lens(&mut self) -> Option<&mut LensDefinition> {
+        None
+    }
 }
 
 impl Queued for SenderDefinition {
-    fn queue_mut(&mut self) -> &mut QueueDefinition {
-        &mut self.queue
+    fn pause(&mut self) -> &mut bool {
+        &mut self.queue.is_paused
+    }
+
+    fn lens(&mut self) -> Option<&mut LensDefinition> {
+        Some(&mut self.queue.lens)
     }
 }
 
 impl Queued for ListenerDefinition {
-    fn queue_mut(&mut self) -> &mut QueueDefinition {
-        &mut self.queue
+    fn pause(&mut self) -> &mut bool {
+        &mut self.queue.is_paused
+    }
+
+    fn lens(&mut self) -> Option<&mut LensDefinition> {
+        Some(&mut self.queue.lens)
     }
 }
 
 /// Adds or replaces a consumer. One that is there stays paused, or running.
 pub(super) fn set<T: Queued>(consumers: &mut BTreeMap<String, T>, name: &str, mut new: T) {
     if let Some(old) = consumers.get_mut(name) {
-        new.queue_mut().is_paused = old.queue_mut().is_paused;
+        *new.pause() = *old.pause();
     }
     consumers.insert(name.into(), new);
 }
@@ -151,6 +172,7 @@ impl Catalog {
             QueueKind::Subscription => {
                 self.subscription(name).map(|subscription| (subscription.queue_name(name), &subscription.queue))
             }
+            QueueKind::Source => Err(ShardError::Unknown(format!("source {name} has no cursor in the log"))),
         }
     }
 
@@ -159,6 +181,30 @@ impl Catalog {
         let listeners = self.definitions.listeners.keys().map(|name| (QueueKind::Listener, name));
         let subscriptions = self.subscriptions.keys().map(|name| (QueueKind::Subscription, name));
         senders.chain(listeners).chain(subscriptions).filter_map(|(kind, name)| self.queue(kind, name).ok())
+    }
+
+    /// Unlike [`queue`](Self::queue), it also knows sources.
+    pub fn queue_name(&self, kind: QueueKind, name: &str) -> Result<QueueName, ShardError> {
+        match (kind, self.sources.get(name)) {
+            (QueueKind::Source, Some(added)) => Ok(QueueName::Source { name: name.into(), added: *added }),
+            (QueueKind::Source, None) => Err(unknown(kind, name)),
+            _ => self.queue(kind, name).map(|(name, _)| name),
+        }
+    }
+
+    pub(crate) fn queue_names(&self) -> impl Iterator<Item = QueueName> {
+        self.queues().map(|(name, _)| name).chain(self.sources().map(|(name, _)| name))
+    }
+
+    pub(crate) fn has_queue(&self, queue: &QueueName) -> bool {
+        self.queue_name(queue.kind(), queue.name()).as_ref() == Ok(queue)
+    }
+
+    pub fn is_paused(&self, queue: &QueueName) -> bool {
+        match queue.kind() {
+            QueueKind::Source => self.source(queue.name()).is_ok_and(|source| source.is_paused),
+            _ => self.definition_of(queue).is_some_and(|queue| queue.is_paused),
+        }
     }
 
     /// None if the queue has been removed, even if another has its name.
@@ -177,6 +223,7 @@ impl Catalog {
         match queue.kind() {
             QueueKind::Sender => self.sender(name) == other.sender(name) && self.destroying == other.destroying,
             QueueKind::Subscription => self.subscription(name) == other.subscription(name),
+            QueueKind::Source => self.source(name) == other.source(name),
             QueueKind::Listener => {
                 let [ours, theirs] = [self, other].map(|catalog| {
                     catalog
@@ -202,10 +249,11 @@ impl Catalog {
         self.definitions.senders.values().filter(move |sender| sender.site == *site && sender.sends(region))
     }
 
-    pub(super) fn queue_mut(&mut self, kind: QueueKind, name: &str) -> Result<&mut QueueDefinition, ShardError> {
+    pub(super) fn pause(&mut self, kind: QueueKind, name: &str) -> Result<&mut bool, ShardError> {
         let found = match kind {
-            QueueKind::Sender => self.definitions.senders.get_mut(name).map(Queued::queue_mut),
-            QueueKind::Listener => self.definitions.listeners.get_mut(name).map(Queued::queue_mut),
+            QueueKind::Sender => self.definitions.senders.get_mut(name).map(Queued::pause),
+            QueueKind::Listener => self.definitions.listeners.get_mut(name).map(Queued::pause),
+            QueueKind::Source => self.definitions.sources.get_mut(name).map(Queued::pause),
             QueueKind::Subscription => None,
         };
         found.ok_or_else(|| unknown(kind, name))

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use tidegate_event::{Epoch, Time};
 use tidegate_region::Verdict;
@@ -10,7 +9,7 @@ use tidegate_region::Verdict;
 use super::Node;
 use crate::network::{Ask, Reply, unpack};
 use crate::shards::{Host, Led};
-use crate::state::{Answer, Question, Surroundings};
+use crate::state::{Answer, Question, Routed, Surroundings};
 use crate::{Definitions, ShardError, ShardId};
 
 impl Host for Node {
@@ -34,14 +33,8 @@ impl Host for Node {
         self.copies().into_iter().filter_map(|shard| Some((shard.epoch()?, Arc::new(shard) as _))).collect()
     }
 
-    fn write(
-        self: Arc<Self>,
-        shard: ShardId,
-        version: u64,
-        after: Time,
-        runs: Bytes,
-    ) -> BoxFuture<'static, Result<Verdict, ShardError>> {
-        Box::pin(async move { Node::write(&self, shard, version, after, runs).await })
+    fn write(self: Arc<Self>, shard: ShardId, writes: Routed) -> BoxFuture<'static, Result<Verdict, ShardError>> {
+        Box::pin(async move { Node::write(&self, shard, writes).await })
     }
 
     fn ask(self: Arc<Self>, shard: ShardId, question: Question) -> BoxFuture<'static, Result<Answer, ShardError>> {

@@ -4,9 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use parking_lot::Mutex;
-use tidegate_event::Time;
 use tidegate_region::Verdict;
 
 use super::Node;
@@ -14,7 +12,7 @@ use crate::catalog::Edit;
 use crate::id::{self, MemberId};
 use crate::network::{Ask, Call, Reply, unpack};
 use crate::shard::Leadership;
-use crate::state::{Proposal, RequestId};
+use crate::state::{Proposal, RequestId, Routed};
 use crate::{Move, ShardError, ShardId};
 
 /// How long requests wait for an election. After that they are refused at once, until there is a leader.
@@ -116,13 +114,7 @@ impl Node {
     }
 
     /// Has runs of writes applied once, however often they have to be sent.
-    pub(crate) async fn write(
-        self: &Arc<Self>,
-        shard: ShardId,
-        catalog_version: u64,
-        after: Time,
-        runs: Bytes,
-    ) -> Result<Verdict, ShardError> {
+    pub(crate) async fn write(self: &Arc<Self>, shard: ShardId, writes: Routed) -> Result<Verdict, ShardError> {
         let id = self.routes.with(shard, |route| {
             route.requests += 1;
             route.unanswered.insert(route.requests);
@@ -130,8 +122,7 @@ impl Node {
             RequestId { session: self.routes.session, number: route.requests, floor }
         });
         let _unanswered = Unanswered(&self.routes, shard, id.number);
-        let (_, reply) =
-            self.ask(shard, Ask::Write(Proposal { id, is_repeated: false, catalog_version, after, runs })).await?;
+        let (_, reply) = self.ask(shard, Ask::Write(Proposal { id, is_repeated: false, writes })).await?;
         unpack!(reply, Reply::Verdict(verdict) => verdict)
     }
 

@@ -7,7 +7,7 @@ use tidegate_region::{Action, Condition, Tags, Verdict, Write};
 use super::*;
 use crate::network::{Ask, Reply};
 use crate::shard::commits;
-use crate::state::{Proposal, RequestId};
+use crate::state::{Proposal, RequestId, Routed};
 use crate::{Definitions, Settings};
 
 const SHARD: ShardId = ShardId(0);
@@ -43,9 +43,7 @@ async fn send(node: &Arc<Node>, number: u64, floor: u64, writes: &[Write<'_>]) -
             Ask::Write(Proposal {
                 id,
                 is_repeated: true,
-                after: Default::default(),
-                catalog_version: 1,
-                runs: runs.finish(),
+                writes: Routed { catalog_version: 1, runs: runs.finish(), ..Routed::default() },
             }),
         )
         .await?

@@ -225,21 +225,9 @@ impl Feed {
     /// Logs one line if the state of the queue, over this member's shards, has changed.
     fn log(&self, own: (QueueState, Option<String>)) {
         let Queue { shards, name, .. } = &*self.queue;
-        let mut logged = shards.logged.lock();
         let joint =
             self.queue.local().filter(|led| led.is_heeded()).and_then(|_| shards.led_queue_status().remove(name));
         let (state, problem) = joint.map_or(own, |status| (status.state, status.problem));
-        if state != QueueState::Connecting && logged.insert((name.kind(), name.name().into()), state) != Some(state) {
-            shards.host.surroundings().bulletins.post(
-                name.kind().as_str(),
-                name.name(),
-                state.as_str(),
-                problem.clone(),
-            );
-            match problem {
-                Some(problem) => tracing::warn!(problem, "{name} is {}", state.as_str()),
-                None => tracing::info!("{name} is {}", state.as_str()),
-            }
-        }
+        shards.log_state(name, state, problem);
     }
 }

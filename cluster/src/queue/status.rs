@@ -29,13 +29,25 @@ pub struct QueueStatus {
     /// Attempts at delivery that have failed, since its drivers began.
     pub failures: u64,
     pub letters: LetterCounts,
+    /// Offsets of a source's topic that were removed before it read them.
+    pub lost: u64,
 }
 
 impl QueueStatus {
     /// Of a queue on no shards.
     pub(crate) fn idle() -> Self {
         let (problem, lag, delivered, conflated, failures, letters) = Default::default();
-        Self { state: QueueState::Connected, problem, pending: Some(0), lag, delivered, conflated, failures, letters }
+        Self {
+            state: QueueState::Connected,
+            problem,
+            pending: Some(0),
+            lag,
+            delivered,
+            conflated,
+            failures,
+            letters,
+            lost: 0,
+        }
     }
 
     pub(crate) fn add(&mut self, other: Self) {
@@ -44,6 +56,7 @@ impl QueueStatus {
         self.delivered += other.delivered;
         self.conflated += other.conflated;
         self.failures += other.failures;
+        self.lost += other.lost;
         self.letters.add(other.letters);
         if (other.state, other.problem.is_some()) > (self.state, self.problem.is_some()) {
             (self.state, self.problem) = (other.state, other.problem);
@@ -60,10 +73,10 @@ impl Shards {
             answer.and_then(|answer| unpack!(answer, Answer::Queues(queues) => queues)).unwrap_or_else(|cause| {
                 let (state, problem) = (QueueState::Stopped, Some(cause.to_string()));
                 let unknown = QueueStatus { state, problem, pending: None, ..QueueStatus::idle() };
-                catalog.queues().map(|(name, _)| (name, unknown.clone())).collect()
+                catalog.queue_names().map(|name| (name, unknown.clone())).collect()
             })
         };
-        let shards = catalog.shards().filter(|_| catalog.queues().next().is_some());
+        let shards = catalog.shards().filter(|_| catalog.queue_names().next().is_some());
         self.sum(join_all(shards.map(ask)).await.into_iter().flatten())
     }
 
@@ -74,6 +87,9 @@ impl Shards {
 
     /// Returns once the queue's consumer has all that was written before the call.
     pub async fn drain(&self, kind: QueueKind, name: &str) -> Result<(), ShardError> {
+        if kind == QueueKind::Source {
+            return self.drain_source(name).await;
+        }
         let mut start = self.survey().await?;
         loop {
             let now = self.survey().await?;
@@ -87,8 +103,21 @@ impl Shards {
         }
     }
 
+    /// Logs and tells a queue's state, unless that is what was last logged.
+    pub(crate) fn log_state(&self, name: &QueueName, state: QueueState, problem: Option<String>) {
+        if state != QueueState::Connecting
+            && self.logged.lock().insert((name.kind(), name.name().into()), state) != Some(state)
+        {
+            self.host.surroundings().bulletins.post(name.kind().as_str(), name.name(), state.as_str(), problem.clone());
+            match problem {
+                Some(problem) => tracing::warn!(problem, "{name} is {}", state.as_str()),
+                None => tracing::info!("{name} is {}", state.as_str()),
+            }
+        }
+    }
+
     fn sum(&self, parts: impl Iterator<Item = (QueueName, QueueStatus)>) -> BTreeMap<QueueName, QueueStatus> {
-        let mut sums: BTreeMap<_, _> = self.catalog().queues().map(|(name, _)| (name, QueueStatus::idle())).collect();
+        let mut sums: BTreeMap<_, _> = self.catalog().queue_names().map(|name| (name, QueueStatus::idle())).collect();
         for (name, part) in parts {
             sums.entry(name).and_modify(|sum| sum.add(part));
         }

@@ -36,7 +36,8 @@ impl dyn Led {
             }
             Need::Checkpoint => {
                 self.save().await?;
-                Supply::Checkpoint(Ledger::of(&state.store.checkpoint())?.head)
+                let ledger = Ledger::of(&state.store.checkpoint())?;
+                Supply::Checkpoint(ledger.head.clone(), ledger.untraced())
             }
             Need::Page { regions, changed, saved, after } => {
                 if state.store.checkpoint().index() < saved {

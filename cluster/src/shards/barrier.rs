@@ -22,7 +22,7 @@ pub(super) struct Barrier {
 impl Shards {
     /// No earlier than the record of any write that was acknowledged before the call, if some queue needs that. A
     /// shard that has no leader is left out, so that it does not stop the others.
-    pub(super) async fn earlier_writes(&self) -> Time {
+    pub(crate) async fn earlier_writes(&self) -> Time {
         let catalog = self.catalog();
         if catalog.members.len() == 1 || !catalog.queues().any(|(_, queue)| queue.lanes.order.spans_shards()) {
             return Time::default();

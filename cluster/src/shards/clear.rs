@@ -56,17 +56,18 @@ impl Shards {
         }
     }
 
-    /// Has every entry reviewed that is due. Gives the time spent looking through pages that had none.
-    pub(super) async fn sweep(&self, shard: ShardId, region: &RegionName) -> Result<Duration, ShardError> {
+    /// Has every entry reviewed that is due. Gives the time spent looking through pages that had none, and
+    /// whether a listener has held some tombstone back.
+    pub(super) async fn sweep(&self, shard: ShardId, region: &RegionName) -> Result<(Duration, bool), ShardError> {
         let sweep = unpack!(self.ask(shard, Question::Sweep(region.clone())).await?, Answer::Sweep(sweep) => sweep)?;
         // A record that is under way may have been decided by an earlier resolver.
         self.run(shard, Errand::Wait).await?;
-        let (mut next, mut reviewed, mut wasted) = (Some(None), 0, Duration::ZERO);
+        let (mut next, mut reviewed, mut wasted, mut is_held) = (Some(None), 0, Duration::ZERO, false);
         while let Some(after) = next {
             let start = Instant::now();
             let answer = self.ask(shard, Question::Due(region.clone(), after)).await?;
-            let (keys, last) = unpack!(answer, Answer::Due(keys, last) => (keys, last))?;
-            (next, reviewed) = (last.map(Some), reviewed + keys.len());
+            let (keys, last, holds) = unpack!(answer, Answer::Due(keys, last, holds) => (keys, last, holds))?;
+            (next, reviewed, is_held) = (last.map(Some), reviewed + keys.len(), is_held || holds);
             if keys.is_empty() {
                 wasted += start.elapsed();
             }
@@ -78,7 +79,7 @@ impl Shards {
         if reviewed >= WORTH_SAVING {
             self.ask(shard, Question::Save).await?;
         }
-        Ok(wasted)
+        Ok((wasted, is_held))
     }
 
     async fn record_clear(&self, region: &RegionName, marks: &Marks) -> Result<(), ShardError> {

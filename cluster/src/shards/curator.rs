@@ -22,7 +22,7 @@ const PATIENCE: u32 = 20;
 #[derive(Default)]
 struct Upkeep {
     settling: Settling,
-    /// What was forgotten at the last sweep.
+    /// What was forgotten at the last sweep that no listener held back.
     swept: Marks,
     rests_until: Option<Instant>,
 }
@@ -93,11 +93,13 @@ impl Shards {
         {
             return Ok(());
         }
-        let mut wasted = Duration::ZERO;
+        let (mut wasted, mut is_held) = (Duration::ZERO, false);
         for (shard, _) in survey.histories(region).filter(|(_, history)| history.tombstones > 0 || !is_resolved) {
-            wasted += self.sweep(shard, region).await?;
+            let (time, holds) = self.sweep(shard, region).await?;
+            (wasted, is_held) = (wasted + time, is_held || holds);
         }
-        (upkeep.swept, upkeep.rests_until) = (forgotten, Some(Instant::now() + PATIENCE * wasted));
+        upkeep.swept = if is_held { Marks::default() } else { forgotten };
+        upkeep.rests_until = Some(Instant::now() + PATIENCE * wasted);
         Ok(())
     }
 }

@@ -10,7 +10,7 @@ use tidegate_event::{Epoch, Time};
 use tidegate_region::Verdict;
 use tokio::sync::oneshot;
 
-use crate::state::{Answer, Errand, Question, State, Statement, Surroundings, Ticket};
+use crate::state::{Answer, Errand, Question, Routed, State, Statement, Surroundings, Ticket};
 use crate::{Definitions, ShardError, ShardId};
 
 /// How long another member is kept waiting for a record that has not been written.
@@ -30,15 +30,8 @@ pub(crate) trait Host: Debug + Send + Sync {
 
     fn led(&self) -> Vec<(Epoch, Arc<dyn Led>)>;
 
-    /// Has the shard's leader decide runs of writes, which were routed by this version of the catalog, in a
-    /// record later than `after`.
-    fn write(
-        self: Arc<Self>,
-        shard: ShardId,
-        version: u64,
-        after: Time,
-        runs: Bytes,
-    ) -> BoxFuture<'static, Result<Verdict, ShardError>>;
+    /// Has the shard's leader decide writes.
+    fn write(self: Arc<Self>, shard: ShardId, writes: Routed) -> BoxFuture<'static, Result<Verdict, ShardError>>;
 
     /// Has the shard's leader answer.
     fn ask(self: Arc<Self>, shard: ShardId, question: Question) -> BoxFuture<'static, Result<Answer, ShardError>>;
@@ -95,6 +88,7 @@ impl dyn Led {
         match question {
             Question::Errand(errand) => self.run(errand).await.map(|()| Answer::Done),
             Question::Queues => Ok(Answer::Queues(state.queue_status(epoch, self.wall()))),
+            Question::Source(source) => Ok(Answer::Source(self.wall(), state.source_report(epoch, &source))),
             Question::Open(ticket) => {
                 if !state.ledger().bookmarks.contains_key(&ticket.queue) {
                     self.run(Errand::Store(epoch)).await?;

@@ -14,7 +14,7 @@ use tokio::sync::{Notify, oneshot};
 
 use super::WallClock;
 use crate::shards::Led;
-use crate::state::{Annex, Decision, Errand, Proposal, RequestId, State, Surroundings, Waiting};
+use crate::state::{Annex, Decision, Errand, Proposal, RequestId, Routed, State, Surroundings, Waiting};
 use crate::{ShardError, ShardId};
 
 /// So small that entries are soon read from the checkpoint rather than from memory.
@@ -81,10 +81,10 @@ impl Copy {
         self.open_epoch()
     }
 
-    pub(super) fn write(&self, catalog_version: u64, runs: Bytes) -> Result<Verdict, ShardError> {
+    pub(super) fn write(&self, writes: Routed) -> Result<Verdict, ShardError> {
         let number = self.log.lock().records.len() as u64;
         let (id, (answer, _)) = (RequestId { session: self.epoch().0, number, floor: number }, oneshot::channel());
-        let proposal = Proposal { id, is_repeated: false, catalog_version, after: Time::default(), runs };
+        let proposal = Proposal { id, is_repeated: false, writes };
         let mut waiting = [Waiting::new(proposal, answer)?].into();
         loop {
             let info = self.info();

@@ -1,15 +1,16 @@
 //! Deciding the waiting requests into one record. This is the part of leading that may wait for the disk.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 
 use bytes::Bytes;
 use tidegate_event::{Epoch, Run, Time, codec};
-use tidegate_queue::CommitInfo;
+use tidegate_queue::{CommitInfo, QueueName};
 use tidegate_region::{Author, Draft, Request, Verdict};
 use tokio::sync::oneshot;
 
+use super::intakes::Taken;
 use super::receipts::{Progress, Receipt, RequestId};
-use super::{Annex, Proposal, State};
+use super::{Annex, Consignment, Proposal, Routed, State};
 use crate::ShardError;
 
 type Answer = oneshot::Sender<Result<Verdict, ShardError>>;
@@ -20,14 +21,15 @@ pub(crate) struct Waiting {
     id: RequestId,
     is_repeated: bool,
     catalog_version: u64,
+    consignment: Option<Box<Consignment>>,
     pub(crate) request: Request,
     pub(crate) answer: Answer,
 }
 
 impl Waiting {
     pub(crate) fn new(proposal: Proposal, answer: Answer) -> Result<Self, ShardError> {
-        let Proposal { id, is_repeated, catalog_version, runs, .. } = proposal;
-        Ok(Self { id, is_repeated, catalog_version, request: Request::new(Run::split(&runs)?), answer })
+        let Proposal { id, is_repeated, writes: Routed { catalog_version, runs, consignment, .. } } = proposal;
+        Ok(Self { id, is_repeated, catalog_version, consignment, request: Request::new(Run::split(&runs)?), answer })
     }
 }
 
@@ -40,6 +42,7 @@ pub(crate) struct Decision {
     receipts: Vec<Receipt>,
     /// Whether the record is needed for its receipts, even if it has no changes.
     has_repeats: bool,
+    taken: BTreeMap<QueueName, Taken>,
     /// The receipts by session and number, since a request and its repetition can meet in one record.
     decided: HashMap<(u64, u64), Progress>,
 }
@@ -58,13 +61,14 @@ impl Decision {
 
     /// How long its record is; none if it needs no record.
     pub(crate) fn bytes(&self) -> Option<usize> {
-        (self.draft.has_changes() || self.has_repeats).then(|| self.draft.bytes())
+        (self.draft.has_changes() || self.has_repeats || !self.taken.is_empty()).then(|| self.draft.bytes())
     }
 
     pub(crate) fn take_record(&mut self, info: CommitInfo) -> Bytes {
         let (mut draft, receipts) = (std::mem::take(&mut self.draft), std::mem::take(&mut self.receipts));
         let (effects, vouchers) = (std::mem::take(&mut draft.effects), std::mem::take(&mut draft.vouchers));
-        let annex = codec::encode(&Annex { receipts, effects, vouchers, ..Annex::default() }).into();
+        let taken = std::mem::take(&mut self.taken);
+        let annex = codec::encode(&Annex { receipts, effects, vouchers, taken, ..Annex::default() }).into();
         draft.finish(&CommitInfo { annex, ..info }.trailer())
     }
 
@@ -87,8 +91,20 @@ impl Decision {
         if let Some(region) = waiting.request.regions().find(is_destroyed) {
             return Err(ShardError::Unknown(format!("region {region} has been destroyed")));
         }
+        if let Some(Consignment { source, run, .. }) = waiting.consignment.as_deref()
+            && ledger.intakes.get(source).is_none_or(|intake| intake.run != *run)
+        {
+            return Err(ShardError::Overtaken);
+        }
         drop(ledger);
+        let first = waiting.request.decided();
         let verdict = self.draft.decide(&state.store, author, |region| state.terms(region), &mut waiting.request);
+        if let Some(Consignment { source, places, .. }) = waiting.consignment.as_deref() {
+            self.taken
+                .entry(source.clone())
+                .or_default()
+                .add(places.get(first..waiting.request.decided()).unwrap_or_default());
+        }
         let progress = match &verdict {
             Ok(Some(verdict)) => Progress::Decided(verdict.clone()),
             Ok(None) => Progress::Left(waiting.request.writes() as u32),

@@ -8,7 +8,7 @@ use tidegate_event::{Epoch, Marks, RegionName, Time, codec};
 use tidegate_queue::{Cleared, CommitInfo, Letter, LetterCounts, QueueKind, QueueName};
 use tidegate_region::{ResolvedBy, Store, Table};
 
-use super::{Annex, Ledger, State, Sweep};
+use super::{Annex, Intake, IntakeStep, Ledger, State, Sweep};
 use crate::ShardError;
 
 /// Of one queue on one shard.
@@ -37,6 +37,8 @@ pub(crate) enum Errand {
     /// Stores the bookmarks that have moved. It is refused unless the shard is still in this epoch.
     Store(Epoch),
     Bury(QueueName, Vec<Letter>),
+    /// For this run of a source's driver.
+    Intake(QueueName, u64, IntakeStep),
     /// Removes a queue's dead letters by id.
     Discard {
         queue: String,
@@ -56,6 +58,7 @@ pub(crate) enum Note {
     Announced(RegionName, u64),
     /// Rows to set or, if empty, to remove, and the counts afterwards.
     Letters(String, Vec<(String, Bytes)>, LetterCounts),
+    Intake(QueueName, Box<Intake>),
 }
 
 impl State {
@@ -98,15 +101,19 @@ impl State {
                 (history.announced < clears && clears <= history.clears).then_some(Note::Announced(region, clears))
             }
             Errand::Bury(queue, letters) => self.bury(&queue, letters)?,
+            Errand::Intake(source, run, step) => self.take_step(source, run, step)?,
             Errand::Discard { queue, ids, were_delivered } => self.discard(queue, ids, were_delivered)?,
         };
         let info = |note| self.info(epoch, wall, &Annex { note: Some(note), ..Annex::default() });
         Ok(note.map(|note| CommitInfo { cleared, ..info(note) }))
     }
 
-    /// Repair makes up for a sender's letter that finds no room. Nothing would for a listener's, so that waits.
+    /// Repair makes up for a sender's letter that finds no room. Nothing would for any other, so that waits.
     fn bury(&self, name: &QueueName, letters: Vec<Letter>) -> Result<Option<Note>, ShardError> {
-        self.ledger().bookmarks.get(name).ok_or(ShardError::Overtaken)?;
+        let is_known = |ledger: &Ledger| ledger.bookmarks.contains_key(name) || ledger.intakes.contains_key(name);
+        if !is_known(&self.ledger()) {
+            return Err(ShardError::Overtaken);
+        }
         let queue = name.letter_box();
         let before = self.ledger().letters.get(&queue).copied().unwrap_or_default();
         let (table, mut counts, mut rows) = (Table::Letters(queue.clone()), before, BTreeMap::new());
@@ -115,7 +122,7 @@ impl State {
             if rows.contains_key(&letter.id) || self.store.get(&table, &letter.id)?.is_some() {
                 continue;
             } else if counts.kept == MAX_LETTERS || counts.bytes + row.len() as u64 > MAX_LETTER_BYTES {
-                if name.kind() == QueueKind::Listener {
+                if name.kind() != QueueKind::Sender {
                     return Err(ShardError::Conflict("there is no room for more; replay or drop some".into()));
                 }
                 counts.overflowed += 1;
@@ -156,6 +163,7 @@ impl Note {
                 let history = ledger.history_mut(&region);
                 (history.swept, history.resolved_by) = (history.swept.max(clears), ResolvedBy::Only(resolver));
             }
+            Self::Intake(source, intake) => drop(ledger.intakes.insert(source, *intake)),
             Self::Announced(region, clears) => ledger.history_mut(&region).announced = clears,
             Self::Letters(queue, rows, counts) => {
                 store.set(Table::Letters(queue.clone()), rows.iter().map(|(id, row)| (&id[..], &row[..])));

@@ -11,6 +11,7 @@ use tidegate_queue::{Bookmark, Commit, Cursor, LetterCounts, Position, QueueKind
 use tidegate_region::{Checkpoint, Effect, History};
 
 use super::errand::Note;
+use super::intakes::{Intake, Taken};
 use super::receipts::{Receipt, Receipts};
 use super::vouchers::Vouchers;
 use crate::Catalog;
@@ -36,6 +37,7 @@ pub(crate) struct Ledger {
     pub(crate) head: Cursor,
     reigns: VecDeque<Reign>,
     pub(crate) bookmarks: BTreeMap<QueueName, Bookmark>,
+    pub(super) intakes: BTreeMap<QueueName, Intake>,
     pub(super) receipts: Receipts,
     /// For each region ever destroyed, the version of the catalog that last did so, and the record of that.
     pub(crate) destroyed: BTreeMap<RegionName, (u64, u64)>,
@@ -56,6 +58,7 @@ pub(crate) struct Annex {
     pub(super) catalog: Option<Catalog>,
     pub(super) effects: BTreeMap<RegionName, Effect>,
     pub(super) vouchers: BTreeSet<(SiteName, Epoch)>,
+    pub(super) taken: BTreeMap<QueueName, Taken>,
     pub(super) note: Option<Note>,
 }
 
@@ -81,9 +84,9 @@ impl Ledger {
         (self.head.position, self.head.time) = (Position::after(index), info.time);
         for (queue, bookmark) in info.bookmarks {
             match bookmark {
-                Some(bookmark) => self.bookmarks.insert(queue, bookmark),
-                None => self.bookmarks.remove(&queue),
-            };
+                Some(bookmark) => drop(self.bookmarks.insert(queue, bookmark)),
+                None => drop((self.bookmarks.remove(&queue), self.intakes.remove(&queue))),
+            }
         }
         if let Some((region, version)) = info.destroyed {
             self.histories.remove(&region);
@@ -109,6 +112,13 @@ impl Ledger {
         }
     }
 
+    /// For each region, the last record by which entries have gone that no tombstone tells of.
+    pub(crate) fn untraced(&self) -> Vec<(RegionName, u64)> {
+        let destroyed = self.destroyed.iter().map(|(region, (_, index))| (region.clone(), *index));
+        let others = self.histories.iter().map(|(region, history)| (region.clone(), history.untraced));
+        destroyed.chain(others).filter(|(_, index)| *index > 0).collect()
+    }
+
     pub(crate) fn reading(&self) -> Reading {
         let conflicts = self.histories.iter().filter(|(_, history)| history.conflicts > 0);
         let queues = self.bookmarks.iter().take_while(|(queue, _)| queue.kind() != QueueKind::Subscription).map(
@@ -130,7 +140,9 @@ impl Ledger {
             regions: conflicts
                 .map(|(region, history)| (region.clone(), (history.conflicts, history.failures)))
                 .collect(),
-            queues: queues.collect(),
+            queues: queues
+                .chain(self.intakes.iter().map(|(source, intake)| (source.clone(), [intake.written, 0, 0])))
+                .collect(),
         }
     }
 

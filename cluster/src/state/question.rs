@@ -12,7 +12,7 @@ use tidegate_region::{History, Rows, Table};
 use tokio::time::Instant;
 
 use super::vouchers::Vouchers;
-use super::{Board, Errand, Frozen, Opening, Post, Progress, State, Statement, Ticket};
+use super::{Board, Errand, Frozen, Intake, Opening, Post, Progress, SourceReport, State, Statement, Ticket};
 use crate::subscription::Inquiry;
 use crate::{Pending, QueueStatus, ShardError, Stored};
 
@@ -72,6 +72,10 @@ pub(crate) enum Question {
     Errand(Errand),
     Indexes,
     Subscriber(QueueName, Inquiry),
+    /// What the shard has taken in from a source.
+    Intake(QueueName),
+    /// What a source's driver has last said, with the time.
+    Source(QueueName),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -90,8 +94,10 @@ pub(crate) enum Answer {
     /// How many of the leaves or keys are answered, and what they hold.
     Stored(usize, Vec<Stored>),
     Sweep(Sweep),
-    /// With the key to go on after.
-    Due(Vec<String>, Option<String>),
+    /// With the key to go on after, and whether a listener holds some tombstone back.
+    Due(Vec<String>, Option<String>, bool),
+    Intake(Box<Intake>),
+    Source(Time, SourceReport),
     Rows(Vec<(String, Bytes)>, Option<String>),
     /// Those that can be searched.
     Indexes(Vec<(RegionName, u64)>),
@@ -126,6 +132,7 @@ impl State {
             | Question::Errand(_)
             | Question::Queues
             | Question::Subscriber(..)
+            | Question::Source(_)
             | Question::Open(_)
             | Question::Supply(_)
             | Question::Report(..) => Answer::Done,
@@ -133,6 +140,9 @@ impl State {
             Question::Draw(sender, cost) => Answer::Wait(self.draw(sender, cost)),
             Question::Shares(frozen, after) => self.shares(epoch, &frozen, after.as_deref())?,
             Question::Indexes => Answer::Indexes(self.store.ready_indexes()),
+            Question::Intake(source) => {
+                Answer::Intake(self.ledger().intakes.get(&source).cloned().ok_or(ShardError::Overtaken)?.into())
+            }
             Question::Survey => Answer::Survey(self.survey(epoch)),
             Question::Board(post) => {
                 let mut board = self.board.lock();
@@ -185,19 +195,21 @@ impl State {
             (history.swept < history.clears, !history.resolved_by.agrees_with(&sweep.resolver));
         let which = if is_clearing { Rows::All } else { Rows::Irregular };
         let (page, mut keys) = (self.store.page(&Table::entries(region), which, after, ANSWER_BYTES)?, Vec::new());
+        let (held_from, mut is_held) = (self.unmirrored_from(region), false);
         for row in &page.rows {
             if is_resolving && keys.len() == RESOLVED_AT_ONCE {
                 let last = keys.last().cloned();
-                return Ok(Answer::Due(keys, last));
+                return Ok(Answer::Due(keys, last, is_held));
             }
             let entry = Entry::decode(row.contents())?;
-            if history.past.can_drop(&entry)
-                || (is_clearing && entry.siblings.iter().any(|write| history.past.cleared.covers(write.dot)))
-                || (is_resolving && entry.siblings.len() > 1)
-            {
+            let is_cleared = is_clearing && entry.siblings.iter().any(|write| history.past.cleared.covers(write.dot));
+            let is_spent = history.past.can_drop(&entry);
+            if is_spent && !is_cleared && row.index() >= held_from {
+                is_held = true;
+            } else if is_spent || is_cleared || (is_resolving && entry.siblings.len() > 1) {
                 keys.push(row.name().to_owned());
             }
         }
-        Ok(Answer::Due(keys, page.next))
+        Ok(Answer::Due(keys, page.next, is_held))
     }
 }

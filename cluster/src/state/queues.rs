@@ -141,6 +141,19 @@ impl State {
         Ok(is_news)
     }
 
+    /// The first record that some listener which mirrors the region has yet to pass.
+    pub(super) fn unmirrored_from(&self, region: &RegionName) -> u64 {
+        let (catalog, ledger) = (self.surroundings.catalog(), self.ledger());
+        let mirrors = catalog
+            .definitions
+            .listeners
+            .iter()
+            .filter(|(_, listener)| listener.sink.is_mirror() && listener.queue.regions.contains(region));
+        let bookmarks =
+            mirrors.filter_map(|(name, _)| ledger.bookmarks.get(&catalog.queue_name(QueueKind::Listener, name).ok()?));
+        bookmarks.map(|bookmark| bookmark.slowest().cursor.position.next_index()).min().unwrap_or(u64::MAX)
+    }
+
     /// Where a subscription stands, once it has a bookmark.
     pub(crate) fn subscriber(&self, epoch: Epoch, queue: &QueueName) -> Option<Mark> {
         let (ledger, mut queues) = (self.ledger(), self.queues.lock());
@@ -198,7 +211,12 @@ impl State {
         let is_old =
             |name, bookmark: &Bookmark| bookmark.known_in < catalog.version && catalog.definition_of(name).is_none();
         let old = ledger.bookmarks.iter().filter(|(name, bookmark)| is_old(name, bookmark));
-        let changes: Vec<_> = new.chain(old.map(|(name, _)| (name.clone(), None))).collect();
+        let sources = ledger
+            .intakes
+            .iter()
+            .filter(|(name, intake)| intake.known_in < catalog.version && !catalog.has_queue(name));
+        let old = old.map(|(name, _)| name).chain(sources.map(|(name, _)| name));
+        let changes: Vec<_> = new.chain(old.map(|name| (name.clone(), None))).collect();
         if changes.is_empty() {
             self.queues_match.store(catalog.version, Ordering::Relaxed);
         }
@@ -252,7 +270,7 @@ impl State {
             }
             (name, status)
         };
-        catalog.queues().map(status).collect()
+        catalog.queues().map(status).chain(self.source_status(&catalog, &ledger, epoch, wall)).collect()
     }
 
     pub(super) fn progress(&self, catalog: &Catalog, ledger: &Ledger, epoch: Epoch) -> BTreeMap<QueueName, Progress> {

@@ -3,6 +3,7 @@
 //! A request is named by its member's session and a number. The record that decides it also holds its receipt,
 //! so any later leader knows the outcome. Receipts are dropped once the session says it no longer waits for them.
 
+use super::Consignment;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -29,12 +30,18 @@ pub(crate) struct Proposal {
     pub(crate) id: RequestId,
     /// An earlier attempt may still arrive, so this one leaves a receipt even if it changes nothing.
     pub(crate) is_repeated: bool,
-    /// The catalog by which the writes were routed. A region destroyed since then does not take them.
+    pub(crate) writes: Routed,
+}
+
+/// The writes for one shard.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Routed {
+    /// The catalog by which they were routed. A region destroyed since then does not take them.
     pub(crate) catalog_version: u64,
     /// The record must have a later time than this.
     pub(crate) after: Time,
-    /// Runs of writes.
     pub(crate) runs: Bytes,
+    pub(crate) consignment: Option<Box<Consignment>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -34,6 +34,11 @@ pub fn member<'a>(object: &'a [u8], name: &str) -> Option<&'a [u8]> {
     members(object).filter(|(quoted, _)| is_named(quoted, name)).last().map(|(_, value)| value)
 }
 
+/// The field of that very name, or else the one that the name's dots lead to.
+pub fn find<'a>(object: &'a [u8], path: &str) -> Option<&'a [u8]> {
+    member(object, path).or_else(|| path.split_once('.').and_then(|(outer, rest)| find(member(object, outer)?, rest)))
+}
+
 /// Takes a value, and the punctuation after it.
 #[inline]
 fn take<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {

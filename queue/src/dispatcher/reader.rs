@@ -9,7 +9,7 @@ use super::chunk::{Chunk, ChunkOf};
 use super::foresight::Foresight;
 use super::{Filling, Item, Need, Rules, Spot, Supply};
 use crate::sieve::{Consumer, Fate, Whence};
-use crate::{Call, Cursor, Mark, Order, Position, Regions, Reset, Scan, ScanOf, Stall};
+use crate::{Call, Cursor, Mark, Position, Regions, Reset, Scan, ScanOf, Stall};
 
 #[derive(Clone, Debug)]
 struct Progress {
@@ -153,8 +153,7 @@ impl Reader {
             Some(scan @ Scan { of: ScanOf::Snapshot { regions, .. }, .. }) => {
                 let regions = if *regions == Regions::All { &rules.sieve.selection.regions } else { regions };
                 // Where a key has no one lane, another may have passed the change that this one would leave to it.
-                let (cursor, is_shared) =
-                    (&self.read.mark.cursor, rules.lanes.order == Order::Client && rules.lanes.count > 1);
+                let (cursor, is_shared) = (&self.read.mark.cursor, !rules.lanes.go_by_key());
                 Some(page(regions, 0..=if is_shared { u64::MAX } else { cursor.position.index }, cursor, scan))
             }
         }
@@ -182,9 +181,16 @@ impl Reader {
             }
             (Supply::Gone, None) => {
                 (self.has_fallen_off, self.waiting_since, self.foresight) = (true, Some(waiting_since), None);
-                self.halt = matches!(rules.sieve.consumer, Consumer::Listener { .. }).then(|| Call::reset(Reset::Gap));
+                // Where a key has no one lane, a scan cannot tell which entries are this lane's.
+                let is_reset = matches!(rules.sieve.consumer, Consumer::Listener { is_mirror, .. } if !is_mirror || !rules.lanes.go_by_key());
+                self.halt = is_reset.then(|| Call::reset(Reset::Gap));
             }
-            (Supply::Checkpoint(target), None) => {
+            (Supply::Checkpoint(_, untraced), None)
+                if rules.sieve.would_miss(&untraced, self.read.mark.cursor.position) =>
+            {
+                self.halt = Some(Call::reset(Reset::Gap));
+            }
+            (Supply::Checkpoint(target, _), None) => {
                 (self.read.mark.scan, self.has_fallen_off) = (Some(Scan::new(ScanOf::Changes(target))), false);
             }
             (Supply::Page { runs, next, saved }, None) => {
@@ -261,7 +267,9 @@ impl Reader {
     }
 
     fn whence(&self, index: Option<u64>) -> Whence {
-        Whence { shard: self.shard, index, reveals_through: self.read.mark.reveals_through }
+        let Mark { scan, reveals_through, .. } = &self.read.mark;
+        let is_in_place_of_log = matches!(scan, Some(Scan { of: ScanOf::Changes(_), .. }));
+        Whence { shard: self.shard, index, reveals_through: *reveals_through, is_in_place_of_log }
     }
 
     fn look_ahead(&mut self, rules: &Rules, records: &[(u64, Bytes)], head: u64) -> Result<(), Stall> {

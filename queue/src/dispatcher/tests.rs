@@ -239,7 +239,7 @@ fn a_queue_that_fell_off_the_log_scans_the_state_and_resumes_its_scan_after_a_re
         [false, true].map(|delivering| rig.dispatcher.needs(0, delivering)[0].clone()),
         [None, Some(Need::Checkpoint)]
     );
-    rig.dispatcher.handle_supply(0, Supply::Checkpoint(target.clone())).unwrap();
+    rig.dispatcher.handle_supply(0, Supply::Checkpoint(target.clone(), Vec::new())).unwrap();
     assert_eq!((page(&mut rig, 0..2, Some(place.clone())), page(&mut rig, 2..3, None)), (2, 1));
     rig.dispatcher.handle_ack();
     rig.rewind(0);

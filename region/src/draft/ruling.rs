@@ -95,6 +95,7 @@ impl Court<'_> {
                     return Ok(Ruling::Unchanged(Verdict::Done));
                 }
                 self.count(Some(Body::Destroyed), None);
+                self.effect.drops_early = true;
                 Ruling::Dropped
             }
             Action::Review => {
@@ -249,6 +250,7 @@ impl Court<'_> {
             self.log(&Conflict::new(time, key, &new.siblings, resolver.name(), resolved));
         }
         let is_spent = new.siblings.is_empty() && past.can_drop(new);
+        self.effect.drops_early |= is_spent;
         self.count(old.map(Entry::body), Some(body).filter(|_| !is_spent));
 
         let old_body = old.map_or(Body::Destroyed, Entry::body);

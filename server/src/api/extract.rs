@@ -78,7 +78,7 @@ impl Target {
     }
 }
 
-/// The sender or listener that the path names. It need not exist.
+/// The sender, listener or source that the path names. It need not exist.
 pub(super) struct Named {
     pub(super) site: Arc<Site>,
     pub(super) kind: QueueKind,
@@ -91,7 +91,11 @@ impl FromRequestParts<Ready> for Named {
     async fn from_request_parts(parts: &mut Parts, ready: &Ready) -> Result<Self, Problem> {
         let Running(site) = Running::from_request_parts(parts, ready).await?;
         let Segments(name) = Segments::from_request_parts(parts, ready).await?;
-        let kind = if parts.uri.path().starts_with("/v1/senders/") { QueueKind::Sender } else { QueueKind::Listener };
+        let kind = match parts.uri.path().split('/').nth(2) {
+            Some("senders") => QueueKind::Sender,
+            Some("sources") => QueueKind::Source,
+            _ => QueueKind::Listener,
+        };
         Ok(Self { site, kind, name })
     }
 }

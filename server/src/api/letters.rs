@@ -83,6 +83,9 @@ pub(super) async fn replay(
             QueueKind::Sender => {
                 tidegate_sender::replay(shards, &site.dialler, &name, is_chosen).await.map_err(Problem::from)
             }
+            QueueKind::Source => {
+                Ok(tidegate_connector::replay_source(shards, &site.sinks.folder, &name, is_chosen).await?)
+            }
             _ => Ok(tidegate_connector::replay(shards, &site.sinks, &name, is_chosen).await?),
         }
     };
@@ -105,10 +108,10 @@ pub(super) async fn discard(
 }
 
 fn letters(site: &Site, kind: QueueKind, name: &str) -> Result<Letters, Problem> {
-    Ok(site.cluster.shards().letters(&site.cluster.serving()?.queue(kind, name)?.0)?)
+    Ok(site.cluster.shards().letters(&site.cluster.serving()?.queue_name(kind, name)?)?)
 }
 
-/// A listener's letter is its event, whose own id becomes `event_id`.
+/// A listener's or a source's letter is JSON, whose own id becomes `event_id`.
 fn event_line(letter: &Letter) -> Result<Box<RawValue>, Malformed> {
     let event = String::from_utf8_lossy(&letter.body);
     let rest = event.trim_end().trim_start_matches("{\"id\":");

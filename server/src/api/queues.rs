@@ -1,5 +1,5 @@
-//! Adding, changing, removing, pausing and draining senders and listeners. None of it waits for a consumer, but for
-//! a drain that is asked to.
+//! Adding, changing, removing, pausing and draining senders, listeners and sources. None of it waits for a consumer,
+//! but for a drain that is asked to.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -11,7 +11,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tidegate_cluster::{Catalog, Operation, SinkDefinition};
 use tidegate_event::json::{member, merge_patch};
-use tidegate_queue::QueueKind;
+use tidegate_queue::{QueueDefinition, QueueKind};
 
 use super::extract::{Named, Nothing, Parameters};
 use super::upload;
@@ -39,7 +39,7 @@ pub(super) async fn put(
     headers: HeaderMap,
     body: Body,
 ) -> Result<(StatusCode, Json<Value>), Problem> {
-    let exists = queue.site.cluster.serving()?.queue(queue.kind, &queue.name).is_ok();
+    let exists = queue.site.cluster.serving()?.queue_name(queue.kind, &queue.name).is_ok();
     if exists && headers.get(header::IF_NONE_MATCH).is_some_and(|tags| tags == "*") {
         return Err(Problem::new(
             StatusCode::PRECONDITION_FAILED,
@@ -56,7 +56,7 @@ pub(super) async fn patch(queue: Named, _: Parameters<Nothing>, body: Body) -> R
 }
 
 pub(super) async fn remove(queue: Named, _: Parameters<Nothing>) -> Result<StatusCode, Problem> {
-    queue.site.cluster.serving()?.queue(queue.kind, &queue.name)?;
+    queue.site.cluster.serving()?.queue_name(queue.kind, &queue.name)?;
     queue.site.cluster.operate(Operation::RemoveQueue(queue.kind, queue.name), false).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -76,12 +76,13 @@ pub(super) async fn drain(
     let timeout = options.timeout.map_or(Ok(Duration::from_secs(30)), |text| humantime::parse_duration(&text));
     let timeout = timeout.map_err(|_| Problem::malformed("`timeout` must be a duration, like 30s"))?;
     let (shards, catalog) = (site.cluster.shards(), site.cluster.serving()?);
-    let (queue, definition) = catalog.queue(kind, &name)?;
-    let patience = if definition.is_paused { GLANCE } else { timeout.max(GLANCE) };
+    let queue = catalog.queue_name(kind, &name)?;
+    let is_paused = catalog.is_paused(&queue);
+    let patience = if is_paused { GLANCE } else { timeout.max(GLANCE) };
     let drained = site.tasks.unless_stopped(tokio::time::timeout(patience, shards.drain(kind, &name))).await;
     if let Ok(outcome) = drained.ok_or_else(|| Problem::unavailable("the member is stopping"))? {
         return Ok(outcome.map(|()| Json(json!({ "drained": true })))?);
-    } else if definition.is_paused {
+    } else if is_paused {
         return Err(Problem::new(StatusCode::CONFLICT, format!("{queue} is paused, and has events that wait")));
     }
     let status = tokio::time::timeout(GLANCE, shards.queue_status()).await.unwrap_or_default().remove(&queue);
@@ -101,6 +102,7 @@ impl Named {
         let catalog = self.site.cluster.serving()?;
         Ok(match self.kind {
             QueueKind::Sender => settings::of_sender(catalog.sender(&self.name)?),
+            QueueKind::Source => settings::of_source(catalog.source(&self.name)?, secrets),
             _ => settings::of_listener(catalog.listener(&self.name)?.0, secrets),
         })
     }
@@ -112,25 +114,32 @@ impl Named {
             return Err(Problem::too_large("the settings are over the limit of 128 KiB"));
         }
         let (catalog, name) = (cluster.serving()?, self.name.clone());
-        let (queue, operation) = match self.kind {
+        let folder = &self.site.sinks.folder;
+        let checked = |queue: &QueueDefinition| {
+            cluster.shards().lens(&queue.lens).map(|_| queue.is_paused).map_err(Problem::malformed)
+        };
+        let (is_paused, operation) = match self.kind {
             QueueKind::Sender => {
                 let sender = settings::sender(&name, &json, cluster.site(), &catalog).map_err(Problem::malformed)?;
-                (sender.queue.clone(), Operation::SetSender(name, sender.into()))
+                (checked(&sender.queue)?, Operation::SetSender(name, sender.into()))
+            }
+            QueueKind::Source => {
+                let source = settings::source(&name, &json, folder, &catalog).map_err(Problem::malformed)?;
+                (source.is_paused, Operation::SetSource(name, source.into()))
             }
             _ => {
-                let listener =
-                    settings::listener(&name, &json, &self.site.sinks.folder, &catalog).map_err(Problem::malformed)?;
+                let listener = settings::listener(&name, &json, folder, &catalog).map_err(Problem::malformed)?;
                 self.check_sink(&catalog, &listener.sink)?;
-                (listener.queue.clone(), Operation::SetListener(name, listener.into()))
+                (checked(&listener.queue)?, Operation::SetListener(name, listener.into()))
             }
         };
-        cluster.shards().lens(&queue.lens).map_err(Problem::malformed)?;
-        let is_told = member(patch, "paused").is_some() && catalog.queue(self.kind, &self.name).is_ok();
-        if is_told && queue.is_paused {
+
+        let is_told = member(patch, "paused").is_some() && catalog.queue_name(self.kind, &self.name).is_ok();
+        if is_told && is_paused {
             let _ = self.set_paused(true).await?;
         }
         cluster.operate(operation, false).await?;
-        if is_told && !queue.is_paused {
+        if is_told && !is_paused {
             let _ = self.set_paused(false).await?;
         }
         self.settings(Secrets::Hidden).map(Json)
@@ -146,7 +155,7 @@ impl Named {
         if path(sink).is_some_and(|new| !is_for_events(&new) && Some(new) != old) {
             return Err(Problem::malformed("a `file` that is given in a request must end in .ndjson or .jsonl"));
         }
-        self.site.sinks.open(sink).map(drop).map_err(Problem::malformed)
+        self.site.sinks.check(sink).map_err(Problem::malformed)
     }
 
     async fn set_paused(&self, is_paused: bool) -> Result<Json<Value>, Problem> {

@@ -6,10 +6,11 @@ use std::path::PathBuf;
 use bytesize::ByteSize;
 use serde::Deserialize;
 use tidegate_cluster::{RegionKind, Role, Start};
-use tidegate_event::{IndexName, ListenerName, MemberName, RegionName, SiteName};
+use tidegate_event::{IndexName, ListenerName, MemberName, RegionName, SiteName, SourceName};
 use tidegate_queue::{Mode, Order};
 use toml::Spanned;
 
+use super::bridge::{KafkaTable, SourceTable};
 use super::{IndexChoice, ResolverChoice};
 
 #[derive(Deserialize)]
@@ -30,6 +31,8 @@ pub(super) struct File {
     pub(super) sender: BTreeMap<Spanned<SiteName>, SenderTable>,
     #[serde(default)]
     pub(super) listener: BTreeMap<Spanned<ListenerName>, ListenerTable>,
+    #[serde(default)]
+    pub(super) source: BTreeMap<SourceName, SourceTable>,
 }
 
 #[derive(Deserialize)]
@@ -158,6 +161,7 @@ queue_table!(ListenerTable {
     file: Option<Spanned<PathBuf>>,
     rotate_size: Option<Spanned<Size>>,
     keep_files: Option<Spanned<i64>>,
+    kafka: Option<Spanned<KafkaTable>>,
     custom: Option<Spanned<String>>,
     start: Option<Start>,
     expiry_events: Option<bool>,

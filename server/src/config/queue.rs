@@ -16,6 +16,7 @@ use tidegate_queue::{Lanes, Mode, Order, QueueDefinition, Regions};
 use toml::Spanned;
 
 use super::address::check_addresses;
+use super::bridge::{Origin, check_sink};
 use super::error::{Fault, nearest};
 use super::file::{Fields, ListenerTable, QueueTable, SenderTable};
 use super::within;
@@ -24,7 +25,7 @@ const HOUR: Duration = Duration::from_secs(3600);
 /// Less would leave too little for heartbeats.
 const LEAST_BANDWIDTH: u64 = 4 << 10;
 
-type KnownRegions = BTreeMap<RegionName, RegionDefinition>;
+pub(super) type KnownRegions = BTreeMap<RegionName, RegionDefinition>;
 
 pub(super) fn check_sender(
     name: &Spanned<SiteName>,
@@ -49,22 +50,24 @@ pub(super) fn check_sender(
     })
 }
 
-/// `name` is where the table begins, and relative paths start at `folder`.
+/// `name` is where the table begins.
 pub(super) fn check_listener(
     name: Range<usize>,
     mut table: ListenerTable,
-    folder: &Path,
+    origin: Origin<'_>,
     regions: &KnownRegions,
 ) -> Result<ListenerDefinition, Fault> {
     let queue = check_queue(table.take_queue(), regions)?;
-    let sink = match (table.webhook.take(), table.file.take(), table.custom.take()) {
-        (Some(url), None, None) => SinkDefinition::Webhook(check_webhook(url, &mut table, folder)?),
-        (None, Some(path), None) => SinkDefinition::File(check_file(path, &mut table)?),
-        (None, None, Some(name)) => SinkDefinition::Custom(name.into_inner()),
+    let sink = match (table.webhook.take(), table.file.take(), table.kafka.take(), table.custom.take()) {
+        (Some(url), None, None, None) => SinkDefinition::Webhook(check_webhook(url, &mut table, origin.folder())?),
+        (None, Some(path), None, None) => SinkDefinition::File(check_file(path, &mut table)?),
+        (None, None, Some(kafka), None) => check_sink(kafka, origin)?,
+        (None, None, None, Some(name)) => SinkDefinition::Custom(name.into_inner()),
         _ => {
             return Err(Fault::new(
                 name,
-                "a listener needs exactly one of `webhook`, `file` and `custom`; to change its kind, unset the other",
+                "a listener needs exactly one of `webhook`, `file`, `kafka` and `custom`; to change its kind, unset \
+                 the other",
             ));
         }
     };
@@ -113,7 +116,7 @@ fn check_webhook(url: Spanned<String>, table: &mut ListenerTable, folder: &Path)
     };
     if let Some(file) = ca_file {
         let sinks = Sinks { folder: folder.into(), ..Sinks::default() };
-        sinks.open(&SinkDefinition::Webhook(webhook.clone())).map_err(|cause| Fault::new(file.span(), cause))?;
+        sinks.check(&SinkDefinition::Webhook(webhook.clone())).map_err(|cause| Fault::new(file.span(), cause))?;
     }
     Ok(webhook)
 }
@@ -170,14 +173,20 @@ fn check_regions(regions: Spanned<Vec<Spanned<RegionName>>>, known: &KnownRegion
     if regions.get_ref().is_empty() {
         return Err(Fault::new(regions.span(), "`regions` is empty; leave it out to take every region"));
     }
-    let check = |region: Spanned<RegionName>| match known.contains_key(region.get_ref()) {
-        true => Ok(region.into_inner()),
-        false => {
-            let hint = nearest(region.get_ref().as_str(), known.keys().map(RegionName::as_str));
-            Err(Fault::new(region.span(), format!("there is no [region.{}]{hint}", region.get_ref())))
-        }
-    };
-    regions.into_inner().into_iter().map(check).collect::<Result<_, _>>().map(Regions::Only)
+    regions
+        .into_inner()
+        .into_iter()
+        .map(|region| check_region(region, known))
+        .collect::<Result<_, _>>()
+        .map(Regions::Only)
+}
+
+pub(super) fn check_region(region: Spanned<RegionName>, known: &KnownRegions) -> Result<RegionName, Fault> {
+    if known.contains_key(region.get_ref()) {
+        return Ok(region.into_inner());
+    }
+    let hint = nearest(region.get_ref().as_str(), known.keys().map(RegionName::as_str));
+    Err(Fault::new(region.span(), format!("there is no [region.{}]{hint}", region.get_ref())))
 }
 
 /// In a list, a name such as `first-name` needs no quotes of its own.

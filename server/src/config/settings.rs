@@ -1,4 +1,4 @@
-//! A sender's or a listener's settings as JSON, with the keys of its table.
+//! A sender's, a listener's or a source's settings as JSON, with the keys of its table.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -6,11 +6,15 @@ use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
-use tidegate_cluster::{Catalog, ListenerDefinition, Secret, SenderDefinition, SinkDefinition};
-use tidegate_event::{ListenerName, SiteName};
+use tidegate_cluster::{
+    Catalog, KafkaDefinition, ListenerDefinition, Secret, SenderDefinition, SinkDefinition, SourceDefinition,
+};
+use tidegate_connector::is_secret_property;
+use tidegate_event::{ListenerName, SiteName, SourceName};
 use tidegate_queue::{QueueDefinition, Regions};
 use toml::Spanned;
 
+use super::bridge::{CURSOR_TOPIC, Origin, check_source};
 use super::error::Fault;
 use super::queue::{check_listener, check_sender};
 
@@ -22,6 +26,12 @@ const HIDDEN: &str = "(hidden)";
 pub(crate) enum Secrets {
     Shown,
     Hidden,
+}
+
+impl Secrets {
+    fn show(self, secret: &Secret) -> &str {
+        if self == Self::Shown { &secret.0 } else { HIDDEN }
+    }
 }
 
 pub(crate) fn of_sender(sender: &SenderDefinition) -> Value {
@@ -36,7 +46,7 @@ pub(crate) fn of_sender(sender: &SenderDefinition) -> Value {
 }
 
 pub(crate) fn of_listener(listener: &ListenerDefinition, secrets: Secrets) -> Value {
-    let show = |secret: &Secret| if secrets == Secrets::Shown { secret.0.clone() } else { HIDDEN.into() };
+    let show = |secret| secrets.show(secret);
     let sink = match &listener.sink {
         SinkDefinition::Webhook(webhook) => json!({
             "webhook": if secrets == Secrets::Shown { webhook.url.0.clone() } else { public_url(&webhook.url) },
@@ -50,6 +60,7 @@ pub(crate) fn of_listener(listener: &ListenerDefinition, secrets: Secrets) -> Va
             "rotate-size": file.rotate_bytes.map(|bytes| format!("{bytes}B")),
             "keep-files": file.kept_files,
         }),
+        SinkDefinition::Kafka(kafka) => json!({ "kafka": of_kafka(kafka, secrets) }),
         SinkDefinition::Custom(name) => json!({ "custom": name }),
     };
     joined([
@@ -59,11 +70,23 @@ pub(crate) fn of_listener(listener: &ListenerDefinition, secrets: Secrets) -> Va
     ])
 }
 
+pub(crate) fn of_source(source: &SourceDefinition, secrets: Secrets) -> Value {
+    let SourceDefinition { region, kafka, key, start, is_paused } = source;
+    joined([
+        json!({ "region": region, "kafka": of_kafka(kafka, secrets), "key": key, "start": start, "paused": is_paused }),
+    ])
+}
+
+pub(crate) fn topic(kafka: &KafkaDefinition) -> String {
+    format!("topic {} at {}", kafka.topic, kafka.brokers)
+}
+
 /// Where a listener's events go, in a few words that hold no secret.
 pub(crate) fn destination(sink: &SinkDefinition) -> String {
     match sink {
         SinkDefinition::Webhook(webhook) => public_url(&webhook.url),
         SinkDefinition::File(file) => file.path.display().to_string(),
+        SinkDefinition::Kafka(kafka) => topic(kafka),
         SinkDefinition::Custom(name) => format!("the program's {name}"),
     }
 }
@@ -80,7 +103,12 @@ pub(crate) fn listener(
     catalog: &Catalog,
 ) -> Result<ListenerDefinition, String> {
     ListenerName::check(name).map_err(|cause| cause.to_string())?;
-    read(json, |table| check_listener(0..0, table, folder, &catalog.definitions().regions))
+    read(json, |table| check_listener(0..0, table, Origin::Request(folder), &catalog.definitions().regions))
+}
+
+pub(crate) fn source(name: &str, json: &[u8], folder: &Path, catalog: &Catalog) -> Result<SourceDefinition, String> {
+    SourceName::check(name).map_err(|cause| cause.to_string())?;
+    read(json, |table| check_source(table, Origin::Request(folder), &catalog.definitions().regions))
 }
 
 /// The JSON is made into a table of a file, so that both are checked alike. It reads no environment variable.
@@ -95,6 +123,31 @@ fn read<Table: DeserializeOwned, T>(json: &[u8], check: impl FnOnce(Table) -> Re
         ));
     }
     toml::from_str(&text).map_err(Fault::from).and_then(check).map_err(|fault| fault.by_key(&text))
+}
+
+fn of_kafka(kafka: &KafkaDefinition, secrets: Secrets) -> Value {
+    let show = |(name, value): (&String, &Secret)| {
+        (name.clone(), Value::from(if is_secret_property(name) { secrets.show(value) } else { &value.0 }))
+    };
+    let registry = kafka.registry.as_ref().map(|registry| {
+        json!({
+            "registry": registry.url,
+            "registry-username": registry.username,
+            "registry-password": registry.password.as_ref().map(|password| secrets.show(password)),
+            "registry-ca-file": registry.ca_file,
+            "subject": registry.subject,
+        })
+    });
+    let own = json!({
+        "brokers": kafka.brokers,
+        "topic": kafka.topic,
+        "format": kafka.format,
+        "properties": (!kafka.properties.is_empty()).then(|| kafka.properties.iter().map(show).collect::<Value>()),
+        "schema": kafka.schema,
+        "exactly-once": kafka.cursor_topic.as_ref().map(|_| true),
+        "cursor-topic": kafka.cursor_topic.as_ref().filter(|topic| *topic != CURSOR_TOPIC),
+    });
+    joined([own, registry.unwrap_or_default()])
 }
 
 fn of_queue(queue: &QueueDefinition) -> Value {

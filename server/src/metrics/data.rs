@@ -66,6 +66,12 @@ impl Page {
             }),
         ];
         self.add_each(readings, names, driven.iter().map(|(figures, queue)| (labels(queue), figures)))?;
+        let sources = driven.iter().filter(|(_, queue)| queue.kind() == QueueKind::Source);
+        self.add(
+            ("source_lost_offsets", "Offsets that the brokers removed before they were read."),
+            ["queue"],
+            sources.map(|((status, _), queue)| ([queue.name()], status.lost as f64)),
+        )?;
         let leads = usage.copies.iter().any(|copy| copy.is_leading);
         let states = driven.iter().flat_map(|((status, _), queue)| {
             QueueState::ALL.map(|state| {

@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use serde_json::Value;
 
-use super::wait_for;
+use super::{self_signed, wait_for};
 
 #[derive(Clone)]
 pub(crate) struct Call {
@@ -40,16 +40,8 @@ impl Webhook {
 
     /// One that speaks https, and its certificate.
     pub(crate) fn secure() -> (Self, String) {
-        let made = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
-        let key = made.signing_key.serialize_der().try_into().unwrap();
-        #[expect(deprecated, reason = "it is the provider that the product has")]
-        let config = rustls::ServerConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
-        let config = config
-            .with_safe_default_protocol_versions()
-            .unwrap()
-            .with_no_client_auth()
-            .with_single_cert(vec![made.cert.der().clone()], key);
-        (Self::serve(Some(config.unwrap().into())), made.cert.pem())
+        let (tls, certificate) = self_signed();
+        (Self::serve(Some(tls)), certificate)
     }
 
     fn serve(tls: Option<Arc<rustls::ServerConfig>>) -> Self {

@@ -1,19 +1,20 @@
-//! Runs the lanes that this member must drive, and the ushers if it leads the catalog.
+//! Runs the lanes that this member must drive, and the ushers and sources if it leads the catalog.
 
 use std::sync::Arc;
 
-use tidegate_cluster::{Cluster, ListenerDefinition, Queue, Shards};
+use tidegate_cluster::{Cluster, ListenerDefinition, Queue, Shards, Source};
 use tidegate_event::Epoch;
 use tidegate_queue::{QueueKind, QueueName};
 use tokio_util::sync::CancellationToken;
 
-use crate::{Sinks, lane, usher};
+use crate::{Sinks, kafka, lane, usher};
 
 #[derive(Clone, PartialEq)]
 enum Duty {
     Lane(Queue),
     /// In a term of the catalog's, for a turn.
     Usher(Epoch, QueueName, ListenerDefinition, u64),
+    Source(Source),
 }
 
 /// After `stop`, it gives deliveries that are under way a few seconds, stores its marks, and returns.
@@ -23,6 +24,7 @@ pub async fn run(cluster: Cluster, sinks: Arc<Sinks>, stop: CancellationToken) {
         async move {
             match duty {
                 Duty::Lane(queue) => lane::run(&cluster, &sinks, queue, &stop).await,
+                Duty::Source(source) => kafka::drive(&source, &sinks.folder, &stop).await,
                 Duty::Usher(_, queue, _, turn) => drop(usher::run(&cluster, &sinks, &queue, turn, &stop).await),
             }
         }
@@ -40,5 +42,6 @@ fn duties(shards: &Shards) -> Vec<(QueueName, Duty)> {
     };
     let lanes =
         shards.led_queues(QueueKind::Listener).into_iter().map(|queue| (queue.name().clone(), Duty::Lane(queue)));
-    lanes.chain(catalog.definitions().listeners.keys().filter_map(usher)).collect()
+    let sources = shards.led_sources().into_iter().map(|source| (source.name.clone(), Duty::Source(source)));
+    lanes.chain(sources).chain(catalog.definitions().listeners.keys().filter_map(usher)).collect()
 }
