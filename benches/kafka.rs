@@ -31,7 +31,7 @@ const HEADERS: [(&str, &str); 5] = [
     ("tidegate-op", "update"),
     ("tidegate-id", "0123456789abcdef-100-100"),
     ("tidegate-region", REGION),
-    ("tidegate-site", "a"),
+    ("tidegate-site", "b"),
     ("tidegate-via", "b/0123456789abcdef"),
 ];
 
