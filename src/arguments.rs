@@ -2,12 +2,15 @@
 
 use std::path::PathBuf;
 
+use anyhow::Context;
 use clap::{Args, Parser, Subcommand};
 use tidegate_client::Client;
+use tidegate_event::SiteName;
+use tidegate_wire::read_pem;
 
 use crate::{
-    bench, cluster, dump, indexes, letters, load, query, queues, regions, senders, sites, status, streams,
-    subscriptions, watch,
+    apply, backup, bench, certs, cluster, dump, indexes, letters, load, query, queues, regions, senders, sites, status,
+    streams, subscriptions, watch,
 };
 
 /// Keeps keyed JSON in step between sites, and streams every change.
@@ -32,6 +35,9 @@ pub(crate) struct Connection {
     /// A bearer token to send
     #[arg(long, global = true, env = "TIDEGATE_TOKEN", hide_env_values = true)]
     token: Option<String>,
+    /// For https: the PEM certificates to trust, in place of the system's
+    #[arg(long, global = true, env = "TIDEGATE_CA", value_name = "FILE")]
+    ca: Option<PathBuf>,
 }
 
 impl Connection {
@@ -40,7 +46,13 @@ impl Connection {
     }
 
     pub(crate) fn client_of(&self, url: &str) -> anyhow::Result<Client> {
-        Ok(self.token.iter().try_fold(Client::new(url)?, |client, token| client.with_token(token))?)
+        let mut client = Client::new(url)?;
+        if let Some(file) = &self.ca {
+            client = client
+                .with_ca(&read_pem(file).map_err(anyhow::Error::msg)?)
+                .with_context(|| file.display().to_string())?;
+        }
+        Ok(self.token.iter().try_fold(client, |client, token| client.with_token(token))?)
     }
 }
 
@@ -69,6 +81,17 @@ pub(crate) enum Command {
     },
     /// Check a configuration file
     Check { file: PathBuf },
+    /// Bring a running site into line with a configuration file
+    Apply(apply::Options),
+    /// Turn a Geode cache.xml, or Hazelcast's XML or YAML, into a configuration
+    Import {
+        file: PathBuf,
+        /// The name of the site, in place of the one that the file suggests
+        #[arg(long, value_name = "NAME")]
+        site: Option<SiteName>,
+    },
+    /// Print the JSON Schema of the configuration file, for editors
+    Schema,
     /// Write a value
     Put {
         region: String,
@@ -131,4 +154,19 @@ pub(crate) enum Command {
     Cluster(cluster::Command),
     /// Measure the rate and the delay from writes at one site to their events at another
     Bench(bench::Options),
+    /// Copy a running site into a file
+    Backup { file: PathBuf },
+    /// Make a site of a backup, or only verify one
+    Restore(backup::RestoreOptions),
+    /// Make a stopped member the whole site, when most of the others are lost for good
+    Recover(backup::RecoverOptions),
+    /// Look for damage in the data folder of a stopped member
+    CheckData { folder: PathBuf },
+    /// Make certificates for sites, and an authority that signs them
+    Certs(certs::Options),
+    /// Print a shell's completions
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a folder
+    #[command(hide = true)]
+    Man { folder: PathBuf },
 }

@@ -1,19 +1,25 @@
 //! The `tidegate` command.
 
+mod apply;
 mod arguments;
 #[cfg(feature = "kafka")]
 mod avro;
+mod backup;
 mod bench;
+mod certs;
 mod cluster;
 mod conflicts;
 mod demo;
 mod dump;
 mod entries;
+mod import;
 mod indexes;
 mod interest;
 mod letters;
 mod load;
+mod manual;
 mod output;
+mod partial;
 mod query;
 mod queues;
 mod regions;
@@ -70,6 +76,16 @@ async fn run(Arguments { command, connection, json }: Arguments) -> anyhow::Resu
     match command {
         Command::Serve { config, .. } => serve::serve(config.as_deref()).await,
         Command::Check { file } => serve::check(&file, json),
+        Command::Apply(options) => apply::run(&connection.client()?, output, options).await,
+        Command::Import { file, site } => import::run(&file, site),
+        Command::Schema => manual::schema(),
+        Command::Backup { file } => backup::take(&connection.client()?, output, &file).await,
+        Command::Restore(options) => backup::restore(output, &options),
+        Command::Recover(options) => backup::recover(output, &options),
+        Command::CheckData { folder } => backup::check_data(output, &folder),
+        Command::Certs(options) => certs::run(output, &options),
+        Command::Completions { shell } => manual::completions(shell),
+        Command::Man { folder } => manual::pages(&folder),
         Command::Demo { keep } => demo::run(keep).await,
         Command::Put { region, key, value } => entries::put(&connection.client()?, output, &region, &key, &value).await,
         Command::Get { region, key, local } => entries::get(&connection.client()?, &region, &key, local).await,

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
 use tidegate_server::{Config, Member};
 use tokio::signal::unix::{SignalKind, signal};
@@ -10,6 +11,9 @@ use crate::output::say;
 
 pub(crate) async fn serve(file: Option<&Path>) -> anyhow::Result<()> {
     let config = file.map_or_else(|| Ok(Config::default()), Config::load)?;
+    // Services start with room for 1,024 files, which is fewer than `max-connections`.
+    let most = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
     let (site, mut stop) = (config.site().to_owned(), std::pin::pin!(stop_signal()?));
     let member = tokio::select! {
         member = Member::start(config) => member?,
@@ -19,7 +23,7 @@ pub(crate) async fn serve(file: Option<&Path>) -> anyhow::Result<()> {
     let ports = [("receiver", member.receiver_address()), ("cluster port", member.cluster_address())];
     let ports: String = ports.iter().filter_map(|(name, address)| Some(format!("; {name} {}", (*address)?))).collect();
     // A member does not stop serving because no one reads its output.
-    let _ = say(format!("site {site} is up: API http://{}{ports}", member.api_address()));
+    let _ = say(format!("site {site} is up: API {}{ports}", member.api_url()));
     let serving = async {
         if member.ready().await.is_ok() {
             tracing::info!(site, "ready");

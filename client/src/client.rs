@@ -1,6 +1,7 @@
 //! The calls.
 
 mod links;
+mod operations;
 mod queries;
 mod queues;
 mod streams;
@@ -13,18 +14,17 @@ use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 use hyper::header::{AUTHORIZATION, CONTENT_TYPE, HeaderValue};
 use hyper::{Method, Request, Response, StatusCode, Uri};
-use hyper_util::client::legacy::connect::HttpConnector;
-use hyper_util::rt::TokioExecutor;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use rustls::RootCertStore;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
 
+use crate::connector::{self, Pool};
 use crate::{
     Batch, Entry, Error, Lines, MemberStatus, Move, Placement, Problem, Region, RegionType, StateChange, Status,
 };
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
 const LONG_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 
@@ -36,7 +36,7 @@ const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
 /// A connection pool to one member. Clones share it. It needs a tokio runtime.
 #[derive(Clone, Debug)]
 pub struct Client {
-    http: hyper_util::client::legacy::Client<HttpConnector, Full<Bytes>>,
+    http: Pool,
     url: Arc<str>,
     authorization: Option<HeaderValue>,
     /// How long an answer may take to begin.
@@ -46,14 +46,18 @@ pub struct Client {
 impl Client {
     /// A client of the member at a URL such as `http://127.0.0.1:7070`. It connects on the first call.
     pub fn new(url: &str) -> Result<Self, Error> {
-        if !url.parse::<Uri>().is_ok_and(|uri| uri.scheme_str() == Some("http") && uri.query().is_none()) {
-            return Err(Error::Setup(format!("{url:?} is not a URL like http://127.0.0.1:7070")));
-        }
-        let mut connector = HttpConnector::new();
-        connector.set_nodelay(true);
-        connector.set_connect_timeout(Some(CONNECT_TIMEOUT));
-        let http = hyper_util::client::legacy::Client::builder(TokioExecutor::new()).build(connector);
+        let uri = url.parse::<Uri>().ok().filter(|uri| uri.query().is_none());
+        let http = connector::pool(match uri.as_ref().and_then(Uri::scheme_str) {
+            Some("http") => RootCertStore::empty(),
+            Some("https") => connector::system_roots(),
+            _ => return Err(Error::Setup(format!("{url:?} is not a URL like http://127.0.0.1:7070"))),
+        })?;
         Ok(Self { http, url: url.trim_end_matches('/').into(), authorization: None, patience: ANSWER_TIMEOUT })
+    }
+
+    /// For `https`, trusts these certificates in place of the system's.
+    pub fn with_ca(self, pem: &str) -> Result<Self, Error> {
+        Ok(Self { http: connector::pool(connector::roots_of(pem)?)?, ..self })
     }
 
     /// Sends `token` as a bearer token with every call.

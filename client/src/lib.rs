@@ -21,8 +21,10 @@
 //! ```
 #![warn(missing_docs)]
 
+mod backup;
 mod batch;
 mod client;
+mod connector;
 mod convergence;
 mod error;
 mod event;
@@ -33,6 +35,7 @@ mod query;
 mod queue;
 mod status;
 
+pub use backup::Backup;
 pub use batch::Batch;
 pub use client::Client;
 pub use convergence::{Candidate, Conflict, KnownSite, RepairLine, Resolver};
@@ -40,7 +43,7 @@ pub use error::{Error, Problem};
 pub use event::{Entry, Event, Op, Start};
 pub use interest::{Delivery, Interest, OpenStream, Subscription, SubscriptionStatus};
 pub use lines::Lines;
-pub use operation::{Move, Placement, Region, RegionType};
+pub use operation::{Change, Move, Placement, Region, RegionType};
 pub use query::{Index, Query, QueryLine, Trace};
 pub use queue::{DeadLetter, Letters, Queue, Replayed};
 pub use status::{

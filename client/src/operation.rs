@@ -69,3 +69,19 @@ pub struct Move {
     /// The member that gets one.
     pub to: Option<String>,
 }
+
+/// A difference between a configuration and a running site.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Change {
+    /// `add`, `change` or `remove`.
+    pub action: String,
+    /// What it is made to, such as `region`, `sender` or `token`.
+    pub kind: String,
+    /// Which one of those.
+    pub name: String,
+    /// The keys that differ.
+    pub keys: Vec<String>,
+    /// Why it is not made, if it is not.
+    pub held: Option<String>,
+}

@@ -3,6 +3,7 @@
 //! It is changed only through its shard's log. Members also pass committed versions to each other, so each has
 //! one even when it holds no data. Nothing here does I/O.
 
+mod access;
 mod bridges;
 mod definitions;
 mod edit;
@@ -17,6 +18,7 @@ use tidegate_event::{Bucket, MemberName, RegionName, SiteName, key_tag};
 use tidegate_queue::Turns;
 use tidegate_wire::Founding;
 
+pub use self::access::{Grant, TokenDefinition};
 pub use self::bridges::{KafkaDefinition, KafkaFormat, RegistryDefinition, SourceDefinition, SourceStart};
 pub use self::definitions::{Definitions, Partition, Policy, RegionDefinition, RegionKind};
 pub(crate) use self::edit::Edit;
@@ -29,6 +31,9 @@ pub use self::queues::{
 pub use self::subscriptions::{Interest, Revision, Subscription, SubscriptionDefinition, SubscriptionStep};
 use crate::id::{CopyId, MemberId};
 use crate::{ShardError, ShardId};
+
+/// A surviving member's shards may have heard of later versions than its catalog.
+const REFOUNDING_GAP: u64 = 1000;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -103,6 +108,8 @@ pub struct Catalog {
     pub(crate) version: u64,
     /// Drawn when the site is founded, so that members of two sites of one name never mix.
     pub(crate) founding: u64,
+    /// The first founding, which a restored site keeps.
+    lineage: u64,
     /// How many shards the buckets are spread over.
     pub(crate) hashed_shards: u16,
     pub(crate) definitions: Definitions,
@@ -131,7 +138,8 @@ impl Catalog {
         let shards = (0..hashed_shards + definitions.partitions.len() as u16).map(ShardId).chain([ShardId::CATALOG]);
         let alone = Placement { voters: vec![CopyId::new(founder.0, 0)], is_settled: true, ..Placement::default() };
         let placements = shards.map(|shard| (shard, alone.clone())).collect();
-        let mut catalog = Self { version: 1, founding, hashed_shards, definitions, placements, ..Self::default() };
+        let mut catalog =
+            Self { version: 1, founding, lineage: founding, hashed_shards, definitions, placements, ..Self::default() };
         for (id, profile) in [founder].into_iter().chain(others) {
             catalog.enrol(id, profile);
         }
@@ -139,6 +147,23 @@ impl Catalog {
         catalog.follow_sources();
         catalog.replan(&Outlook::default(), true);
         catalog
+    }
+
+    /// This site founded anew, on one member that has a copy of every shard. What its file defines counts, and nothing
+    /// is removed for being absent from it.
+    pub(crate) fn refound(&self, founding: u64, id: MemberId, profile: Profile) -> Self {
+        let mut next = Self { version: self.version + REFOUNDING_GAP, founding, ..self.clone() };
+        let namesake = self.members.values().find(|member| member.profile.name == profile.name);
+        let before = namesake.map(|member| member.profile.definitions.queues_in(&profile.definitions));
+        next.definitions.take_in(Some(&before.unwrap_or_default()), &profile.definitions);
+        next.definitions.regions.retain(|region, _| !self.destroying.contains_key(region));
+        next.definitions.policy = profile.definitions.policy;
+        next.members = [(id, Member { profile, standing: Standing::Active })].into();
+        let alone = Placement { voters: vec![CopyId::new(id, next.version)], is_settled: true, ..Placement::default() };
+        next.placements.values_mut().for_each(|placement| placement.clone_from(&alone));
+        next.follow_listeners(&self.definitions);
+        next.follow_sources();
+        next
     }
 
     /// The catalog of a site that has one member.
@@ -156,6 +181,14 @@ impl Catalog {
 
     pub fn founding(&self) -> Founding {
         Founding(self.founding)
+    }
+
+    pub fn hashed_shards(&self) -> u16 {
+        self.hashed_shards
+    }
+
+    pub fn lineage(&self) -> u64 {
+        self.lineage
     }
 
     /// Whether some shard may still have entries of a region that has been destroyed.

@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::try_join_all;
+use futures_util::future::{join_all, try_join_all};
 use tidegate_event::{RegionName, SiteName};
 use tidegate_queue::QueueKind;
 use tidegate_region::Verdict;
+use tidegate_wire::Transport;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio_util::sync::DropGuard;
@@ -29,6 +30,7 @@ const DESTROY_TIMEOUT: Duration = Duration::from_secs(50);
 pub struct Seat {
     /// The cluster port.
     pub listener: TcpListener,
+    pub transport: Transport,
     /// Where to look for the site.
     pub members: Vec<String>,
 }
@@ -183,18 +185,30 @@ impl Cluster {
         if !self.catalog().is_founded() {
             self.node.admitted()?;
         }
-        if let Operation::CreateRegion(_, _, Some(rule)) = &operation {
+        let (rules, listeners, destroyed): (Vec<_>, Vec<_>, Vec<_>) = match &operation {
+            Operation::CreateRegion(_, _, Some(rule)) => (vec![rule], vec![], vec![]),
+            Operation::SetListener(name, _) => (vec![], vec![name], vec![]),
+            Operation::DestroyRegion(region) => (vec![], vec![], vec![region]),
+            Operation::Redefine(change) => {
+                let [before, after] = &**change;
+                let rules = after.regions.values().map(|region| &region.resolver).collect();
+                let destroyed = before.regions.keys().filter(|name| !after.regions.contains_key(*name)).collect();
+                (rules, after.listeners.keys().collect(), destroyed)
+            }
+            _ => Default::default(),
+        };
+        for rule in rules {
             self.node.data.settings.resolvers.prepare(rule).map_err(ShardError::Conflict)?;
         }
         let moves = self.node.edit(Edit::Operate(operation.clone()), simulate).await?;
-        if let Operation::SetListener(name, _) = &operation {
-            let _ = tokio::time::timeout(NEWS_TIMEOUT, self.spread_news_of(name)).await;
-        }
-        if let Operation::DestroyRegion(region) = operation {
-            let mut catalogs = self.node.surroundings.catalogs.subscribe();
+        let _ =
+            tokio::time::timeout(NEWS_TIMEOUT, join_all(listeners.into_iter().map(|name| self.spread_news_of(name))))
+                .await;
+        for region in destroyed {
+            let mut catalogs = self.catalogs();
             let destroyed = tokio::time::timeout(
                 DESTROY_TIMEOUT,
-                catalogs.wait_for(|catalog| !catalog.destroying.contains_key(&region)),
+                catalogs.wait_for(|catalog| !catalog.destroying.contains_key(region)),
             );
             let late = || {
                 ShardError::NotServing(format!("region {region} is gone, but some shard has yet to remove its entries"))

@@ -17,7 +17,7 @@ const FORMAT: u32 = 1;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Identity {
-    site: SiteName,
+    pub(crate) site: SiteName,
     pub(crate) member: MemberId,
     /// Whether the member has ever been ready. If the catalog then lacks it, it was removed.
     pub(crate) has_joined: bool,
@@ -25,6 +25,32 @@ pub(crate) struct Identity {
     pub(crate) catalog: Catalog,
     /// The copies whose folders are complete. If one of these is missing, it was lost.
     pub(crate) copies: BTreeMap<ShardId, CopyId>,
+}
+
+impl Identity {
+    pub(crate) fn new(site: SiteName) -> Self {
+        let (catalog, copies) = Default::default();
+        Self { site, member: MemberId(id::random() as u32), has_joined: false, catalog, copies }
+    }
+
+    pub(crate) fn load(folder: &Folder) -> Result<Self, StorageError> {
+        folder.open(FILE)?.load(u64::MAX, MAGIC, FORMAT)
+    }
+
+    pub(crate) fn save(&self, folder: &Folder) -> Result<(), StorageError> {
+        folder.save(FILE, MAGIC, FORMAT, self)
+    }
+}
+
+/// The folder is this process's until the result is dropped.
+pub(crate) fn lock(folder: &Folder) -> Result<File, OpenError> {
+    let lock = folder.open_or_create("lock")?;
+    if lock.try_lock()? { Ok(lock) } else { Err(OpenError::InUse(folder.path().into())) }
+}
+
+/// Whether a member has ever stored anything in it.
+pub(crate) fn is_used(folder: &Folder) -> Result<bool, StorageError> {
+    Ok(folder.list()?.iter().any(|name| name == FILE || name.starts_with("shard-")))
 }
 
 /// A data folder that this process has to itself, until it is released or dropped.
@@ -40,21 +66,16 @@ impl DataFolder {
     /// Locks the folder and checks that it matches `settings`, or makes a new member in it.
     pub fn claim(folder: Folder, settings: Settings) -> Result<Self, OpenError> {
         folder.create()?;
-        let lock = folder.open_or_create("lock")?;
-        if !lock.try_lock()? {
-            return Err(OpenError::InUse(folder.path().into()));
-        }
+        let lock = lock(&folder)?;
         if !folder.has(FILE)? {
-            if folder.list()?.iter().any(|name| name.starts_with("shard-")) {
+            if is_used(&folder)? {
                 return Err(OpenError::Missing(folder.path().join(FILE)));
             }
-            let (site, member, (catalog, copies)) =
-                (settings.site.clone(), MemberId(id::random() as u32), Default::default());
-            folder.save(FILE, MAGIC, FORMAT, &Identity { site, member, has_joined: false, catalog, copies })?;
+            Identity::new(settings.site.clone()).save(&folder)?;
         }
         // A killed process may have left its last change in the page cache alone.
         folder.sync()?;
-        let identity: Identity = folder.open(FILE)?.load(u64::MAX, MAGIC, FORMAT)?;
+        let identity = Identity::load(&folder)?;
         let (path, stored) = (folder.path().into(), identity.catalog.hashed_shards);
         match settings.shards {
             _ if identity.site != settings.site => {
@@ -77,7 +98,7 @@ impl DataFolder {
         let mut changed = identity.clone();
         change(&mut changed);
         if changed != *identity {
-            self.folder.save(FILE, MAGIC, FORMAT, &changed)?;
+            changed.save(&self.folder)?;
             *identity = changed;
         }
         Ok(())

@@ -3,12 +3,14 @@
 //! [`Cluster`] is what the rest of a member sees: it takes any request to the leader of its shard. A lone
 //! member runs the same code with no network. openraft's types appear in no file, message or signature.
 
+mod backup;
 mod bulletins;
 mod catalog;
 mod cluster;
 mod error;
 mod id;
 mod identity;
+mod inspection;
 mod meters;
 mod network;
 mod node;
@@ -32,17 +34,19 @@ mod tail;
 mod usage;
 mod writes;
 
+pub use backup::{Backup, BackupSummary, RestoreError, recover, restore, verify_backup};
 pub use bulletins::{Bulletin, BulletinReader};
 pub use catalog::{
-    Catalog, Definitions, FileDefinition, Interest, KafkaDefinition, KafkaFormat, ListenerDefinition, Move, Operation,
-    Partition, Policy, Profile, RegionDefinition, RegionKind, RegistryDefinition, Revision, Role, Secret,
+    Catalog, Definitions, FileDefinition, Grant, Interest, KafkaDefinition, KafkaFormat, ListenerDefinition, Move,
+    Operation, Partition, Policy, Profile, RegionDefinition, RegionKind, RegistryDefinition, Revision, Role, Secret,
     SenderDefinition, SinkDefinition, SourceDefinition, SourceStart, Standing, Start, Subscription,
-    SubscriptionDefinition, SubscriptionStep, TurnStep, WebhookDefinition,
+    SubscriptionDefinition, SubscriptionStep, TokenDefinition, TurnStep, WebhookDefinition,
 };
 pub use cluster::{Cluster, Consistency, Seat};
 pub use error::{OpenError, ShardError};
 pub use id::ShardId;
 pub use identity::DataFolder;
+pub use inspection::{Inspection, inspect};
 pub use meters::{LinkMeters, Meters, QueueTotals, RegionTotals, seconds};
 pub use overview::{CopyOverview, MemberOverview, Overview, ShardOverview};
 pub use queue::{Feed, Queue, QueueStatus};

@@ -76,9 +76,10 @@ impl Node {
         }
         let surroundings =
             Arc::new(Surroundings::new(&data.settings, identity.member, data.folder.clone(), identity.catalog));
+        let transport = seat.as_ref().map(|seat| seat.transport.clone()).unwrap_or_default();
         let (listener, seeds) = seat.map(|seat| (seat.listener, seat.members)).unzip();
         let node = Arc::new(Self {
-            peers: Peers::new(surroundings.clone(), profile.address.clone()).into(),
+            peers: Peers::new(surroundings.clone(), transport, profile.address.clone()).into(),
             search: seeds.map(Search::new),
             admission: watch::Sender::new(Admission::Joining("the member is starting".into())),
             data,

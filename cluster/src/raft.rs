@@ -21,6 +21,7 @@ use self::log_store::LogStore;
 use self::machine::Machine;
 pub(crate) use self::messages::answer;
 use crate::ShardError;
+use crate::id::CopyId;
 use crate::network::Peers;
 use crate::shard::Replica;
 
@@ -59,6 +60,10 @@ pub(crate) struct Holders {
 }
 
 impl Holders {
+    pub(crate) fn alone(copy: CopyId) -> Self {
+        Self { voters: vec![[copy.0].into()], all: [copy.0].into() }
+    }
+
     fn of(membership: &Membership<u64, EmptyNode>) -> Self {
         Self { voters: membership.get_joint_config().clone(), all: membership.nodes().map(|(id, _)| *id).collect() }
     }
@@ -163,7 +168,7 @@ mod tests {
                 hooks: Default::default(),
             };
             let surroundings = Surroundings::new(&settings, MemberId(1), folder.clone(), Catalog::default());
-            shard::create(&folder).unwrap();
+            shard::files::create(&folder).unwrap();
             let replica = Replica::open(ShardId(0), CopyId(1), &folder, settings.limits(1), surroundings.into());
             let replica = Arc::new(replica.unwrap());
             Ok(((), LogStore(replica.clone()), Machine(replica)))

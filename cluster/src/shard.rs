@@ -1,7 +1,7 @@
 //! This member's copy of one shard.
 
 mod failure;
-mod files;
+pub(crate) mod files;
 mod group;
 mod leader;
 mod led;
@@ -22,7 +22,6 @@ use tidegate_queue::retention::Holding;
 use tidegate_queue::{Commit, QueueName};
 use tidegate_region::{Table, Verdict};
 
-pub(crate) use self::files::create;
 pub(crate) use self::group::{Change, Group, Leadership};
 pub(crate) use self::leader::Chore;
 use self::leader::Leader;
@@ -53,7 +52,7 @@ pub(crate) fn commits(records: Vec<(u64, Bytes)>) -> Result<Vec<Commit>, Malform
 /// A running copy. Clones share it.
 #[derive(Clone)]
 pub(crate) struct Shard {
-    replica: Arc<Replica>,
+    pub(crate) replica: Arc<Replica>,
     raft: Raft,
     leader: Arc<Leader>,
 }
@@ -200,7 +199,14 @@ impl Shard {
         let (segments, unsaved_from) = (self.replica.log.extents(), self.replica.state.store.checkpoint().index() + 1);
         let ledger = self.replica.state.ledger();
         let wanted = |(queue, turn): &(QueueName, u64)| ledger.wanted_from(queue, *turn);
-        Holding { segments, unsaved_from, queued_from: queues.iter().map(wanted).min().unwrap_or(u64::MAX) }
+        let mut pins = self.replica.pins.lock();
+        pins.retain(|pin| pin.strong_count() > 0);
+        let pinned = pins.iter().filter_map(|pin| pin.upgrade().map(|from| *from));
+        Holding {
+            segments,
+            unsaved_from,
+            queued_from: queues.iter().map(wanted).chain(pinned).min().unwrap_or(u64::MAX),
+        }
     }
 
     /// Gives up the log through `index`, which the checkpoint covers.

@@ -34,7 +34,7 @@ pub trait Sink: Send + Sync {
 #[derive(Clone, Default)]
 #[cfg_attr(not(feature = "kafka"), expect(dead_code))]
 pub(crate) struct Carrier {
-    /// The site and its founding, which no other site has, not even a new one of its name.
+    /// The site and its lineage, which no other site has, not even a new one of its name.
     pub(crate) via: String,
     /// None for what is told or replayed apart from the lanes.
     pub(crate) lane: Option<Queue>,
@@ -42,7 +42,7 @@ pub(crate) struct Carrier {
 
 impl Carrier {
     pub(crate) fn of(shards: &Shards, lane: Option<&Queue>) -> Self {
-        Self { via: format!("{}/{:016x}", shards.site(), shards.catalog().founding().0), lane: lane.cloned() }
+        Self { via: format!("{}/{:016x}", shards.site(), shards.catalog().lineage()), lane: lane.cloned() }
     }
 }
 

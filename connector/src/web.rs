@@ -14,10 +14,8 @@ use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
-use tidegate_event::decode_text;
+use tidegate_wire::read_roots;
 
 /// How much of an answer is quoted.
 const QUOTED_BYTES: usize = 300;
@@ -50,7 +48,7 @@ impl Web {
     /// It trusts the certificates in `ca_file`, or else the system's. An error names that file.
     pub(crate) fn new(url: &Uri, ca_file: Option<&Path>) -> Result<Self, String> {
         let roots = match ca_file {
-            Some(file) => read_roots(file).map_err(|cause| format!("{}: {cause}", file.display()))?.into(),
+            Some(file) => read_roots(file)?.into(),
             None if url.scheme_str() == Some("https") => system_roots(),
             None => RootCertStore::empty().into(),
         };
@@ -107,20 +105,6 @@ pub(crate) async fn read(mut body: Incoming, limit: usize, timeout: Duration) ->
 /// HTTP libraries put the cause that people need at the end of a chain.
 fn root_cause<'a>(error: &'a (dyn Error + 'static)) -> &'a dyn Error {
     std::iter::successors(Some(error), |error| (*error).source()).last().unwrap_or(error)
-}
-
-fn read_roots(file: &Path) -> Result<RootCertStore, Box<dyn Error>> {
-    let (mut bytes, mut roots) = (Vec::new(), RootCertStore::empty());
-    std::io::Read::read_to_end(&mut std::io::Read::take(std::fs::File::open(file)?, 4 << 20), &mut bytes)?;
-    let text = String::from_utf8_lossy(&decode_text(&bytes)?)
-        .split(['\r', '\n'])
-        .map(str::trim)
-        .collect::<Vec<_>>()
-        .join("\n");
-    for certificate in CertificateDer::pem_slice_iter(text.trim_start_matches('\u{feff}').as_bytes()) {
-        roots.add(certificate?)?;
-    }
-    if roots.is_empty() { Err("it has no certificate in PEM".into()) } else { Ok(roots) }
 }
 
 fn system_roots() -> Arc<RootCertStore> {

@@ -1,5 +1,7 @@
 // Calling the member that served the page.
 
+export class Unauthorized extends Error {}
+
 /** Numbers keep their digits where the browser allows, so that a value is shown as it was written.
  * @param {string} line */
 function parseExactly(line) {
@@ -12,10 +14,14 @@ function parseExactly(line) {
 /** @param {string} path After `v1/`.
  * @param {RequestInit} [options] */
 async function send(path, options) {
-  const answer = await fetch(`v1/${path}`, options);
+  const [headers, token] = [new Headers(options?.headers), sessionStorage.getItem('token')];
+  if (token) headers.set('Authorization', `Bearer ${token}`);
+  const answer = await fetch(`v1/${path}`, { ...options, headers });
   if (!answer.ok) {
     const problem = await answer.json().catch(() => ({}));
-    throw new Error(problem.detail ?? `the member has answered ${answer.status}`);
+    throw new (answer.status === 401 ? Unauthorized : Error)(
+      problem.detail ?? `the member has answered ${answer.status}`,
+    );
   }
   return answer;
 }

@@ -1,5 +1,5 @@
 // Choosing the page and the theme, and asking for the site's status every second.
-import { call, cause } from './api.js';
+import { Unauthorized, call, cause } from './api.js';
 import { record } from './charts.js';
 import { cluster } from './cluster.js';
 import { conflicts } from './conflicts.js';
@@ -31,10 +31,12 @@ function turn() {
 async function poll() {
   /** @type {Status | null} */
   const status = await call('status', { signal: AbortSignal.timeout(PATIENCE_MILLIS) }).catch((error) => {
+    if (error instanceof Unauthorized) return askForToken();
     const since = latest ? ` This is the state at ${latest.time.toLocaleTimeString('en-GB')}.` : '';
     element('lost').textContent = `The member does not answer (${cause(error)}).${since} Trying again.`;
     return null;
   });
+  if (!element('login').hidden) return;
   setTimeout(poll, 1000);
   element('lost').hidden = status !== null;
   record(status);
@@ -44,6 +46,21 @@ async function poll() {
     document.title = `${status.site} · Tidegate`;
     page?.update(status);
   }
+}
+
+function askForToken() {
+  element('refusal').textContent = sessionStorage.getItem('token') ? 'The site does not know that token.' : '';
+  element('lost').hidden = element('logout').hidden = true;
+  element('login').hidden = false;
+  element('token').focus();
+  return null;
+}
+
+/** The page is loaded again, so that nothing stays that another token has read.
+ * @param {string} token */
+function useToken(token) {
+  sessionStorage.setItem('token', token);
+  location.reload();
 }
 
 /** @param {string | null} theme None follows the system. */
@@ -58,6 +75,12 @@ function paint(theme) {
 }
 
 paint(localStorage.getItem('theme'));
+element('logout').hidden = !sessionStorage.getItem('token');
+element('logout').onclick = () => useToken('');
+element('login').onsubmit = (event) => {
+  event.preventDefault();
+  useToken(/** @type {HTMLInputElement} */ (element('token')).value.trim());
+};
 addEventListener('hashchange', turn);
 turn();
 poll();

@@ -182,3 +182,14 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, site: london, queue: incoming}
             exp_annotations: {summary: 'Records were removed before the source incoming of london read them'}
+  - interval: 1m
+    input_series:
+      - series: 'tidegate_certificate_expiry_timestamp_seconds{site="london", instance="a:7070"}'
+        values: 1815600+0x40
+    alert_rule_test:
+      - {alertname: TidegateCertificateExpiring, eval_time: 15m}
+      - alertname: TidegateCertificateExpiring
+        eval_time: 28m
+        exp_alerts:
+          - exp_labels: {severity: warning, site: london, instance: 'a:7070'}
+            exp_annotations: {summary: 'A certificate of a:7070 of london is about to expire'}

@@ -95,3 +95,8 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: 'The disk of {{ $labels.instance }} of {{ $labels.site }} is slow'
+      - alert: TidegateCertificateExpiring
+        expr: tidegate_certificate_expiry_timestamp_seconds - time() < 21 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: 'A certificate of {{ $labels.instance }} of {{ $labels.site }} is about to expire'

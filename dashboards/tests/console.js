@@ -21,6 +21,11 @@ try {
   const seeNoMarkup = async () => assert.equal(await page.locator('main img').count(), 0);
 
   assert.match((await page.goto(url)).headers()['content-security-policy'], /default-src 'none'/);
+  await page.getByLabel('This site needs a token').fill('wrong');
+  await page.keyboard.press('Enter');
+  await see('The site does not know that token.');
+  await page.getByLabel('This site needs a token').fill('root-secret');
+  await page.keyboard.press('Enter');
   await see('In step with b');
   await seeLinks('b to a: connected; a to b: connected');
   assert.equal(await page.locator('canvas').count(), 2);

@@ -27,6 +27,7 @@ pub use line::Line;
 pub use marks::Marks;
 pub use name::{
     IndexName, ListenerName, MemberName, NameError, QueryName, RegionName, SiteName, SourceName, SubscriptionName,
+    TokenName,
 };
 pub use run::{Audience, Context, ContextError, MAX_CLIENT_BYTES, MAX_META_BYTES, Run, RunsBuilder, Source};
 pub use text::{TextDecoder, TextError, decode_text};

@@ -92,6 +92,10 @@ name!(
     SourceName, "source", 64, "-_."
 );
 name!(
+    /// The name of a token, unique within its site.
+    TokenName, "token", 64, "-_."
+);
+name!(
     /// The name of a durable subscription, unique within its site.
     SubscriptionName, "subscription", 64, "-_."
 );

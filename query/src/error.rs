@@ -18,6 +18,8 @@ pub enum QueryError {
     /// It names a region that the site does not have.
     #[error("{0}")]
     Unknown(String),
+    #[error("{0}")]
+    Forbidden(String),
     #[error("the query has run into its timeout of {0:?}")]
     Timeout(Duration),
     #[error("the query needs more than its {} MiB of memory to sort, group, join or hold a subquery; narrow it, or add a LIMIT", .0 >> 20)]

@@ -4,6 +4,7 @@
 
 mod buffer;
 mod frame;
+mod inspection;
 mod recovery;
 mod segment;
 mod shelf;
@@ -18,6 +19,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tidegate_event::Time;
 
+pub use self::inspection::inspect;
 use self::shelf::{Found, Shelf};
 use self::writer::{Job, Writer};
 use crate::StorageError;

@@ -48,19 +48,24 @@ impl Desk {
     }
 
     async fn respond(&mut self, request: Request) -> Result<Response, ShardError> {
+        let (catalog, peer) = (self.shards.catalog(), self.peer.clone());
+        let peer = &peer.ok_or_else(|| ShardError::Conflict("a request is out of turn".into()))?;
+        catalog.check_feeder(peer)?;
         Ok(match request {
             Request::Exchange(news) => {
                 self.shared.hear(news);
-                let peer = self.peer.as_ref().ok_or_else(|| ShardError::Conflict("a request is out of turn".into()))?;
+
                 let news = self.shards.hear(peer, self.shared.clone()).await?.atlas.tell(&mut self.shared);
                 Response::Exchange { news, epochs: self.shards.survey().await?.epochs() }
             }
+            // To a site that may not write a region, this one does not have it.
+            Request::Compare(region) if !catalog.may_feed(peer, &region) => Response::Compare(None),
             Request::Compare(region) => {
                 let survey = self.shards.survey().await?;
-                let filtered = |peer: &SiteName| {
-                    Some(Sight::Disclosed(survey.catalog().lens_for(peer, &region)?.clone(), peer.clone()))
-                };
-                let sight = self.peer.as_ref().and_then(filtered).unwrap_or(Sight::All);
+                let sight = survey
+                    .catalog()
+                    .lens_for(peer, &region)
+                    .map_or(Sight::All, |lens| Sight::Disclosed(lens.clone(), peer.clone()));
                 self.comparing = match self.shards.compare(&survey, &region, sight).await {
                     Err(ShardError::Unknown(_)) => None,
                     comparison => Some((region.clone(), comparison?)),
@@ -76,7 +81,10 @@ impl Desk {
                 outlines.iter().for_each(|outline| codec::append(&mut bulk, &(&outline.key, &outline.entry)));
                 Response::Outlines(count as u32, bulk.into())
             }
-            Request::Learn(epochs, lessons) => Response::Learn(self.shards.learn(epochs, lessons).await?),
+            Request::Learn(epochs, mut lessons) => {
+                lessons.retain(|lesson| catalog.may_feed(peer, &lesson.region));
+                Response::Learn(self.shards.learn(epochs, lessons).await?)
+            }
         })
     }
 

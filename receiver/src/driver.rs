@@ -10,6 +10,8 @@ use std::time::{Duration, Instant};
 use futures_util::future::{BoxFuture, FutureExt};
 use parking_lot::Mutex;
 use tidegate_cluster::Shards;
+use tidegate_event::SiteName;
+use tidegate_wire::{Stream, Transport};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
@@ -43,17 +45,16 @@ impl Receiver {
     }
 
     /// Serves senders until it is dropped, which ends their connections.
-    pub async fn serve(self, listener: TcpListener) {
+    pub async fn serve(self, listener: TcpListener, transport: Transport) {
         let mut connections = JoinSet::new();
         loop {
             tokio::select! {
                 Some(_) = connections.join_next() => {}
                 accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
                     Ok((stream, address)) => {
-                        let receiver = self.clone();
+                        let (receiver, transport) = (self.clone(), transport.clone());
                         connections.spawn(async move {
-                            let ending = async { stream.set_nodelay(true).map(|()| receiver.converse(stream, address))?.await };
-                            let ending = ending.await;
+                            let ending = receiver.answer(transport.accept(stream).await, address).await;
                             tracing::debug!(%address, ?ending, "a connection has ended");
                         });
                     }
@@ -66,10 +67,25 @@ impl Receiver {
         }
     }
 
-    /// Serves one connection to its end.
-    pub async fn converse(&self, stream: impl AsyncRead + AsyncWrite, address: impl Display) -> io::Result<()> {
+    async fn answer(&self, stream: io::Result<Stream>, address: impl Display) -> io::Result<()> {
+        if let Some(cause) = stream.as_ref().err().filter(|cause| cause.kind() == io::ErrorKind::PermissionDenied) {
+            self.complain(&address, format!("refused a connection: {cause}"));
+        }
+        let stream = stream?;
+        let certified = stream.sites();
+        self.converse(stream, certified, address).await
+    }
+
+    /// Serves one connection to its end. Under TLS, the caller must be one of the sites that are `certified`.
+    pub async fn converse(
+        &self,
+        stream: impl AsyncRead + AsyncWrite,
+        certified: Option<Vec<SiteName>>,
+        address: impl Display,
+    ) -> io::Result<()> {
         let ((mut reader, mut writer), shards) = (tokio::io::split(stream), &self.shards);
         let mut session = Session::new(shards.site().clone(), self.callers.clone(), shards.serving(), now());
+        session.certified = certified;
         let mut idle = Some(Desk::new(shards.clone()));
         let mut busy: Option<BoxFuture<'_, _>> = None;
         let mut input = Vec::with_capacity(64 << 10);

@@ -109,6 +109,9 @@ impl Intake {
 
     fn enter(&mut self, catalog: &Arc<Catalog>, [here, peer]: [&SiteName; 2], theirs: &Context) -> Result<(), String> {
         let Context { source, client, meta } = theirs;
+        if !catalog.may_feed(peer, &source.region) {
+            return Err(format!("site {here} does not allow site {peer} to write region {}", source.region));
+        }
         let ours = Source { via: peer.clone(), audience: Audience::Everyone, ..source.clone() };
         let context = Context::new(ours, client.as_deref(), meta.as_deref().map(str::as_bytes));
         let entered = self.open.enter(catalog, context.map_err(|cause| cause.to_string())?);

@@ -33,6 +33,8 @@ enum Refusal {
     SameName(SiteName),
     #[error("another site named {0} is connected, and no two sites may share a name")]
     Namesake(SiteName),
+    #[error("the sender claims to be site {0}, which its certificate does not name")]
+    Impostor(SiteName),
     #[error(transparent)]
     NotServing(#[from] ShardError),
 }
@@ -63,6 +65,8 @@ pub(crate) enum Work {
 #[derive(Debug)]
 pub(crate) struct Session {
     site: SiteName,
+    /// Under TLS, the sites that the caller's certificate names.
+    pub(crate) certified: Option<Vec<SiteName>>,
     callers: Arc<Callers>,
     /// An error while this member does not serve.
     catalog: Result<Arc<Catalog>, ShardError>,
@@ -93,6 +97,7 @@ impl Session {
         let (intake, received, submitted, acknowledged, request, is_working, is_skipping, complaint) =
             Default::default();
         Self {
+            certified: None,
             site,
             callers,
             catalog,
@@ -224,7 +229,7 @@ impl Session {
             match received.map_err(Refusal::from).and_then(|message| self.handle_message(message, now)) {
                 Ok(()) => {}
                 // A stranger would not understand a refusal.
-                Err(stranger @ Refusal::Wire(WireError::Stranger(_))) => {
+                Err(stranger @ Refusal::Wire(WireError::Stranger(_) | WireError::Tls)) => {
                     (self.phase, self.complaint) = (Phase::Closed, Some(format!("refused a connection: {stranger}")));
                 }
                 Err(refusal) => self.phase = Phase::Failing { reason: refusal.to_string() },
@@ -236,15 +241,18 @@ impl Session {
     fn handle_message(&mut self, message: Message, now: Instant) -> Result<(), Refusal> {
         match (message, &self.phase) {
             (Message::Hello(hello), Phase::Greeting) => self.greet(hello, now)?,
-            (Message::Heartbeat, Phase::Open { .. }) => {}
+            (Message::Heartbeat, Phase::Open { peer, .. }) => {
+                self.catalog.iter().try_for_each(|catalog| catalog.check_feeder(peer))?
+            }
             (Message::Batch(..), Phase::Open { .. }) if self.is_skipping => {}
             (Message::Rewound, Phase::Open { .. }) if self.is_skipping && !self.is_working => self.is_skipping = false,
             (Message::Request(request), Phase::Open { .. }) => self.request = Some(request),
             (Message::Batch(sequence, manifest, runs), Phase::Open { peer, .. })
                 if sequence == self.received.next() =>
             {
-                let Some(rejected) = self.intake.add(&self.catalog.clone()?, [&self.site, peer], &manifest, &runs)?
-                else {
+                let catalog = self.catalog.clone()?;
+                catalog.check_feeder(peer)?;
+                let Some(rejected) = self.intake.add(&catalog, [&self.site, peer], &manifest, &runs)? else {
                     self.is_skipping = true;
                     if !self.is_working {
                         self.ask_again(now);
@@ -264,12 +272,16 @@ impl Session {
     }
 
     fn greet(&mut self, Hello { from, founding, to, shard }: Hello, now: Instant) -> Result<(), Refusal> {
-        let ours = self.catalog.clone()?.founding();
-        if from == self.site {
+        let catalog = self.catalog.clone()?;
+        let ours = catalog.founding();
+        if self.certified.as_ref().is_some_and(|sites| !sites.contains(&from)) {
+            return Err(Refusal::Impostor(from));
+        } else if from == self.site {
             return Err(if founding == ours { Refusal::Itself(from) } else { Refusal::SameName(from) });
         } else if to != self.site {
             return Err(Refusal::OtherSite { ours: self.site.clone(), wanted: to });
         }
+        catalog.check_feeder(&from)?;
         let claim = self.callers.admit(&from, founding).ok_or_else(|| Refusal::Namesake(from.clone()))?;
         tracing::debug!(site = %from, shard, "a sender has connected");
         self.channel.send(Message::Welcome(ours), now);

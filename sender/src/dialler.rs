@@ -7,8 +7,9 @@ use std::{fmt, io};
 
 use futures_util::future::{BoxFuture, FutureExt};
 use tidegate_cluster::{LinkMeters, SenderDefinition, Shards};
+use tidegate_event::SiteName;
+use tidegate_wire::Transport;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadHalf, WriteHalf};
-use tokio::net::TcpStream;
 
 use crate::meter::{Allowance, Meter};
 
@@ -16,7 +17,7 @@ pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 
-type Dial = dyn Fn(String) -> BoxFuture<'static, io::Result<Box<dyn Stream>>> + Send + Sync;
+type Dial = dyn Fn(String, SiteName) -> BoxFuture<'static, io::Result<Box<dyn Stream>>> + Send + Sync;
 
 #[derive(Clone)]
 pub struct Dialler {
@@ -33,19 +34,19 @@ impl fmt::Debug for Dialler {
 
 impl Dialler {
     pub fn new<S: Stream + 'static, F: Future<Output = io::Result<S>> + Send + 'static>(
-        dial: impl Fn(String) -> F + Send + Sync + 'static,
+        dial: impl Fn(String, SiteName) -> F + Send + Sync + 'static,
     ) -> Self {
         Self {
-            dial: Arc::new(move |address| dial(address).map(|stream| Ok(Box::new(stream?) as _)).boxed()),
+            dial: Arc::new(move |address, site| dial(address, site).map(|stream| Ok(Box::new(stream?) as _)).boxed()),
             allowance: None,
             meters: None,
         }
     }
 
-    pub fn tcp() -> Self {
-        Self::new(async |address| {
-            let stream = TcpStream::connect(address).await?;
-            stream.set_nodelay(true).map(|()| stream)
+    pub fn over(transport: Transport) -> Self {
+        Self::new(move |address: String, site| {
+            let transport = transport.clone();
+            async move { transport.connect(&address, &site).await }
         })
     }
 
@@ -58,13 +59,13 @@ impl Dialler {
         }
     }
 
-    pub(crate) fn dial(&self, address: String) -> BoxFuture<'static, io::Result<Socket>> {
+    pub(crate) fn dial(&self, address: String, site: &SiteName) -> BoxFuture<'static, io::Result<Socket>> {
         let (meter, meters) = (self.allowance.clone().map(Meter::new), self.meters.clone());
         let socket = |stream| {
             let (reader, writer) = tokio::io::split(stream);
             Socket { reader, writer, meter, meters }
         };
-        (self.dial)(address).map(move |stream| stream.map(socket)).boxed()
+        (self.dial)(address, site.clone()).map(move |stream| stream.map(socket)).boxed()
     }
 }
 

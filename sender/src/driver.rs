@@ -46,8 +46,9 @@ pub(crate) async fn run(
     let mut timer = std::pin::pin!(tokio::time::sleep_until(link.poll_timeout().into()));
     loop {
         if link.is_waiting() {
-            connection =
-                link.poll_dial(now()).map_or(Connection::None, |address| Connection::Dialling(dialler.dial(address)));
+            connection = link
+                .poll_dial(now())
+                .map_or(Connection::None, |address| Connection::Dialling(dialler.dial(address, link.site())));
             burying = None;
         }
         link.fill(now())?;

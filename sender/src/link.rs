@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use tidegate_cluster::LinkMeters;
-use tidegate_event::{Epoch, Time};
+use tidegate_event::{Epoch, SiteName, Time};
 use tidegate_queue::{Backoff, Continuity, Dispatcher, Letter, QueueState, Report, Stall, Supply};
 use tidegate_wire::{Channel, Hello, Message, SILENCE_LIMIT, Sequence, WireError};
 
@@ -105,6 +105,10 @@ impl Link {
             self.phase = Phase::Dialling { until: now + SILENCE_LIMIT };
             Some(self.route.addresses[0].clone())
         }
+    }
+
+    pub(crate) fn site(&self) -> &SiteName {
+        &self.route.hello.to
     }
 
     /// True between connections: the driver drops its socket, or its attempt at one, and any storing of letters.

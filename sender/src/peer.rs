@@ -55,7 +55,7 @@ impl Peer {
         address: &str,
     ) -> Result<Self, LinkError> {
         let founding = shards.serving()?.founding();
-        let socket = tokio::time::timeout(SILENCE_LIMIT, dialler.dial(address.into())).await;
+        let socket = tokio::time::timeout(SILENCE_LIMIT, dialler.dial(address.into(), site)).await;
         let socket = socket.unwrap_or_else(|_| Err(io::Error::other("the connection timed out")));
         let socket = socket.map_err(|cause| LinkError::Lost(format!("{address}: {cause}")))?;
         let ((outbox, outgoing), (incoming, inbox), carried) = (mpsc::channel(1), mpsc::channel(1), Arc::default());

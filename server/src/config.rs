@@ -1,5 +1,6 @@
 //! A member's configuration, checked as a whole.
 
+mod access;
 mod address;
 mod bridge;
 mod cluster;
@@ -7,6 +8,8 @@ mod environment;
 mod error;
 mod file;
 mod index;
+pub(crate) mod plan;
+mod portable;
 mod queue;
 mod resolver;
 pub(crate) mod settings;
@@ -23,10 +26,12 @@ use tidegate_connector::Sinks;
 use tidegate_event::{IndexName, RegionName, decode_text};
 use tidegate_query::Limits;
 use tidegate_queue::{QueueDefinition, Regions};
+use tidegate_wire::{CertificateFiles, Transport};
 use toml::Spanned;
 use toml::de::{DeTable, Deserializer};
 
-use self::address::check_port;
+pub(crate) use self::access::{ApiPort, digest_of};
+pub(crate) use self::address::is_loopback;
 use self::bridge::Origin;
 pub(crate) use self::cluster::ClusterPort;
 pub use self::error::ConfigError;
@@ -37,8 +42,6 @@ pub(crate) use self::resolver::ResolverChoice;
 use crate::listener::Embedded;
 use crate::{Filter, Listener, Substitute};
 
-const DEFAULT_API: &str = "127.0.0.1:7070";
-const DEFAULT_RECEIVER: &str = "127.0.0.1:7071";
 const MIB: u64 = 1 << 20;
 
 /// A configuration that has passed every check that needs no port and no data folder.
@@ -50,7 +53,8 @@ pub struct Config {
     pub(crate) sinks: Sinks,
     pub(crate) queries: Limits,
     pub(crate) data_dir: PathBuf,
-    pub(crate) api: String,
+    pub(crate) api: ApiPort,
+    pub(crate) tls: Option<CertificateFiles>,
     pub(crate) receiver: Option<String>,
     pub(crate) cluster: Option<ClusterPort>,
     /// Its URL, and its address unless the file gives one, are filled in once the ports are open.
@@ -67,22 +71,23 @@ impl Default for Config {
 impl Config {
     /// Reads a TOML file, in UTF-8 or UTF-16.
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
-        let bytes = std::fs::read(path).map_err(|cause| ConfigError::whole(path, cause))?;
-        let bytes = decode_text(&bytes).map_err(|cause| ConfigError::whole(path, cause))?;
-        let text = str::from_utf8(&bytes).map_err(|cause| {
-            Fault::new(cause.valid_up_to()..bytes.len(), "the text is not UTF-8; save it as UTF-8").locate(path, &bytes)
-        })?;
-        Self::parse(text, path)
+        Self::parse(&read(path)?, path)
     }
 
     /// Reads TOML as though it were the file at `path`, which relative paths start at and errors name.
     pub fn parse(text: &str, path: &Path) -> Result<Self, ConfigError> {
+        let (config, _) = Self::expanded(text, path)?;
+        config.transports().map(|_| config).map_err(|cause| ConfigError::whole(path, cause))
+    }
+
+    /// With the table that it was made of.
+    fn expanded<'a>(text: &'a str, path: &Path) -> Result<(Self, Spanned<DeTable<'a>>), ConfigError> {
         let parse = || {
-            let mut table = DeTable::parse(text)?;
+            let (mut table, origin) = (DeTable::parse(text)?, Origin::File(path.parent().unwrap_or(Path::new(""))));
             environment::expand(table.get_mut(), &|name| std::env::var(name).ok())?;
-            Self::check(File::deserialize(Deserializer::from(table))?, path.parent().unwrap_or(Path::new("")))
+            Ok((Self::check(File::deserialize(Deserializer::from(table.clone()))?, origin)?, table))
         };
-        parse().map_err(|fault| fault.locate(path, text.as_bytes()))
+        parse().map_err(|fault: Fault| fault.locate(path, text.as_bytes()))
     }
 
     /// Registers a resolver, for regions that have `resolver = { custom = NAME }`. Every member of every linked site
@@ -140,8 +145,17 @@ impl Config {
         self.storage.site.as_str()
     }
 
-    fn check(file: File, folder: &Path) -> Result<Self, Fault> {
-        let File { site, api, receiver, query, cluster, partition, region, sender, listener, source } = file;
+    /// For the API, and for links and members. It reads the certificates.
+    pub(crate) fn transports(&self) -> Result<[Transport; 2], String> {
+        let open = |files: &Option<CertificateFiles>| files.clone().map_or(Ok(Transport::default()), Transport::secure);
+        let peers = open(&self.tls)?;
+        Ok([open(&self.api.certificate)?, peers])
+    }
+
+    fn check(file: File, origin: Origin<'_>) -> Result<Self, Fault> {
+        let folder = origin.folder();
+        let File { site, api, receiver, tls, token, query, cluster, partition, region, sender, listener, source } =
+            file;
         let storage = Settings {
             shards: site
                 .shards
@@ -156,7 +170,7 @@ impl Config {
         };
         let regions = region
             .into_iter()
-            .map(|(name, table)| check_region(&name, table, folder).map(|region| (name, region)))
+            .map(|(name, table)| check_region(&name, table, origin).map(|region| (name, region)))
             .collect::<Result<_, Fault>>()?;
         let senders = (sender.into_iter())
             .map(|(name, table)| {
@@ -165,14 +179,11 @@ impl Config {
             .collect::<Result<_, Fault>>()?;
         let listeners = (listener.into_iter())
             .map(|(name, table)| {
-                Ok((
-                    name.get_ref().to_string(),
-                    queue::check_listener(name.span(), table, Origin::File(folder), &regions)?,
-                ))
+                Ok((name.get_ref().to_string(), queue::check_listener(name.span(), table, origin, &regions)?))
             })
             .collect::<Result<_, Fault>>()?;
         let sources = (source.into_iter())
-            .map(|(name, table)| Ok((name.to_string(), bridge::check_source(table, Origin::File(folder), &regions)?)))
+            .map(|(name, table)| Ok((name.to_string(), bridge::check_source(table, origin, &regions)?)))
             .collect::<Result<_, Fault>>()?;
         let definitions = Definitions {
             listeners,
@@ -180,12 +191,16 @@ impl Config {
             senders,
             regions,
             partitions: cluster::check_partitions(partition)?,
+            tokens: access::check_tokens(token)?,
+            feeders: receiver.as_ref().map_or(Ok(None), access::ReceiverTable::feeders)?,
             ..Definitions::default()
         };
-        let (profile, cluster) = cluster::check(cluster, &storage.site, definitions)?;
+        let tls = tls.map(|tls| tls.check(&storage.site, folder));
+        let (profile, cluster) = cluster::check(cluster, &storage.site, definitions, tls.is_some())?;
         Ok(Self {
-            api: check_port(api, DEFAULT_API)?,
-            receiver: receiver.map(|port| check_port(port, DEFAULT_RECEIVER)).transpose()?,
+            api: api.check(tls.as_ref(), !profile.definitions.tokens.is_empty(), folder)?,
+            receiver: receiver.map(|table| table.check(tls.is_some())).transpose()?,
+            tls,
             sinks: Sinks { folder: folder.into(), ..Sinks::default() },
             data_dir: folder.join(site.data_dir.unwrap_or_else(|| "data".into())),
             queries: check_queries(query, storage.memory)?,
@@ -202,13 +217,22 @@ impl fmt::Display for Config {
         fn list<'a>(regions: impl IntoIterator<Item = &'a RegionName>) -> String {
             regions.into_iter().map(RegionName::as_str).collect::<Vec<_>>().join(", ")
         }
-        let Definitions { regions, senders, listeners, sources, .. } = &self.profile.definitions;
+        let Definitions { regions, senders, listeners, sources, tokens, .. } = &self.profile.definitions;
         writeln!(f, "site      {}", self.site())?;
         if let Some(ClusterPort { listen, members }) = &self.cluster {
             writeln!(f, "member    {} on {listen}, with the site at {}", self.profile.name, members.join(", "))?;
         }
-        writeln!(f, "api       {}", self.api)?;
-        writeln!(f, "receiver  {}", self.receiver.as_deref().unwrap_or("none"))?;
+        let manner = |has_tls| if has_tls { ", with TLS" } else { "" };
+        writeln!(f, "api       {}{}", self.api.listen, manner(self.api.certificate.is_some()))?;
+        if !tokens.is_empty() {
+            writeln!(f, "tokens    {}", Vec::from_iter(tokens.keys().map(String::as_str)).join(", "))?;
+        }
+        writeln!(
+            f,
+            "receiver  {}{}",
+            self.receiver.as_deref().unwrap_or("none"),
+            manner(self.receiver.is_some() && self.tls.is_some())
+        )?;
         write!(f, "regions   {}", if regions.is_empty() { "none".into() } else { list(regions.keys()) })?;
         for (name, region) in regions.iter().filter(|(_, region)| region.resolver != Rule::default()) {
             write!(f, "\nresolver  {name}: {}", region.resolver)?;
@@ -233,6 +257,14 @@ impl fmt::Display for Config {
             )
         })
     }
+}
+
+fn read(path: &Path) -> Result<String, ConfigError> {
+    let bytes = std::fs::read(path).map_err(|cause| ConfigError::whole(path, cause))?;
+    let bytes = decode_text(&bytes).map_err(|cause| ConfigError::whole(path, cause))?;
+    str::from_utf8(&bytes).map(str::to_owned).map_err(|cause| {
+        Fault::new(cause.valid_up_to()..bytes.len(), "the text is not UTF-8; save it as UTF-8").locate(path, &bytes)
+    })
 }
 
 fn within(number: &Spanned<i64>, key: &str, least: i64, most: i64) -> Result<i64, Fault> {
@@ -264,10 +296,10 @@ fn check_queries(QueryTable { timeout, memory }: QueryTable, site_memory: u64) -
     })
 }
 
-fn check_region(region: &RegionName, table: RegionTable, folder: &Path) -> Result<RegionDefinition, Fault> {
+fn check_region(region: &RegionName, table: RegionTable, origin: Origin<'_>) -> Result<RegionDefinition, Fault> {
     let check = |choice: Spanned<ResolverChoice>| {
         let span = choice.span();
-        choice.into_inner().check(Some(folder)).map_err(|cause| Fault::new(span, cause))
+        choice.into_inner().check(origin.readable()).map_err(|cause| Fault::new(span, cause))
     };
     let index = |(place, (name, choice)): (usize, (IndexName, Spanned<IndexChoice>))| match (
         choice.span(),

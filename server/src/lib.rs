@@ -20,10 +20,12 @@
 #![warn(missing_docs)]
 
 mod api;
+mod budget;
 mod config;
 mod listener;
 mod member;
 mod metrics;
+pub mod offline;
 mod queries;
 mod site;
 mod status;

@@ -13,7 +13,8 @@ use tidegate_sender::Dialler;
 use tokio::net::TcpListener;
 use tokio_util::sync::DropGuard;
 
-use crate::config::ClusterPort;
+use crate::budget::Budget;
+use crate::config::{ClusterPort, is_loopback};
 use crate::metrics::Requests;
 use crate::queries::Queries;
 use crate::site::{Site, Tasks};
@@ -53,7 +54,11 @@ impl Member {
     /// A lone member is ready when this returns. One of a cluster depends on the others, so start them all
     /// and then wait for [`ready`](Self::ready).
     pub async fn start(config: Config) -> Result<Self, StartError> {
-        let Config { storage, data_dir, sinks, mut profile, .. } = config;
+        let Config { storage, data_dir, sinks, mut profile, .. } = config.clone();
+        let [public, mutual] = config.transports().map_err(|cause| StartError(cause.into()))?;
+        if !public.is_secure() && !is_loopback(&config.api.listen) && !profile.definitions.tokens.is_empty() {
+            tracing::warn!("the API is beyond loopback and has no TLS, so tokens cross the network in the clear");
+        }
         for (name, region) in &profile.definitions.regions {
             let refusal = |cause| StartError(format!("region {name}: {cause}").into());
             storage.resolvers.prepare(&region.resolver).map_err(refusal)?;
@@ -69,26 +74,27 @@ impl Member {
         }
         // The folder comes first: a second process is told that it is in use, and not merely that a port is.
         let data = DataFolder::claim(Folder::new(Arc::new(SystemDisk), data_dir), storage)?;
-        let (api, api_address) = listen("[api]", &config.api).await?;
+        let (api, api_address) = listen("[api]", &config.api.listen).await?;
         let receiver = OptionFuture::from(config.receiver.as_ref().map(|address| listen("[receiver]", address)))
             .await
             .transpose()?;
         let (mut seat, mut cluster_address) = (None, None);
-        if let Some(ClusterPort { listen: address, members }) = config.cluster {
+        if let Some(ClusterPort { listen: address, members }) = config.cluster.clone() {
             let (listener, address) = listen("[cluster]", &address).await?;
             if profile.address.is_empty() {
                 profile.address = address.to_string();
             }
-            (seat, cluster_address) = (Some(Seat { listener, members }), Some(address));
+            (seat, cluster_address) = (Some(Seat { listener, transport: mutual.clone(), members }), Some(address));
         }
+        let scheme = if public.is_secure() { "https" } else { "http" };
         profile.api = match profile.address.rsplit_once(':') {
-            Some((host, _)) if api_address.ip().is_unspecified() => format!("http://{host}:{}", api_address.port()),
-            _ => format!("http://{api_address}"),
+            Some((host, _)) if api_address.ip().is_unspecified() => format!("{scheme}://{host}:{}", api_address.port()),
+            _ => format!("{scheme}://{api_address}"),
         };
         let (tasks, ready) = (Tasks::default(), Arc::new(OnceLock::new()));
         let stop_on_drop = tasks.stop.clone().drop_guard();
         // The API answers during recovery, so that a supervisor can tell a long one from a hang.
-        tasks.tracker.spawn(api::serve(api, ready.clone(), tasks.stop.clone()));
+        tasks.tracker.spawn(api::serve(api, config.api.clone(), public.clone(), ready.clone(), tasks.stop.clone()));
 
         let cluster = Cluster::open(data, profile, seat).await?;
         if cluster_address.is_none()
@@ -98,18 +104,33 @@ impl Member {
             return Err(cause.into());
         }
         let receiver_address = receiver.map(|(listener, address)| {
-            tasks.spawn(Receiver::new(cluster.shards().clone()).serve(listener));
+            tasks.spawn(Receiver::new(cluster.shards().clone()).serve(listener, mutual.clone()));
             address
         });
-        let dialler = Dialler::tcp();
+        let dialler = Dialler::over(mutual.clone());
         tasks.spawn(tidegate_sender::run(cluster.shards().clone(), dialler.clone()));
         tasks.spawn(cluster.shards().clone().curate());
         let sinks = Arc::new(sinks);
         tasks.tracker.spawn(tidegate_connector::run(cluster.clone(), sinks.clone(), tasks.stop.clone()));
         let (queries, hub) = (Queries::new(config.queries), Hub::new(cluster.clone(), tasks.clone()).into());
+        let uploads = Budget::new("request bodies", (config.storage.memory / 4).max(64 << 20));
+        let (answers, transports) =
+            (Budget::new("long answers", (config.storage.memory / 2).max(128 << 20)), [public, mutual]);
         let site = ready
             .get_or_init(|| {
-                Arc::new(Site { cluster, dialler, sinks, queries, hub, requests: Requests::default(), tasks })
+                Arc::new(Site {
+                    config,
+                    cluster,
+                    transports,
+                    uploads,
+                    answers,
+                    dialler,
+                    sinks,
+                    queries,
+                    hub,
+                    requests: Requests::default(),
+                    tasks,
+                })
             })
             .clone();
         Ok(Self { site, api_address, receiver_address, cluster_address, _stop_on_drop: stop_on_drop })
@@ -133,6 +154,11 @@ impl Member {
     /// Where the HTTP API listens. It tells the port when the configuration left that to the system.
     pub fn api_address(&self) -> SocketAddr {
         self.api_address
+    }
+
+    /// The URL of the HTTP API, with `https` if it has TLS.
+    pub fn api_url(&self) -> String {
+        format!("http{}://{}", if self.site.config.api.certificate.is_some() { "s" } else { "" }, self.api_address)
     }
 
     /// Where other sites' senders connect, if the member has a receiver.

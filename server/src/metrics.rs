@@ -26,6 +26,12 @@ pub(crate) fn render(site: &Site) -> Result<String> {
     page.cluster(&site.cluster)?;
     page.storage(&usage, shards.meters())?;
     page.queries(site)?;
+    let expiries = site.certificates().map(|(name, state)| ([name], state.expires as f64));
+    page.add(
+        ("certificate_expiry_timestamp_seconds", "When a certificate in use expires."),
+        ["certificate"],
+        expiries,
+    )?;
     page.include(&site.requests.counts)?;
     page.include(&site.requests.times)?;
     page.add(("build_info", "Always 1."), ["version"], [([env!("CARGO_PKG_VERSION")], 1.0)])?;

@@ -52,7 +52,7 @@ impl Queries {
         let totals = &mut *self.totals.lock();
         *match outcome {
             Ok(_) => &mut totals.answered,
-            Err(QueryError::Malformed(_) | QueryError::Unknown(_)) => &mut totals.refused,
+            Err(QueryError::Malformed(_) | QueryError::Unknown(_) | QueryError::Forbidden(_)) => &mut totals.refused,
             Err(QueryError::Timeout(_)) => &mut totals.timed_out,
             Err(QueryError::Memory(_)) => &mut totals.out_of_memory,
             Err(_) => &mut totals.failed,

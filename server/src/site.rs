@@ -5,22 +5,40 @@ use std::sync::Arc;
 use tidegate_cluster::Cluster;
 use tidegate_connector::Sinks;
 use tidegate_sender::Dialler;
+use tidegate_wire::{CertificateState, Transport};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::Config;
+use crate::budget::Budget;
 use crate::metrics::Requests;
 use crate::queries::Queries;
 use crate::stream::Hub;
 
 #[derive(Debug)]
 pub(crate) struct Site {
+    /// What the member has started with.
+    pub(crate) config: Config,
     pub(crate) cluster: Cluster,
+    /// Of the API, and of links and members.
+    pub(crate) transports: [Transport; 2],
+    pub(crate) uploads: Arc<Budget>,
+    pub(crate) answers: Arc<Budget>,
     pub(crate) dialler: Dialler,
     pub(crate) sinks: Arc<Sinks>,
     pub(crate) queries: Queries,
     pub(crate) hub: Arc<Hub>,
     pub(crate) requests: Requests,
     pub(crate) tasks: Tasks,
+}
+
+impl Site {
+    pub(crate) fn certificates(&self) -> impl Iterator<Item = (&'static str, CertificateState)> {
+        ["api", "site"]
+            .into_iter()
+            .zip(&self.transports)
+            .filter_map(|(name, transport)| Some((name, transport.certificate()?)))
+    }
 }
 
 /// Work that ends when the member stops.

@@ -20,6 +20,7 @@ pub(crate) async fn status(site: &Site) -> Value {
         (site.cluster.catalog(), site.cluster.overview(), board.unwrap_or_default());
     let disagreements = findings::disagreements(&catalog, site.cluster.site(), &board);
     overview.problems.extend(disagreements.iter().map(|(_, sentence)| sentence.clone()));
+    overview.problems.extend(site.certificates().flat_map(findings::of_certificate));
     overview.problems.extend(survey.iter().flat_map(findings::of_regions));
     let [mut senders, mut listeners, mut sources, mut subscriptions]: [Map<_, _>; 4] = Default::default();
     for (queue, status) in queues {

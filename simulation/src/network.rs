@@ -44,7 +44,7 @@ impl Network {
 
     pub(crate) fn dialler(&self, from: usize) -> Dialler {
         let network = self.clone();
-        Dialler::new(move |address: String| {
+        Dialler::new(move |address: String, _| {
             std::future::ready(network.connect((from, address.parse().unwrap_or(usize::MAX))))
         })
     }
@@ -101,7 +101,7 @@ impl Network {
         let ((sender_end, near), (far, receiver_end)) =
             (tokio::io::duplex(BUFFER_BYTES), tokio::io::duplex(BUFFER_BYTES));
         let receiver = receiver.clone();
-        sessions.spawn(async move { drop(receiver.converse(receiver_end, "simulated").await) });
+        sessions.spawn(async move { drop(receiver.converse(receiver_end, None, "simulated").await) });
         let longest = if dice.u8(..8) == 0 { 2000 } else { 50 };
         let delay = Duration::from_millis(dice.u64(1..longest));
         let ((from_sender, to_sender), (from_receiver, to_receiver)) = (tokio::io::split(near), tokio::io::split(far));

@@ -39,6 +39,9 @@ fn the_binary_serves_every_file_that_the_console_loads() {
 #[ignore = "needs Chromium, Node.js, and `npm ci` in dashboards/"]
 fn the_console_works_by_keyboard_shows_markup_as_text_and_says_when_it_is_cut_off() {
     let ((mut a, b), hook, key) = (linked_pair(""), Webhook::new(), "%3Cimg%20src=x%20onerror=alert(1)%3E");
+    a.kill();
+    a.require_token();
+    a.start();
     hook.answer(|call| Some(if call.body.contains("second") { "422 <img src=x>" } else { "200 OK" }));
     a.command(&format!("listener add l --webhook {}", hook.url));
     a.put("exact", "12345678901234567890.10");

@@ -1,6 +1,8 @@
 //! The real binary, driven from outside on loopback.
 #![cfg(test)]
 
+mod apply;
+mod backup;
 mod bad_links;
 mod campaign;
 mod clear;
@@ -17,6 +19,7 @@ mod letters;
 mod listeners;
 mod monitoring;
 mod orders;
+mod overload;
 mod placement;
 mod prometheus;
 mod queries;
@@ -28,5 +31,7 @@ mod replication;
 mod resolvers;
 mod streams;
 mod subscriptions;
+mod tls;
+mod tokens;
 mod tombstones;
 mod topologies;

@@ -16,7 +16,10 @@ fn total(site: &Site, series: &str) -> f64 {
 
 #[test]
 fn the_manual_lists_exactly_the_metrics_and_no_label_holds_a_key() {
-    let (a, _b) = linked_pair("");
+    let ([mut a, mut b], authority) = (["a", "b"].map(|site| Member::new(site, "")), tempfile::tempdir().unwrap());
+    a.send_to(&b, "");
+    [&mut a, &mut b].into_iter().for_each(|site| site.certify(authority.path()));
+    let [a, _b] = [a, b].map(Member::started);
     a.command("subscription create s r");
     a.command(&format!("source add idle --region r --topic t --brokers {}", a.front.address));
     a.put("private-key", 1);

@@ -14,6 +14,8 @@ pub const SILENCE_LIMIT: Duration = Duration::from_secs(10);
 
 const MAGIC: &[u8; 8] = b"TIDEGATE";
 const VERSION: u16 = 1;
+const TLS_ALERT: u8 = 21;
+const TLS_HANDSHAKE: u8 = 22;
 
 /// The limit on a first frame, which comes from someone not yet known.
 const MAX_FIRST_FRAME_BYTES: usize = 4 << 10;
@@ -128,7 +130,9 @@ impl Channel {
     }
 
     fn take_greeting(&mut self) -> Result<bool, WireError> {
-        if self.input.iter().zip(MAGIC).any(|(theirs, ours)| theirs != ours) {
+        if matches!(self.input.first(), Some(&(TLS_ALERT | TLS_HANDSHAKE))) {
+            return Err(WireError::Tls);
+        } else if self.input.iter().zip(MAGIC).any(|(theirs, ours)| theirs != ours) {
             return Err(WireError::Stranger(self.input.iter().copied().take(16).collect()));
         }
         if self.input.len() < MAGIC.len() + 4 {

@@ -8,6 +8,8 @@ use tidegate_event::codec::Malformed;
 pub enum WireError {
     #[error("the other end does not speak Tidegate's link protocol: it began with \"{}\"", .0.escape_ascii())]
     Stranger(Vec<u8>),
+    #[error("the other end speaks TLS, and this one has no [tls]")]
+    Tls,
     #[error("the other end speaks link protocol versions {oldest} to {newest}, and this one only version {ours}")]
     Version { oldest: u16, newest: u16, ours: u16 },
     #[error("a frame of {size} bytes is over the limit of {limit}")]

@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tidegate_conflict::Rule;
-use tidegate_event::{IndexName, MemberName, RegionName};
+use tidegate_event::{IndexName, MemberName, RegionName, SiteName};
 use tidegate_query::IndexDefinition;
 
 use super::queues::{self, Queued};
-use super::{ListenerDefinition, SourceDefinition};
+use super::{Grant, ListenerDefinition, SourceDefinition, TokenDefinition};
 use crate::SenderDefinition;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -77,6 +77,9 @@ pub struct Definitions {
     pub listeners: BTreeMap<String, ListenerDefinition>,
     pub sources: BTreeMap<String, SourceDefinition>,
     pub partitions: BTreeMap<String, Partition>,
+    pub tokens: BTreeMap<String, TokenDefinition>,
+    /// The sites that the receiver takes changes from, and to which regions. None is all.
+    pub feeders: Option<BTreeMap<SiteName, Grant>>,
 }
 
 impl Definitions {
@@ -106,6 +109,13 @@ impl Definitions {
         take_in(&mut self.senders, before.map(|before| &before.senders), &file.senders);
         take_in(&mut self.listeners, before.map(|before| &before.listeners), &file.listeners);
         take_in(&mut self.sources, before.map(|before| &before.sources), &file.sources);
+        // Access is taken as a whole, so that a file which changes any of it also revokes what it lacks.
+        if before.map_or(self.tokens.is_empty(), |before| before.tokens != file.tokens) {
+            self.tokens.clone_from(&file.tokens);
+        }
+        if before.map_or(self.feeders.is_none(), |before| before.feeders != file.feeders) {
+            self.feeders.clone_from(&file.feeders);
+        }
         let Some(before) = before else { return };
         if file.policy != before.policy {
             self.policy = file.policy;
@@ -115,6 +125,15 @@ impl Definitions {
                 partition.members.clone_from(&changed.members);
             }
         }
+    }
+
+    /// Those of its senders, listeners and sources that the other also has.
+    pub(super) fn queues_in(&self, other: &Self) -> Self {
+        let Self { mut senders, mut listeners, mut sources, .. } = self.clone();
+        senders.retain(|name, _| other.senders.contains_key(name));
+        listeners.retain(|name, _| other.listeners.contains_key(name));
+        sources.retain(|name, _| other.sources.contains_key(name));
+        Self { senders, listeners, sources, ..Self::default() }
     }
 
     /// What a member's file says that the site does not do. A file need not repeat all of the catalog.
@@ -148,6 +167,13 @@ impl Definitions {
         differences.extend(compare("sender", &self.senders, &file.senders, elsewhere));
         differences.extend(compare("listener", &self.listeners, &file.listeners, Clone::clone));
         differences.extend(compare("source", &self.sources, &file.sources, Clone::clone));
+        let tokens = BTreeSet::from_iter(self.tokens.keys().chain(file.tokens.keys())).into_iter();
+        let differs = |name: &&String| !file.tokens.is_empty() && self.tokens.get(*name) != file.tokens.get(*name);
+        differences
+            .extend(tokens.filter(differs).map(|name| format!("token {name} has been added, changed or removed")));
+        if file.feeders.is_some() && file.feeders != self.feeders {
+            differences.push("the receiver has another `allow`".into());
+        }
         for (name, partition) in &file.partitions {
             match self.partitions.get(name) {
                 Some(other) if other == partition => {}
@@ -176,7 +202,7 @@ fn take_in<T: Queued>(
             if let Some((new, present)) = new.lens().zip(present) {
                 *new = present;
             }
-            if was.map(is_paused) != Some(is_paused(consumer)) {
+            if was.is_some_and(is_paused) != is_paused(consumer) {
                 site.remove(name);
             }
             queues::set(site, name, new);

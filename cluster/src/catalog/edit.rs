@@ -7,8 +7,8 @@ use tidegate_query::IndexDefinition;
 use tidegate_queue::{QueueKind, QueueName};
 
 use super::{
-    Catalog, ListenerDefinition, Outlook, Placement, Profile, RegionDefinition, RegionKind, Role, SourceDefinition,
-    Standing, SubscriptionStep, TurnStep, queues,
+    Catalog, Definitions, ListenerDefinition, Outlook, Placement, Profile, RegionDefinition, RegionKind, Role,
+    SourceDefinition, Standing, SubscriptionStep, TurnStep, queues,
 };
 use crate::id::MemberId;
 use crate::{SenderDefinition, ShardError, ShardId};
@@ -30,6 +30,8 @@ pub enum Operation {
     /// For a listener whose latest turn has this number.
     Turn(QueueName, u64, TurnStep),
     Subscription(String, SubscriptionStep),
+    /// Replaces the first definitions, if the site still has them, with the second.
+    Redefine(Box<[Definitions; 2]>),
     SetRetired(SiteName, bool),
     Rebalance,
     Move {
@@ -47,7 +49,7 @@ pub(crate) enum Edit {
     /// A member has started with this file.
     Declare {
         id: MemberId,
-        profile: Profile,
+        profile: Box<Profile>,
         is_new: bool,
     },
     Operate(Operation),
@@ -167,10 +169,24 @@ impl Catalog {
                     self.destroying.insert(name.clone(), self.version);
                 }
             }
+            Operation::Redefine(change) => self.redefine(change, outlook)?,
             Operation::Rebalance => self.replan(outlook, true),
             Operation::Move { shard, from, to } => self.move_copy(*shard, from, to, outlook)?,
             Operation::SetStanding(name, standing) => self.set_standing(name, *standing, outlook)?,
         }
+        Ok(())
+    }
+
+    fn redefine(&mut self, [before, after]: &[Definitions; 2], outlook: &Outlook) -> Result<(), ShardError> {
+        if self.definitions != *before && self.definitions != *after {
+            return Err(ShardError::Conflict("the site has changed meanwhile; try again".into()));
+        } else if let Some(name) = after.regions.keys().find(|name| self.destroying.contains_key(*name)) {
+            return Err(ShardError::Conflict(format!("region {name} is still being destroyed")));
+        }
+        let gone = self.definitions.regions.keys().filter(|name| !after.regions.contains_key(*name));
+        self.destroying.extend(gone.map(|name| (name.clone(), self.version)));
+        self.definitions.clone_from(after);
+        self.replan(outlook, false);
         Ok(())
     }
 

@@ -192,6 +192,11 @@ impl Catalog {
         }
     }
 
+    /// Each queue with the turn that its bookmark must have to hold any log.
+    pub(crate) fn queue_turns(&self) -> Vec<(QueueName, u64)> {
+        self.queues().map(|(queue, _)| (queue.clone(), self.turn_of(&queue))).collect()
+    }
+
     pub(crate) fn queue_names(&self) -> impl Iterator<Item = QueueName> {
         self.queues().map(|(name, _)| name).chain(self.sources().map(|(name, _)| name))
     }

@@ -40,7 +40,8 @@ impl Catalog {
     }
 
     fn with(&self, id: u32, profile: Profile) -> Self {
-        self.after(Edit::Declare { id: MemberId(id), profile, is_new: true }, &Outlook::default()).unwrap()
+        self.after(Edit::Declare { id: MemberId(id), profile: profile.into(), is_new: true }, &Outlook::default())
+            .unwrap()
     }
 
     fn operated(&self, operation: Operation) -> Result<Self, ShardError> {
@@ -152,7 +153,7 @@ fn a_member_that_dies_before_it_has_its_copies_can_be_removed() {
 #[test]
 fn a_name_passes_to_a_new_member_only_while_its_old_bearer_is_down() {
     let catalog = site(3, 2, |_, _| {});
-    let declare = |id, is_new| Edit::Declare { id: MemberId(id), profile: profile(1), is_new };
+    let declare = |id, is_new| Edit::Declare { id: MemberId(id), profile: profile(1).into(), is_new };
     assert!(catalog.after(declare(9, true), &Outlook::default()).is_err());
     let replaced = catalog.after(declare(9, true), &down(1, false)).unwrap();
     assert!(
@@ -166,7 +167,8 @@ fn a_name_passes_to_a_new_member_only_while_its_old_bearer_is_down() {
 #[test]
 fn an_empty_disk_does_not_replace_a_copy_that_a_shard_depends_on() {
     let catalog = site(3, 3, |_, profile| profile.definitions.policy.copies = 2);
-    let refusal = catalog.after(Edit::Declare { id: MemberId(9), profile: profile(1), is_new: true }, &down(1, false));
+    let refusal =
+        catalog.after(Edit::Declare { id: MemberId(9), profile: profile(1).into(), is_new: true }, &down(1, false));
     assert!(refusal.unwrap_err().to_string().contains("cannot go on without its old one"));
     assert_eq!(catalog.after(Edit::Maintain, &down(1, true)).unwrap().loads(3), catalog.loads(3));
 }

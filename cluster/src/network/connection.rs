@@ -10,9 +10,8 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tidegate_event::codec;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader, BufWriter};
-use tokio::net::TcpStream;
-use tokio::net::tcp::OwnedWriteHalf;
+use tidegate_wire::{Stream, Transport, WireError};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio_util::task::AbortOnDropHandle;
@@ -22,6 +21,8 @@ use crate::ShardError;
 
 /// The magic, and the protocol's version.
 const PREAMBLE: &[u8; 10] = b"TIDESITE\x01\0";
+
+const TLS_ALERT: [u8; 3] = [21, 3, 3];
 
 const GREETING_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_GREETING_BYTES: usize = 4 << 10;
@@ -47,15 +48,14 @@ pub(crate) struct Connection {
 
 impl Connection {
     /// An error of kind `PermissionDenied` carries the other member's reason for refusing.
-    pub(crate) async fn open(address: &str, greeting: &Greeting) -> io::Result<Self> {
+    pub(crate) async fn open(transport: &Transport, address: &str, greeting: &Greeting) -> io::Result<Self> {
         let greet = async {
-            let mut stream = TcpStream::connect(address).await?;
-            stream.set_nodelay(true)?;
+            let mut stream = transport.connect(address, &greeting.site).await?;
             stream.write_all(&[&PREAMBLE[..], &frame(greeting)].concat()).await?;
             let verdict: Result<(), String> = read_frame(&mut stream, MAX_GREETING_BYTES).await?;
             verdict.map(|()| stream).map_err(|reason| io::Error::new(ErrorKind::PermissionDenied, reason))
         };
-        let (reader, writer) = tokio::time::timeout(GREETING_TIMEOUT, greet).await??.into_split();
+        let (reader, writer) = tokio::io::split(tokio::time::timeout(GREETING_TIMEOUT, greet).await??);
         let ((frames, outbox), waiting) = (mpsc::channel(WAITING_FRAMES), Waiting::new(Some(HashMap::new()).into()));
         let callers = waiting.clone();
         let task = tokio::spawn(async move {
@@ -93,24 +93,26 @@ impl Connection {
 
 /// Serves the called end of a connection, if `admit` takes its greeting. Each call runs as a task of its own.
 pub(crate) async fn accept<F: Future<Output = Answer> + Send + 'static>(
-    mut stream: TcpStream,
+    mut stream: Stream,
     admit: impl FnOnce(&Greeting) -> Result<(), String>,
     answer: impl Fn(Call) -> F,
 ) -> io::Result<()> {
-    stream.set_nodelay(true)?;
     let greeting = tokio::time::timeout(GREETING_TIMEOUT, async {
         let mut preamble = [0; PREAMBLE.len()];
         stream.read_exact(&mut preamble).await?;
         if preamble != *PREAMBLE {
+            // So that a caller with TLS can tell why.
+            stream.write_all(PREAMBLE).await?;
             return Err(invalid("the caller does not speak this version of the cluster protocol"));
         }
         read_frame(&mut stream, MAX_GREETING_BYTES).await
     });
-    let verdict = admit(&greeting.await??);
+    let greeting: Greeting = greeting.await??;
+    let verdict = stream.check_site(&greeting.site).and_then(|()| admit(&greeting));
     stream.write_all(&frame(&verdict)).await?;
     verdict.map_err(invalid)?;
 
-    let ((reader, writer), (frames, outbox)) = (stream.into_split(), mpsc::channel(WAITING_FRAMES));
+    let ((reader, writer), (frames, outbox)) = (tokio::io::split(stream), mpsc::channel(WAITING_FRAMES));
     let (mut reader, mut running) = (BufReader::with_capacity(64 << 10, reader), JoinSet::new());
     let take_calls = async {
         loop {
@@ -137,10 +139,13 @@ fn frame(message: &impl Serialize) -> Vec<u8> {
 }
 
 async fn read_frame<T: DeserializeOwned>(reader: &mut (impl AsyncRead + Unpin), limit: usize) -> io::Result<T> {
-    let (length, sum) = (reader.read_u32_le().await? as usize, reader.read_u32_le().await?);
-    if length > limit {
+    let length = reader.read_u32_le().await? as usize;
+    if limit == MAX_GREETING_BYTES && length.to_le_bytes().starts_with(&TLS_ALERT) {
+        return Err(io::Error::new(ErrorKind::PermissionDenied, WireError::Tls));
+    } else if length > limit {
         return Err(invalid("a frame is over the limit"));
     }
+    let sum = reader.read_u32_le().await?;
     // Beyond the size of an ordinary record, memory is taken only as the bytes arrive.
     let mut body = Vec::with_capacity(length.min(4 << 20));
     if reader.take(length as u64).read_to_end(&mut body).await? < length || crc32fast::hash(&body) != sum {
@@ -149,7 +154,7 @@ async fn read_frame<T: DeserializeOwned>(reader: &mut (impl AsyncRead + Unpin), 
     codec::decode(&body).map_err(invalid)
 }
 
-async fn write_frames(writer: OwnedWriteHalf, mut frames: mpsc::Receiver<Vec<u8>>) -> io::Result<()> {
+async fn write_frames(writer: impl AsyncWrite + Unpin, mut frames: mpsc::Receiver<Vec<u8>>) -> io::Result<()> {
     let mut writer = BufWriter::new(writer);
     while let Some(frame) = frames.recv().await {
         writer.write_all(&frame).await?;

@@ -59,6 +59,7 @@ pub(crate) enum Ask {
     Commits(u64),
     OpenView(Vec<RegionName>),
     Search(Arc<Fragment>),
+    Backup,
     Question(Question),
     Destroy(RegionName, u64),
     Edit {
@@ -86,6 +87,8 @@ pub(crate) enum Reply {
     /// Keys and values of the snapshot's region at this place.
     Pairs(usize, Bytes),
     Found(Box<Result<tidegate_query::Page, QueryError>>),
+    /// Of a backup.
+    Step(Step),
     Streams(Vec<StreamStatus>),
     Bulletins(Vec<Bulletin>, bulletins::Read),
     Answer(Answer),
@@ -148,7 +151,7 @@ pub(crate) enum RaftReply {
     Voted { vote: Vote, last: Option<RecordId>, is_granted: bool },
 }
 
-/// A transfer sends a shard's retained log, then its checkpoint.
+/// A backup holds these too, so they are part of its format. A transfer sends a shard's retained log, then its checkpoint.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Step {
     Begin,

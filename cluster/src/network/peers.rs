@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
+use tidegate_wire::Transport;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Call, Connection, CopyReport, Greeting, Reply, Report};
@@ -43,13 +44,14 @@ struct Peer {
 #[derive(Debug)]
 pub(crate) struct Peers {
     surroundings: Arc<Surroundings>,
+    pub(crate) transport: Transport,
     address: String,
     peers: RwLock<BTreeMap<MemberId, Peer>>,
 }
 
 impl Peers {
-    pub(crate) fn new(surroundings: Arc<Surroundings>, address: String) -> Self {
-        Self { surroundings, address, peers: RwLock::default() }
+    pub(crate) fn new(surroundings: Arc<Surroundings>, transport: Transport, address: String) -> Self {
+        Self { surroundings, transport, address, peers: RwLock::default() }
     }
 
     pub(crate) fn greeting(&self, to: Option<MemberId>) -> Greeting {
@@ -75,7 +77,13 @@ impl Peers {
                 let (address, listed_address) = (listed.clone(), listed.clone());
                 let contact =
                     Arc::new(Mutex::new(Contact { address, listed_address, link: None, since: Instant::now() }));
-                let pinging = ping(*id, self.greeting(Some(*id)), contact.clone(), self.surroundings.clone());
+                let pinging = ping(
+                    *id,
+                    self.transport.clone(),
+                    self.greeting(Some(*id)),
+                    contact.clone(),
+                    self.surroundings.clone(),
+                );
                 Peer { contact, _pinging: AbortOnDropHandle::new(tokio::spawn(pinging)) }
             });
             let mut contact = peer.contact.lock();
@@ -139,11 +147,17 @@ impl Peers {
     }
 }
 
-async fn ping(id: MemberId, greeting: Greeting, contact: Arc<Mutex<Contact>>, surroundings: Arc<Surroundings>) {
+async fn ping(
+    id: MemberId,
+    transport: Transport,
+    greeting: Greeting,
+    contact: Arc<Mutex<Contact>>,
+    surroundings: Arc<Surroundings>,
+) {
     let name = || surroundings.catalog().name_of(id).map(ToString::to_string);
     loop {
         let address = contact.lock().address.clone();
-        if let Ok(connection) = Connection::open(&address, &greeting).await.map(Arc::new) {
+        if let Ok(connection) = Connection::open(&transport, &address, &greeting).await.map(Arc::new) {
             while let Ok(Ok(Reply::Report(mut report))) =
                 tokio::time::timeout(PING_TIMEOUT, connection.call(&Call::Ping(surroundings.catalog().version))).await
             {

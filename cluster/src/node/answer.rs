@@ -5,13 +5,16 @@ use std::time::Duration;
 
 use futures_util::future::{BoxFuture, FutureExt, join_all};
 use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
 
 use super::Node;
 use crate::catalog::Edit;
 use crate::network::{self, Ask, Call, Greeting, Reply, Report};
 use crate::shard::{Chore, Shard};
 use crate::shards::Led;
-use crate::{Catalog, ShardError, search, snapshot};
+use crate::{Catalog, ShardError, backup, search, snapshot};
+
+const MAX_CONNECTIONS: usize = 1024;
 
 /// How long a caller is kept waiting for a record that has not been written.
 const LONG_POLL: Duration = Duration::from_secs(1);
@@ -21,13 +24,17 @@ const NEWS_TIMEOUT: Duration = Duration::from_millis(500);
 
 impl Node {
     pub(super) async fn listen(self: Arc<Self>, listener: TcpListener) {
-        loop {
+        let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        while let Ok(place) = room.clone().acquire_owned().await {
             match listener.accept().await {
                 Ok((stream, address)) => {
                     let node = self.clone();
                     self.spawn(async move {
-                        let ending =
-                            network::accept(stream, |greeting| node.admit(greeting), |call| node.clone().answer(call));
+                        let ending = async {
+                            let (_place, stream) = (place, node.peers.transport.accept(stream).await?);
+                            network::accept(stream, |greeting| node.admit(greeting), |call| node.clone().answer(call))
+                                .await
+                        };
                         let ending = ending.await;
                         tracing::debug!(%address, ?ending, "a connection has ended");
                     });
@@ -119,6 +126,10 @@ impl Node {
             Ask::Head(_) => Reply::Head(shard.head(), None),
             Ask::Commits(from) => Reply::Commits(shard.records(from).await),
             Ask::OpenView(regions) => self.views.open(move || Ok(snapshot::pager(shard.state(), &regions))).await?,
+            Ask::Backup => {
+                let pager = backup::pager(shard, &self.catalog());
+                self.views.open(move || Ok(pager)).await?
+            }
             Ask::Search(fragment) => self.views.open(move || search::pager(&shard.state().store, fragment)).await?,
 
             Ask::Question(question) => {

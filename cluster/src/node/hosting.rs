@@ -12,7 +12,7 @@ use crate::id::CopyId;
 use crate::network::Step;
 use crate::settings::ShardLimits;
 use crate::shard::transfer::Incoming;
-use crate::shard::{self, Replica, Shard, blocking};
+use crate::shard::{Replica, Shard, blocking, files};
 use crate::{OpenError, ShardError, ShardId};
 
 /// The folder that a transfer fills, and the one that it replaces.
@@ -122,7 +122,7 @@ impl Node {
             let (data, name, [incoming, old]) = (&node.data, shard.folder_name(), side_folders(shard));
             if !data.identity().copies.contains_key(&shard) {
                 node.wipe(shard)?;
-                shard::create(&data.folder.child(&name))?;
+                files::create(&data.folder.child(&name))?;
                 data.update(|identity| identity.copies.extend([(shard, copy)]))?;
             } else if !data.folder.has(&name)? && data.folder.has(&old)? {
                 data.folder.rename(&old, &name)?;

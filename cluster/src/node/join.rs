@@ -111,7 +111,7 @@ impl Node {
     }
 
     async fn probe_at(&self, address: &str) -> io::Result<Probe> {
-        let connection = Connection::open(address, &self.peers.greeting(None)).await?;
+        let connection = Connection::open(&self.peers.transport, address, &self.peers.greeting(None)).await?;
         match tokio::time::timeout(PROBE_TIMEOUT, connection.call(&Call::Probe)).await? {
             Ok(Reply::Probe(probe)) => Ok(*probe),
             _ => Err(ErrorKind::ConnectionAborted.into()),
@@ -157,7 +157,8 @@ impl Node {
             self.admission.send_replace(Admission::Admitted);
         }
         for attempt in 0.. {
-            match self.edit(Edit::Declare { id: self.id(), profile: self.profile.clone(), is_new }, false).await {
+            match self.edit(Edit::Declare { id: self.id(), profile: self.profile.clone().into(), is_new }, false).await
+            {
                 Ok(_) => break,
                 Err(ShardError::Conflict(reason)) if !is_new || attempt >= NAME_ATTEMPTS => return self.refuse(reason),
                 Err(stopped @ ShardError::Stopped { .. }) => {

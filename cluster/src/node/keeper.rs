@@ -16,7 +16,7 @@ impl Node {
     pub(super) async fn keep_logs(self: Arc<Self>) {
         loop {
             let (copies, catalog) = (self.copies(), self.catalog());
-            let queues: Vec<_> = catalog.queues().map(|(queue, _)| (queue.clone(), catalog.turn_of(&queue))).collect();
+            let queues = catalog.queue_turns();
             // The room kept for checkpoints is a generous guess, and taking them gives back what was too much.
             if self.surroundings.room.take_wish_for_checkpoints() {
                 for shard in &copies {

@@ -148,7 +148,7 @@ impl RaftNetworkV2<Types> for Line {
         let step = move |step| async move { line.call(Call::Transfer(replica.id, line.to, id, step)).await.map(drop) };
         tokio::select! {
             closed = cancel => Err(closed.into()),
-            sent = transfer::send(replica, snapshot.snapshot, last, vote, step) => {
+            sent = transfer::send(replica, snapshot.snapshot, (0, last), vote, step) => {
                 sent.inspect_err(|cause| tracing::warn!(shard = %replica.id, "a transfer to another copy failed: {cause}"))
                     .map(|()| SnapshotResponse::new(leader_vote))
                     .map_err(|cause| Unreachable::new(&cause).into())

@@ -11,7 +11,7 @@ use tidegate_region::Store;
 use crate::OpenError;
 use crate::settings::ShardLimits;
 
-const CHECKPOINT: &str = "checkpoint.redb";
+pub(crate) const CHECKPOINT: &str = "checkpoint.redb";
 
 /// Makes an empty copy in a folder that is absent or empty.
 pub(crate) fn create(folder: &Folder) -> Result<(), OpenError> {
@@ -33,7 +33,7 @@ pub(crate) fn open(folder: &Folder, limits: &ShardLimits) -> Result<(Log, Store)
 #[derive(Clone, Debug)]
 struct Backend(File);
 
-fn failed(error: StorageError) -> BackendError {
+pub(crate) fn failed(error: StorageError) -> BackendError {
     io::Error::other(error).into()
 }
 

@@ -3,9 +3,10 @@
 use std::fmt::Display;
 use std::io;
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tidegate_event::{Time, codec};
 use tidegate_queue::Commit;
@@ -34,6 +35,10 @@ pub(crate) struct Replica {
     limits: ShardLimits,
     /// The index and time of the last data record applied.
     pub(super) head: watch::Sender<(u64, Time)>,
+    /// While it is held, nothing is applied.
+    pub(crate) gate: tokio::sync::Mutex<()>,
+    /// The records from which running backups need the log.
+    pub(crate) pins: Mutex<Vec<Weak<u64>>>,
     /// Held by the running checkpoint.
     saving: Arc<tokio::sync::Mutex<()>>,
     unsaved_log_bytes: AtomicU64,
@@ -65,6 +70,8 @@ impl Replica {
             failure: Failure::new(id).into(),
             reclaiming_before: AtomicU64::new(0),
             head: watch::Sender::new((ledger.head.position.index, ledger.head.time)),
+            gate: Default::default(),
+            pins: Mutex::default(),
             saving: Arc::default(),
             unsaved_log_bytes: AtomicU64::new(0),
             owed_bytes: Mutex::new(0),
@@ -91,7 +98,8 @@ impl Replica {
     /// what bounds memory.
     pub(crate) async fn apply(self: &Arc<Self>, record: &Record) -> Result<(), ShardError> {
         self.failure.check()?;
-        if self.enter(record)? {
+        let has_destroyed = self.gate.lock().map(|_open| self.enter(record)).await?;
+        if has_destroyed {
             return self.checkpoint().await;
         }
         self.revise_room();

@@ -16,23 +16,28 @@ use super::{Replica, blocking, files};
 use crate::ShardError;
 use crate::network::Step;
 use crate::settings::ShardLimits;
+use crate::state::Ledger;
 
 const PIECE_BYTES: usize = 2 << 20;
 const IDLE_LIMIT: Duration = Duration::from_secs(60);
 
-/// Sends the log through `last`, which is where `checkpoint` stands, and then the checkpoint.
+/// Sends the log from `from` through `last`, and then the checkpoint, which stands somewhere within or just before it.
 pub(crate) async fn send<F: Future<Output = Result<(), ShardError>>>(
     replica: &Arc<Replica>,
     checkpoint: Arc<Checkpoint>,
-    last: RecordId,
+    (from, last): (u64, RecordId),
     vote: Vote,
     step: impl Fn(Step) -> F,
 ) -> Result<(), ShardError> {
     step(Step::Begin).await?;
-    let (mut next, mut is_broken) = (0, false);
+    let unsaved_from = Ledger::of(&checkpoint)?.applied.map_or(0, |applied| applied.index + 1);
+    let (mut next, mut is_broken) = (from.saturating_sub(1), from > 0);
     while next <= last.index {
         match (replica.read_log(next..last.index + 1, PIECE_BYTES).await, replica.log.purged()) {
             // Damage is never passed on. The new copy's log begins after it.
+            (Err(ReadError::Storage(cause)), _) if next + 1 >= unsaved_from && unsaved_from <= last.index => {
+                return Err(cause.into());
+            }
             (Err(ReadError::Storage(_)), _) => (next, is_broken) = (next + 1, true),
             (Ok(records), _) if is_broken && !records.is_empty() => {
                 step(Step::Skip(records[0].id)).await?;
@@ -42,7 +47,7 @@ pub(crate) async fn send<F: Future<Output = Result<(), ShardError>>>(
                 next += records.len() as u64;
                 step(Step::Records(records)).await?;
             }
-            (Err(ReadError::Reclaimed), Some(purged)) if purged.index <= last.index => {
+            (Err(ReadError::Reclaimed), Some(purged)) if purged.index < unsaved_from => {
                 step(Step::Skip(purged)).await?;
                 (next, is_broken) = (purged.index + 1, false);
             }

@@ -48,14 +48,14 @@ pub(crate) struct Ledger {
     /// By queue.
     pub(crate) letters: BTreeMap<String, LetterCounts>,
     /// In the catalog's shard, its latest version.
-    pub(super) catalog: Option<Catalog>,
+    pub(crate) catalog: Option<Catalog>,
 }
 
 /// What a data record holds for the ledger alone.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Annex {
     pub(super) receipts: Vec<Receipt>,
-    pub(super) catalog: Option<Catalog>,
+    pub(crate) catalog: Option<Catalog>,
     pub(super) effects: BTreeMap<RegionName, Effect>,
     pub(super) vouchers: BTreeSet<(SiteName, Epoch)>,
     pub(super) taken: BTreeMap<QueueName, Taken>,

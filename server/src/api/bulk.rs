@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use axum::Json;
-use axum::body::Body;
 use axum::http::{HeaderMap, header};
 use serde_json::{Value, json};
 use tidegate_cluster::Writes;
@@ -11,9 +10,10 @@ use tidegate_event::TextDecoder;
 use tidegate_event::json::{JsonError, MAX_VALUE_BYTES};
 use tidegate_region::{Action, Verdict, Write};
 
+use super::Problem;
 use super::extract::{Nothing, Parameters, Target};
 use super::line::Line;
-use super::{Problem, upload};
+use super::upload::Upload;
 
 const PIECE_BYTES: usize = 1 << 20;
 
@@ -27,17 +27,19 @@ pub(super) async fn write(
     target: Target,
     _: Parameters<Nothing>,
     headers: HeaderMap,
-    body: Body,
+    body: Upload,
 ) -> Result<Json<Value>, Problem> {
     if [header::IF_MATCH, header::IF_NONE_MATCH].iter().any(|name| headers.contains_key(name)) {
         return Err(Problem::malformed("a bulk write takes no If-Match or If-None-Match").after_writing(0));
     }
     let writes = target.writes(&headers)?;
-    let mut reader = Reader { body, decoder: TextDecoder::default(), text: Vec::new(), line: 1, writes };
+    let mut reader =
+        Reader { body, decoder: TextDecoder::default(), text: Vec::new(), line: 1, writes, last_piece_bytes: 0 };
     let (mut written, mut more) = (0, reader.read_piece().await);
     loop {
         // The lines before a bad one are written too, so that the answer can say where to go on from.
         let piece = reader.writes.take();
+        reader.last_piece_bytes = piece.bytes();
         let count = piece.count() as u64;
         let read_on = async { if matches!(more, Ok(true)) { Some(reader.read_piece().await) } else { None } };
         let (outcome, next) = tokio::join!(target.site.cluster.write(piece), read_on);
@@ -53,22 +55,25 @@ pub(super) async fn write(
 }
 
 struct Reader {
-    body: Body,
+    body: Upload,
     decoder: TextDecoder,
     /// The start of a line whose end has not arrived.
     text: Vec<u8>,
     /// The number of that line.
     line: u64,
     writes: Writes,
+    last_piece_bytes: usize,
 }
 
 impl Reader {
     /// Gathers writes. False at the end of the body.
     async fn read_piece(&mut self) -> Result<bool, Problem> {
         while self.writes.bytes() < PIECE_BYTES {
+            // The piece before may still be on its way to the disk.
+            let held = self.text.len() + self.writes.bytes() + self.last_piece_bytes;
             let chunk = tokio::select! {
                 biased;
-                chunk = upload::next_chunk(&mut self.body) => chunk,
+                chunk = self.body.next_chunk(held) => chunk,
                 () = tokio::time::sleep(PAUSE), if self.writes.count() > 0 => break,
             };
             let taken = chunk.and_then(|chunk| self.take_lines(chunk.as_deref()).map(|()| chunk.is_some()));

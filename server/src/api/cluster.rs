@@ -1,14 +1,14 @@
 //! A site's members, where its shards are, and moving them.
 
 use axum::Json;
-use axum::body::Body;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use tidegate_cluster::{Move, Operation, RegionKind, Standing};
 use tidegate_event::{BUCKETS, MemberName};
 
+use super::Problem;
 use super::extract::{Parameters, Running, Segments};
-use super::{Problem, upload};
+use super::upload::Upload;
 
 type Moves = Result<Json<Value>, Problem>;
 
@@ -56,8 +56,8 @@ pub(super) async fn rebalance(site: Running, options: Parameters<Options>) -> Mo
     operate(site, Operation::Rebalance, options).await
 }
 
-pub(super) async fn move_copy(site: Running, options: Parameters<Options>, body: Body) -> Moves {
-    let MoveRequest { shard, from, to } = upload::arguments(body).await?;
+pub(super) async fn move_copy(site: Running, options: Parameters<Options>, mut body: Upload) -> Moves {
+    let MoveRequest { shard, from, to } = body.arguments().await?;
     let shard = shard
         .parse()
         .map_err(|_| Problem::malformed(format!("{shard:?} is not a shard; give its number, or \"catalog\"")))?;

@@ -1,6 +1,5 @@
 //! Reading and writing one entry.
 
-use axum::body::Body;
 use axum::http::{HeaderMap, HeaderName, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
@@ -9,8 +8,9 @@ use tidegate_event::json::JsonError;
 use tidegate_event::{Entry, Tag};
 use tidegate_region::{Action, Condition, Tags, Verdict, Write};
 
+use super::Problem;
 use super::extract::{Nothing, Parameters, Target};
-use super::{Problem, upload};
+use super::upload::Upload;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -46,23 +46,23 @@ pub(super) async fn put(
     target: Target,
     _: Parameters<Nothing>,
     headers: HeaderMap,
-    body: Body,
+    mut body: Upload,
 ) -> Result<Response, Problem> {
-    write(&target, &headers, Action::Put(&upload::value(body).await?)).await
+    write(&target, &headers, Action::Put(&body.value().await?)).await
 }
 
 pub(super) async fn patch(
     target: Target,
     _: Parameters<Nothing>,
     headers: HeaderMap,
-    body: Body,
+    mut body: Upload,
 ) -> Result<Response, Problem> {
     // Read as a merge patch, a list of operations would replace the value with itself.
     if headers.get(header::CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/json-patch")) {
         let detail = "PATCH takes a JSON Merge Patch (application/merge-patch+json), not a JSON Patch";
         return Err(Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, detail));
     }
-    write(&target, &headers, Action::Patch(&upload::value(body).await?)).await
+    write(&target, &headers, Action::Patch(&body.value().await?)).await
 }
 
 pub(super) async fn delete(target: Target, _: Parameters<Nothing>, headers: HeaderMap) -> Result<Response, Problem> {

@@ -11,7 +11,9 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tidegate_cluster::{StreamOf, StreamStatus};
 
+use super::guard::Pass;
 use super::interest::{self, Asked};
+use super::subscriptions::Readable;
 use super::{NDJSON, SSE};
 use crate::api::extract::{Nothing, Parameters, Running, Segments, Target};
 use crate::api::problem::Problem;
@@ -50,6 +52,7 @@ pub(super) struct Delivery {
 
 pub(super) async fn of_region(
     Target { site, region, .. }: Target,
+    pass: Pass,
     Parameters(options): Parameters<Options>,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
@@ -83,13 +86,12 @@ pub(super) async fn of_region(
         })
         .transpose()?;
     let watch = Asked { region: Some(region), r#where, params, keys, prefix, regex, except_client, keys_only, patches }
-        .check(&*site.cluster.serving()?)?;
+        .check(&*site.cluster.serving()?, &pass)?;
     Ok(respond(&site, manner, Feed::of_query(site.clone(), watch, manner, start).await?))
 }
 
 pub(super) async fn of_subscription(
-    Running(site): Running,
-    Segments(name): Segments<String>,
+    Readable { site, name, .. }: Readable,
     Parameters(delivery): Parameters<Delivery>,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {

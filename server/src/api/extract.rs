@@ -21,6 +21,12 @@ impl FromRequestParts<Ready> for Running {
     type Rejection = Problem;
 
     async fn from_request_parts(_: &mut Parts, ready: &Ready) -> Result<Self, Problem> {
+        Self::of(ready)
+    }
+}
+
+impl Running {
+    pub(super) fn of(ready: &Ready) -> Result<Self, Problem> {
         ready.get().cloned().map(Self).ok_or_else(|| Problem::unavailable("the member is starting"))
     }
 }

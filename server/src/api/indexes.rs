@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use axum::Json;
-use axum::body::Body;
 use axum::http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -11,7 +10,8 @@ use tidegate_cluster::Operation;
 use tidegate_event::{IndexName, RegionName};
 use tidegate_query::IndexDefinition;
 
-use super::upload;
+use super::guard::Pass;
+use super::upload::Upload;
 use crate::api::extract::{Nothing, Parameters, Running, Segments, Target};
 use crate::api::problem::Problem;
 use crate::config::IndexChoice;
@@ -25,18 +25,19 @@ pub(super) struct Names {
     name: IndexName,
 }
 
-pub(super) async fn list(Running(site): Running, _: Parameters<Nothing>) -> Result<Json<Value>, Problem> {
+pub(super) async fn list(Running(site): Running, pass: Pass, _: Parameters<Nothing>) -> Result<Json<Value>, Problem> {
     site.cluster.serving()?;
-    Ok(Json(json!({ "indexes": all(&site).await })))
+    let is_readable = |index: &Value| index["region"].as_str().is_some_and(|region| pass.read(region).is_ok());
+    Ok(Json(json!({ "indexes": Value::from_iter(all(&site).await.into_iter().filter(is_readable)) })))
 }
 
 pub(super) async fn put(
     Target { site, region, .. }: Target,
     Segments(Names { name }): Segments<Names>,
     _: Parameters<Nothing>,
-    body: Body,
+    mut body: Upload,
 ) -> Result<(StatusCode, Json<Value>), Problem> {
-    let definition = upload::arguments::<IndexChoice>(body).await?.check(&region)?;
+    let definition = body.arguments::<IndexChoice>().await?.check(&region)?;
     let status = if exists(&site, &region, &name) { StatusCode::OK } else { StatusCode::CREATED };
     site.cluster.operate(Operation::SetIndex(region.clone(), name.clone(), Some(definition)), false).await?;
     let deadline = tokio::time::Instant::now() + PATIENCE;

@@ -9,6 +9,7 @@ use tidegate_cluster::Catalog;
 use tidegate_event::RegionName;
 use tidegate_query::{Predicate, Watch, WatchDefinition};
 
+use crate::api::guard::Pass;
 use crate::api::problem::Problem;
 
 #[derive(Default, Deserialize)]
@@ -27,7 +28,7 @@ pub(super) struct Asked {
 
 impl Asked {
     /// A whole SELECT names its own region.
-    pub(super) fn check(self, catalog: &Catalog) -> Result<Watch, Problem> {
+    pub(super) fn check(self, catalog: &Catalog, pass: &Pass) -> Result<Watch, Problem> {
         let Self { region, r#where: condition, params, keys, prefix, regex, except_client, keys_only, patches } = self;
         let parameters: Vec<_> = params.iter().map(|json| json.get().to_owned()).collect();
         let selected =
@@ -38,6 +39,7 @@ impl Asked {
             .and_then(|predicate| predicate.region);
         let region = region.or(selected.map(|name| name.parse()).transpose().map_err(Problem::malformed)?);
         let region = region.ok_or_else(|| Problem::malformed("give a `region`, or a whole SELECT as `where`"))?;
+        pass.read(region.as_str())?;
         catalog.kind_of(region.as_str())?;
         if keys_only && patches {
             return Err(Problem::malformed("`keys-only` leaves nothing to make `patches` of"));

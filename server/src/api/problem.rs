@@ -9,6 +9,8 @@ use tidegate_event::{ContextError, KeyError};
 use tidegate_query::QueryError;
 use tidegate_sender::LinkError;
 
+use crate::budget::Overload;
+
 #[derive(Debug)]
 pub(super) struct Problem {
     status: StatusCode,
@@ -27,6 +29,10 @@ impl Problem {
         Self::new(StatusCode::BAD_REQUEST, detail)
     }
 
+    pub(super) fn forbidden(detail: impl ToString) -> Self {
+        Self::new(StatusCode::FORBIDDEN, detail)
+    }
+
     pub(super) fn too_large(detail: impl ToString) -> Self {
         Self::new(StatusCode::PAYLOAD_TOO_LARGE, detail)
     }
@@ -40,6 +46,10 @@ impl Problem {
             "this site has only some fields of key {key:?}, since they come through a `select`; write it where it is whole"
         );
         Self::new(StatusCode::CONFLICT, detail)
+    }
+
+    pub(super) fn into_detail(self) -> String {
+        self.detail
     }
 
     /// Names the part of the request that is at fault.
@@ -69,6 +79,8 @@ impl IntoResponse for Problem {
             (status, [(header::CONTENT_TYPE, "application/problem+json")], format!("{body}\n")).into_response();
         if status == StatusCode::SERVICE_UNAVAILABLE {
             response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
+        } else if status == StatusCode::UNAUTHORIZED {
+            response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }
         response
     }
@@ -84,11 +96,18 @@ impl From<ShardError> for Problem {
     }
 }
 
+impl From<Overload> for Problem {
+    fn from(error: Overload) -> Self {
+        Self::unavailable(error)
+    }
+}
+
 impl From<QueryError> for Problem {
     fn from(error: QueryError) -> Self {
         match error {
             QueryError::Malformed(_) | QueryError::Evaluation(_) => Self::malformed(error),
             QueryError::Unknown(_) => Self::new(StatusCode::NOT_FOUND, error),
+            QueryError::Forbidden(_) => Self::forbidden(error),
             QueryError::Memory(_) => Self::too_large(error),
             _ => Self::unavailable(error),
         }

@@ -1,18 +1,20 @@
 //! The route of queries. Each runs on a thread of its own, and its rows are streamed.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use axum::body::Body;
 use axum::http::{HeaderMap, header};
 use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use serde_json::json;
 use serde_json::value::RawValue;
 use tidegate_cluster::Searcher;
-use tidegate_query::{Limits, Query, QueryError, Summary};
+use tidegate_query::{Access, Fragment, Index, Limits, Page, Query, QueryError, Source, Summary};
 use tokio::sync::mpsc;
 
-use super::{NDJSON, upload};
+use super::NDJSON;
+use super::guard::Pass;
+use super::upload::Upload;
 use crate::api::extract::{Nothing, Parameters, Running};
 use crate::api::problem::Problem;
 use crate::stream::{Interruption, Outlet};
@@ -50,11 +52,12 @@ struct Answer {
 
 pub(super) async fn run(
     Running(site): Running,
+    pass: Pass,
     _: Parameters<Nothing>,
     headers: HeaderMap,
-    body: Body,
+    mut body: Upload,
 ) -> Result<Response, Problem> {
-    let (asked, has_lines): (Asked, _) = (upload::arguments(body).await?, super::accepts(&headers, NDJSON));
+    let (asked, has_lines): (Asked, _) = (body.arguments().await?, super::accepts(&headers, NDJSON));
     let timeout = asked.timeout.as_deref().map_or(Some(site.queries.limits.timeout), |text| {
         humantime::parse_duration(text).ok().filter(|timeout| *timeout <= LONGEST_TIMEOUT)
     });
@@ -65,8 +68,11 @@ pub(super) async fn run(
     let runner = site.clone();
     tokio::task::spawn_blocking(move || {
         let mut answer = Answer { has_lines, piece: Vec::new(), pieces, rows: 0, began, timeout, sent_at: None };
-        let outcome =
-            answer.fill(&asked, &searcher, Limits { timeout, spent: began.elapsed(), ..runner.queries.limits });
+        let outcome = answer.fill(
+            &asked,
+            &Permitted { searcher, pass },
+            Limits { timeout, spent: began.elapsed(), ..runner.queries.limits },
+        );
         runner.queries.count(&outcome, began.elapsed());
         drop(turn);
         answer.end(outcome.err());
@@ -88,8 +94,37 @@ pub(super) async fn run(
     Ok(([(header::CONTENT_TYPE, if has_lines { NDJSON } else { "application/json" })], body).into_response())
 }
 
+/// The regions that a token may read.
+struct Permitted {
+    searcher: Searcher,
+    pass: Pass,
+}
+
+impl Permitted {
+    fn check(&self, region: &str) -> Result<(), QueryError> {
+        self.pass.read(region).map_err(|problem| QueryError::Forbidden(problem.into_detail()))
+    }
+}
+
+impl Source for Permitted {
+    fn indexes(&self, region: &str) -> Result<Vec<(String, Arc<Index>)>, QueryError> {
+        self.check(region).and_then(|()| self.searcher.indexes(region))
+    }
+
+    fn scan(&self, fragment: Arc<Fragment>) -> Box<dyn Iterator<Item = Result<Page, QueryError>> + '_> {
+        match self.check(fragment.region()) {
+            Ok(()) => self.searcher.scan(fragment),
+            Err(refusal) => Box::new(std::iter::once(Err(refusal))),
+        }
+    }
+
+    fn shards(&self, region: &str, access: &Access) -> usize {
+        self.searcher.shards(region, access)
+    }
+}
+
 impl Answer {
-    fn fill(&mut self, asked: &Asked, searcher: &Searcher, limits: Limits) -> Result<Summary, QueryError> {
+    fn fill(&mut self, asked: &Asked, searcher: &Permitted, limits: Limits) -> Result<Summary, QueryError> {
         let query = Query::parse(&asked.query, &Vec::from_iter(asked.params.iter().map(|json| json.get())))?;
         if asked.explain {
             self.write(&format!("{}\n", json!({ "plan": query.explain(searcher)? })));

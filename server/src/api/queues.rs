@@ -5,18 +5,18 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use axum::Json;
-use axum::body::Body;
 use axum::http::{HeaderMap, StatusCode, header};
 use serde::Deserialize;
 use serde_json::{Value, json};
-use tidegate_cluster::{Catalog, Operation, SinkDefinition};
+use tidegate_cluster::{Operation, SinkDefinition};
 use tidegate_event::json::{member, merge_patch};
 use tidegate_queue::{QueueDefinition, QueueKind};
 
 use super::extract::{Named, Nothing, Parameters};
-use super::upload;
+use super::upload::Upload;
 use crate::api::problem::Problem;
 use crate::config::settings::{self, Secrets};
+use crate::site::Site;
 
 /// Settings are part of the catalog, which every member holds and passes on.
 const MAX_SETTINGS_BYTES: usize = 128 << 10;
@@ -37,7 +37,7 @@ pub(super) async fn put(
     queue: Named,
     _: Parameters<Nothing>,
     headers: HeaderMap,
-    body: Body,
+    mut body: Upload,
 ) -> Result<(StatusCode, Json<Value>), Problem> {
     let exists = queue.site.cluster.serving()?.queue_name(queue.kind, &queue.name).is_ok();
     if exists && headers.get(header::IF_NONE_MATCH).is_some_and(|tags| tags == "*") {
@@ -46,12 +46,12 @@ pub(super) async fn put(
             format!("the site already has a {} {:?}", queue.kind.as_str(), queue.name),
         ));
     }
-    let settings = queue.define(None, &upload::value(body).await?).await?;
+    let settings = queue.define(None, &body.value().await?).await?;
     Ok((if exists { StatusCode::OK } else { StatusCode::CREATED }, settings))
 }
 
-pub(super) async fn patch(queue: Named, _: Parameters<Nothing>, body: Body) -> Result<Json<Value>, Problem> {
-    let patch = upload::value(body).await?;
+pub(super) async fn patch(queue: Named, _: Parameters<Nothing>, mut body: Upload) -> Result<Json<Value>, Problem> {
+    let patch = body.value().await?;
     queue.define(Some(queue.settings(Secrets::Shown)?.to_string().as_bytes()), &patch).await
 }
 
@@ -129,7 +129,7 @@ impl Named {
             }
             _ => {
                 let listener = settings::listener(&name, &json, folder, &catalog).map_err(Problem::malformed)?;
-                self.check_sink(&catalog, &listener.sink)?;
+                check_sink(&self.site, &self.name, &listener.sink)?;
                 (checked(&listener.queue)?, Operation::SetListener(name, listener.into()))
             }
         };
@@ -145,21 +145,21 @@ impl Named {
         self.settings(Secrets::Hidden).map(Json)
     }
 
-    /// A request must not be able to append to any file that the member can write.
-    fn check_sink(&self, catalog: &Catalog, sink: &SinkDefinition) -> Result<(), Problem> {
-        let path =
-            |sink: &SinkDefinition| if let SinkDefinition::File(file) = sink { Some(file.path.clone()) } else { None };
-        let old = catalog.listener(&self.name).ok().and_then(|(listener, _)| path(&listener.sink));
-        let is_for_events =
-            |path: &PathBuf| path.extension().is_some_and(|ending| ending == "ndjson" || ending == "jsonl");
-        if path(sink).is_some_and(|new| !is_for_events(&new) && Some(new) != old) {
-            return Err(Problem::malformed("a `file` that is given in a request must end in .ndjson or .jsonl"));
-        }
-        self.site.sinks.check(sink).map_err(Problem::malformed)
-    }
-
     async fn set_paused(&self, is_paused: bool) -> Result<Json<Value>, Problem> {
         self.site.cluster.operate(Operation::SetPaused(self.kind, self.name.clone(), is_paused), false).await?;
         Ok(Json(json!({ "paused": is_paused })))
     }
+}
+
+/// A request must not be able to append to any file that the member can write.
+pub(super) fn check_sink(site: &Site, name: &str, sink: &SinkDefinition) -> Result<(), Problem> {
+    let catalog = site.cluster.catalog();
+    let path =
+        |sink: &SinkDefinition| if let SinkDefinition::File(file) = sink { Some(file.path.clone()) } else { None };
+    let old = catalog.listener(name).ok().and_then(|(listener, _)| path(&listener.sink));
+    let is_for_events = |path: &PathBuf| path.extension().is_some_and(|ending| ending == "ndjson" || ending == "jsonl");
+    if path(sink).is_some_and(|new| !is_for_events(&new) && Some(new) != old) {
+        return Err(Problem::malformed("a `file` that is given in a request must end in .ndjson or .jsonl"));
+    }
+    site.sinks.check(sink).map_err(Problem::malformed)
 }

@@ -8,8 +8,10 @@ use serde_json::{Value, json};
 use tidegate_cluster::{Operation, RegionCounts, RegionKind};
 use tidegate_event::RegionName;
 
+use super::Problem;
 use super::extract::{Nothing, Parameters, Running, Segments, Target};
-use super::{Problem, upload};
+use super::guard::Pass;
+use super::upload::Upload;
 use crate::config::ResolverChoice;
 
 #[derive(Deserialize)]
@@ -20,23 +22,25 @@ struct Definition {
     resolver: Option<ResolverChoice>,
 }
 
-pub(super) async fn list(Running(site): Running) -> Result<Json<Value>, Problem> {
+pub(super) async fn list(Running(site): Running, pass: Pass) -> Result<Json<Value>, Problem> {
     let (catalog, shards) = (site.cluster.serving()?, site.cluster.shards());
     let (survey, board) = tokio::join!(shards.survey(), shards.board());
-    let regions = catalog.definitions().regions.iter().map(|(name, region)| {
-        let counts = survey.as_ref().ok().map(|survey| survey.counts(name));
-        let count = |read: fn(&RegionCounts) -> u64| counts.as_ref().map(read);
-        let awaited = board.iter().filter(|_| count(|counts| counts.tombstones) > Some(0));
-        json!({
-            "name": name,
-            "type": region.kind,
-            "resolver": region.resolver.to_string(),
-            "entries": count(|counts| counts.entries),
-            "tombstones": count(|counts| counts.tombstones),
-            "tombstones_await": awaited.filter_map(|board| board.awaited.get(name)).flatten().collect::<Vec<_>>(),
-            "conflicts": count(|counts| counts.conflicts),
-        })
-    });
+    let regions = catalog.definitions().regions.iter().filter(|(name, _)| pass.read(name.as_str()).is_ok()).map(
+        |(name, region)| {
+            let counts = survey.as_ref().ok().map(|survey| survey.counts(name));
+            let count = |read: fn(&RegionCounts) -> u64| counts.as_ref().map(read);
+            let awaited = board.iter().filter(|_| count(|counts| counts.tombstones) > Some(0));
+            json!({
+                "name": name,
+                "type": region.kind,
+                "resolver": region.resolver.to_string(),
+                "entries": count(|counts| counts.entries),
+                "tombstones": count(|counts| counts.tombstones),
+                "tombstones_await": awaited.filter_map(|board| board.awaited.get(name)).flatten().collect::<Vec<_>>(),
+                "conflicts": count(|counts| counts.conflicts),
+            })
+        },
+    );
     Ok(Json(json!({ "regions": regions.collect::<Vec<_>>() })))
 }
 
@@ -44,9 +48,9 @@ pub(super) async fn create(
     Running(site): Running,
     Segments(region): Segments<String>,
     _: Parameters<Nothing>,
-    body: Body,
+    mut body: Upload,
 ) -> Result<StatusCode, Problem> {
-    let (Definition { kind, resolver }, region) = (upload::arguments(body).await?, name(&region)?);
+    let (Definition { kind, resolver }, region) = (body.arguments().await?, name(&region)?);
     let resolver = resolver.map(|choice| choice.check(None)).transpose().map_err(Problem::malformed)?;
     let existed = site.cluster.serving()?.kind_of(region.as_str()).is_ok();
     site.cluster.operate(Operation::CreateRegion(region, kind, resolver), false).await?;

@@ -1,10 +1,12 @@
 //! Defining, inspecting and acknowledging durable subscriptions.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use axum::Json;
-use axum::body::Body;
-use axum::http::StatusCode;
+use axum::extract::FromRequestParts;
+use axum::http::request::Parts;
+use axum::http::{Method, StatusCode};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
@@ -14,8 +16,10 @@ use tidegate_cluster::{
 use tidegate_event::{QueryName, SubscriptionName};
 use tidegate_queue::QueueKind;
 
+use super::guard::Pass;
 use super::interest::{self, Asked};
-use super::{events, upload};
+use super::upload::Upload;
+use super::{Ready, events, upload};
 use crate::api::extract::{Nothing, Parameters, Running, Segments};
 use crate::api::problem::Problem;
 use crate::site::Site;
@@ -41,32 +45,59 @@ struct Acknowledgement {
     id: String,
 }
 
-pub(super) async fn list(Running(site): Running, _: Parameters<Nothing>) -> Result<Json<Value>, Problem> {
+/// The subscription that the path names, if the token may read all of its regions. It need not exist.
+pub(super) struct Readable {
+    pub(super) site: Arc<Site>,
+    pub(super) name: String,
+    pass: Pass,
+}
+
+#[derive(Deserialize)]
+struct Names {
+    name: String,
+}
+
+impl FromRequestParts<Ready> for Readable {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, ready: &Ready) -> Result<Self, Problem> {
+        let (Running(site), pass) = (Running::of(ready)?, Pass::from_request_parts(parts, ready).await?);
+        let Segments(Names { name }) = Segments::from_request_parts(parts, ready).await?;
+        site.cluster.serving()?.subscription(&name).map_or(Ok(()), |subscription| check_reader(&pass, subscription))?;
+        if parts.method != Method::GET && !parts.uri.path().ends_with(&format!("{name}/ack")) {
+            pass.record(format_args!("{} {}", parts.method, parts.uri));
+        }
+        Ok(Self { site, name, pass })
+    }
+}
+
+fn check_reader(pass: &Pass, subscription: &Subscription) -> Result<(), Problem> {
+    subscription.definition.queries.values().try_for_each(|query| pass.read(query.region.as_str()))
+}
+
+pub(super) async fn list(Running(site): Running, pass: Pass, _: Parameters<Nothing>) -> Result<Json<Value>, Problem> {
     let (catalog, streams) = (site.cluster.serving()?, site.cluster.streams().await);
     let mut queues = site.cluster.shards().queue_status().await;
     let describe = |(name, subscription): (&String, &Subscription)| {
         describe(name, subscription, queues.remove(&subscription.queue_name(name)), &streams)
     };
-    Ok(Json(json!({ "subscriptions": Value::from_iter(catalog.subscriptions().iter().map(describe)) })))
+    Ok(Json(
+        json!({ "subscriptions": Value::from_iter(catalog.subscriptions().iter().filter(|(_, subscription)| check_reader(&pass, subscription).is_ok()).map(describe)) }),
+    ))
 }
 
-pub(super) async fn get(
-    Running(site): Running,
-    Segments(name): Segments<String>,
-    _: Parameters<Nothing>,
-) -> Result<Json<Value>, Problem> {
+pub(super) async fn get(Readable { site, name, .. }: Readable, _: Parameters<Nothing>) -> Result<Json<Value>, Problem> {
     inspect(&site, &name).await
 }
 
 /// The keys of a query beside the subscription's own make one that has no name.
 pub(super) async fn put(
-    Running(site): Running,
-    Segments(name): Segments<String>,
+    Readable { site, name, pass }: Readable,
     _: Parameters<Nothing>,
-    body: Body,
+    mut body: Upload,
 ) -> Result<(StatusCode, Json<Value>), Problem> {
     name.parse::<SubscriptionName>().map_err(Problem::malformed)?;
-    let (body, catalog) = (upload::value(body).await?, site.cluster.serving()?);
+    let (body, catalog) = (body.value().await?, site.cluster.serving()?);
     let (Settings { queries, initial, idle_timeout }, mut rest): (_, BTreeMap<String, Box<RawValue>>) =
         (upload::parse(&body)?, upload::parse(&body)?);
     rest.retain(|key, _| !["queries", "initial", "idle-timeout"].contains(&key.as_str()));
@@ -80,11 +111,11 @@ pub(super) async fn put(
         })
         .transpose()?;
     let mut definition = SubscriptionDefinition { idle_timeout, ..SubscriptionDefinition::default() };
-    definition
-        .queries
-        .extend(own.map(|query| query.check(&catalog)).transpose()?.map(|watch| (String::new(), watch.definition)));
+    definition.queries.extend(
+        own.map(|query| query.check(&catalog, &pass)).transpose()?.map(|watch| (String::new(), watch.definition)),
+    );
     for (name, query) in queries {
-        let watch = query.check(&catalog).map_err(|problem| problem.within(format_args!("query {name}")))?;
+        let watch = query.check(&catalog, &pass).map_err(|problem| problem.within(format_args!("query {name}")))?;
         definition.queries.insert(name.to_string(), watch.definition);
     }
     let status = if catalog.subscription(&name).is_ok() { StatusCode::OK } else { StatusCode::CREATED };
@@ -92,8 +123,7 @@ pub(super) async fn put(
 }
 
 pub(super) async fn remove(
-    Running(site): Running,
-    Segments(name): Segments<String>,
+    Readable { site, name, .. }: Readable,
     _: Parameters<Nothing>,
 ) -> Result<StatusCode, Problem> {
     site.cluster.serving()?.subscription(&name)?;
@@ -102,18 +132,18 @@ pub(super) async fn remove(
 }
 
 pub(super) async fn put_query(
-    Running(site): Running,
-    Segments((name, query)): Segments<(String, QueryName)>,
+    Readable { site, name, pass }: Readable,
+    Segments((_, query)): Segments<(String, QueryName)>,
     Parameters(options): Parameters<QueryOptions>,
-    body: Body,
+    mut body: Upload,
 ) -> Result<Json<Value>, Problem> {
-    let watch = upload::arguments::<Asked>(body).await?.check(&*site.cluster.serving()?)?;
+    let watch = body.arguments::<Asked>().await?.check(&*site.cluster.serving()?, &pass)?;
     define(&site, &name, Revision::Query(query.to_string(), Some(watch.definition.into())), options.initial).await
 }
 
 pub(super) async fn remove_query(
-    Running(site): Running,
-    Segments((name, query)): Segments<(String, String)>,
+    Readable { site, name, .. }: Readable,
+    Segments((_, query)): Segments<(String, String)>,
     _: Parameters<Nothing>,
 ) -> Result<Json<Value>, Problem> {
     if !site.cluster.serving()?.subscription(&name)?.definition.queries.contains_key(&query) {
@@ -123,21 +153,16 @@ pub(super) async fn remove_query(
 }
 
 pub(super) async fn acknowledge(
-    Running(site): Running,
-    Segments(name): Segments<String>,
+    Readable { site, name, .. }: Readable,
     _: Parameters<Nothing>,
-    body: Body,
+    mut body: Upload,
 ) -> Result<StatusCode, Problem> {
-    let Acknowledgement { id } = upload::arguments(body).await?;
+    let Acknowledgement { id } = body.arguments().await?;
     crate::stream::acknowledge(&site.cluster, &name, &events::parse_id(&id)?).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-pub(super) async fn skip(
-    Running(site): Running,
-    Segments(name): Segments<String>,
-    _: Parameters<Nothing>,
-) -> Result<StatusCode, Problem> {
+pub(super) async fn skip(Readable { site, name, .. }: Readable, _: Parameters<Nothing>) -> Result<StatusCode, Problem> {
     let catalog = site.cluster.serving()?;
     let subscription = catalog.subscription(&name)?;
     site.cluster.shards().acknowledge(&subscription.queue_name(&name), subscription.turn, None).await?;

@@ -2,9 +2,10 @@
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use axum::body::Body;
+use axum::extract::FromRequest;
 use axum::http::{Request, StatusCode, header};
 use bytes::Bytes;
 use http_body_util::BodyExt;
@@ -13,10 +14,15 @@ use serde::de::DeserializeOwned;
 use tidegate_event::decode_text;
 use tidegate_event::json::{self, JsonError, MAX_VALUE_BYTES};
 
-use super::Problem;
+use super::extract::Running;
+use super::{Problem, Ready};
+use crate::budget::Share;
 
 /// A body that makes no progress for this long is given up.
 const STALL_LIMIT: Duration = Duration::from_secs(60);
+
+const WHOLE_LIMIT: Duration = Duration::from_secs(300);
+const FREE_BYTES: usize = 16 << 10;
 
 /// How long the rest of a refused body is read and thrown away.
 const DRAIN_LIMIT: Duration = Duration::from_secs(10);
@@ -64,34 +70,63 @@ impl Drop for Draining {
     }
 }
 
-/// The next bytes of a body; none at its end. No bytes are lost if this is cancelled.
-pub(super) async fn next_chunk(body: &mut Body) -> Result<Option<Bytes>, Problem> {
-    match tokio::time::timeout(STALL_LIMIT, body.frame()).await {
-        Err(_) => Err(Problem::new(StatusCode::REQUEST_TIMEOUT, "no more of the body has arrived for 60 s")),
-        Ok(Some(Err(cause))) => Err(Problem::malformed(format!("the body broke off: {cause}"))),
-        Ok(Some(Ok(frame))) => Ok(Some(frame.into_data().unwrap_or_default())),
-        Ok(None) => Ok(None),
+/// A request's body, and its share of the member's room for bodies. That lasts until it is dropped.
+pub(super) struct Upload {
+    body: Body,
+    share: Share,
+}
+
+impl FromRequest<Ready> for Upload {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request<Body>, ready: &Ready) -> Result<Self, Problem> {
+        Ok(Self { share: Running::of(ready)?.0.uploads.share(), body: request.into_body() })
     }
 }
 
-/// A body that holds a route's arguments. An empty one stands for `{}`.
-pub(super) async fn arguments<T: DeserializeOwned>(body: Body) -> Result<T, Problem> {
-    let text = if body.size_hint().exact() == Some(0) { b"{}".into() } else { value(body).await? };
-    parse(&text)
+impl Upload {
+    /// The next bytes; none at the end. No bytes are lost if this is cancelled. `held` are the bytes that the caller
+    /// still has of earlier ones.
+    pub(super) async fn next_chunk(&mut self, held: usize) -> Result<Option<Bytes>, Problem> {
+        let chunk = match tokio::time::timeout(STALL_LIMIT, self.body.frame()).await {
+            Err(_) => {
+                return Err(Problem::new(StatusCode::REQUEST_TIMEOUT, "no more of the body has arrived for 60 s"));
+            }
+            Ok(Some(Err(cause))) => return Err(Problem::malformed(format!("the body broke off: {cause}"))),
+            Ok(Some(Ok(frame))) => frame.into_data().unwrap_or_default(),
+            Ok(None) => return Ok(None),
+        };
+        // A small request needs no more than its connection already has.
+        self.share.resize((held + chunk.len()).saturating_sub(FREE_BYTES))?;
+        Ok(Some(chunk))
+    }
+
+    /// A route's arguments. An empty body stands for `{}`.
+    pub(super) async fn arguments<T: DeserializeOwned>(&mut self) -> Result<T, Problem> {
+        parse(&if self.body.size_hint().exact() == Some(0) { b"{}".into() } else { self.value().await? })
+    }
+
+    /// One JSON value, made compact.
+    pub(super) async fn value(&mut self) -> Result<Vec<u8>, Problem> {
+        Ok(json::compact(&decode_text(&self.whole().await?).map_err(Problem::malformed)?)?.into_owned())
+    }
+
+    /// One that declares too great a length is refused unread.
+    pub(super) async fn whole(&mut self) -> Result<Vec<u8>, Problem> {
+        let (mut bytes, began) = (Vec::new(), Instant::now());
+        while (bytes.len() as u64).saturating_add(self.body.size_hint().lower()) <= MAX_BODY_BYTES as u64 {
+            match self.next_chunk(bytes.len()).await? {
+                _ if began.elapsed() > WHOLE_LIMIT => {
+                    return Err(Problem::new(StatusCode::REQUEST_TIMEOUT, "the body has taken over 5 minutes"));
+                }
+                Some(chunk) => bytes.extend_from_slice(&chunk),
+                None => return Ok(bytes),
+            }
+        }
+        Err(JsonError::TooLarge.into())
+    }
 }
 
 pub(super) fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, Problem> {
     serde_json::from_slice(body).map_err(|cause| Problem::malformed(cause).within("the body"))
-}
-
-/// A body that is one JSON value, made compact. One that declares too great a length is refused unread.
-pub(super) async fn value(mut body: Body) -> Result<Vec<u8>, Problem> {
-    let mut bytes = Vec::new();
-    while (bytes.len() as u64).saturating_add(body.size_hint().lower()) <= MAX_BODY_BYTES as u64 {
-        match next_chunk(&mut body).await? {
-            Some(chunk) => bytes.extend_from_slice(&chunk),
-            None => return Ok(json::compact(&decode_text(&bytes).map_err(Problem::malformed)?)?.into_owned()),
-        }
-    }
-    Err(JsonError::TooLarge.into())
 }

@@ -5,7 +5,6 @@ use std::net::IpAddr;
 use toml::Spanned;
 
 use super::error::Fault;
-use super::file::Port;
 
 /// The host of a `host:port`.
 pub(super) fn host(address: &Spanned<String>) -> Result<&str, Fault> {
@@ -19,12 +18,26 @@ pub(super) fn host(address: &Spanned<String>) -> Result<&str, Fault> {
     })
 }
 
-pub(super) fn check_port(port: Port, default: &str) -> Result<String, Fault> {
-    let Some(listen) = port.listen else { return Ok(default.into()) };
-    let host = host(&listen)?;
-    if !port.insecure && host != "localhost" && !host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback()) {
-        let message = "anyone who can reach this address could read and write all data, since nothing authenticates \
-            them; listen on loopback, or set `insecure = true` in this table if the network is trusted";
+/// Whether only this machine can reach a `host:port`.
+pub(crate) fn is_loopback(address: &str) -> bool {
+    let host = address.rsplit_once(':').map_or(address, |(host, _)| host).trim_matches(['[', ']']);
+    host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+}
+
+/// An address beyond loopback is refused with the `remedy`, unless it `is_allowed`.
+pub(super) fn check_port(
+    listen: Option<Spanned<String>>,
+    default: &str,
+    is_allowed: bool,
+    remedy: &str,
+) -> Result<String, Fault> {
+    let Some(listen) = listen else { return Ok(default.into()) };
+    host(&listen)?;
+    if !is_allowed && !is_loopback(listen.get_ref()) {
+        let message = format!(
+            "anyone who can reach this address could read and write all data, since nothing authenticates them; \
+             {remedy}, listen on loopback, or set `insecure = true` in this table if the network is trusted"
+        );
         return Err(Fault::new(listen.span(), message));
     }
     Ok(listen.into_inner())

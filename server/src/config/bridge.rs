@@ -67,6 +67,11 @@ impl<'a> Origin<'a> {
         let (Self::File(folder) | Self::Request(folder)) = self;
         folder
     }
+
+    /// The folder, if files may be read into the settings.
+    pub(super) fn readable(self) -> Option<&'a Path> {
+        if let Self::File(folder) = self { Some(folder) } else { None }
+    }
 }
 
 pub(super) fn check_source(
@@ -128,8 +133,7 @@ fn check_kafka(table: KafkaTable, span: &Span, origin: Origin<'_>) -> Result<Kaf
         return Err(Fault::new(span.clone(), "`format = \"avro\"` needs a `schema`, a `registry` or both"));
     }
     let read = |schema: Spanned<String>| {
-        let folder = if let Origin::File(folder) = origin { Some(folder) } else { None };
-        tidegate_connector::read_schema(schema.get_ref(), folder)
+        tidegate_connector::read_schema(schema.get_ref(), origin.readable())
             .map_err(|cause| Fault::new(schema.span(), format!("`schema`: {cause}")))
     };
     let mut properties = BTreeMap::new();

@@ -7,9 +7,10 @@ use tidegate_cluster::{Definitions, Partition, Policy, Profile, Role};
 use tidegate_event::{MemberName, SiteName};
 use toml::Spanned;
 
+use super::access::NEED_TLS;
 use super::address::{check_addresses, check_destination, check_port, host, is_unspecified};
 use super::error::Fault;
-use super::file::{ClusterTable, PartitionTable, Port};
+use super::file::{ClusterTable, PartitionTable};
 use super::within;
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:7072";
@@ -28,6 +29,7 @@ pub(super) fn check(
     table: Option<ClusterTable>,
     site: &SiteName,
     definitions: Definitions,
+    has_tls: bool,
 ) -> Result<(Profile, Option<ClusterPort>), Fault> {
     let name = site.as_str().parse().expect("sites and members are named alike");
     let lone = Profile { name, address: String::new(), api: String::new(), zone: None, role: Role::Data, definitions };
@@ -53,7 +55,7 @@ pub(super) fn check(
         definitions: Definitions { policy, ..lone.definitions },
         ..lone
     };
-    let listen = check_port(Port { listen: table.listen, insecure: table.insecure }, DEFAULT_LISTEN)?;
+    let listen = check_port(table.listen, DEFAULT_LISTEN, table.insecure || has_tls, NEED_TLS)?;
     Ok((profile, Some(ClusterPort { listen, members: check_addresses(&table.members, "members")? })))
 }
 

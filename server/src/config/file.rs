@@ -6,10 +6,11 @@ use std::path::PathBuf;
 use bytesize::ByteSize;
 use serde::Deserialize;
 use tidegate_cluster::{RegionKind, Role, Start};
-use tidegate_event::{IndexName, ListenerName, MemberName, RegionName, SiteName, SourceName};
+use tidegate_event::{IndexName, ListenerName, MemberName, RegionName, SiteName, SourceName, TokenName};
 use tidegate_queue::{Mode, Order};
 use toml::Spanned;
 
+use super::access::{ApiTable, ReceiverTable, TlsTable, TokenTable};
 use super::bridge::{KafkaTable, SourceTable};
 use super::{IndexChoice, ResolverChoice};
 
@@ -18,8 +19,11 @@ use super::{IndexChoice, ResolverChoice};
 pub(super) struct File {
     pub(super) site: SiteTable,
     #[serde(default)]
-    pub(super) api: Port,
-    pub(super) receiver: Option<Port>,
+    pub(super) api: ApiTable,
+    pub(super) receiver: Option<ReceiverTable>,
+    pub(super) tls: Option<TlsTable>,
+    #[serde(default)]
+    pub(super) token: BTreeMap<Spanned<TokenName>, TokenTable>,
     #[serde(default)]
     pub(super) query: QueryTable,
     pub(super) cluster: Option<ClusterTable>,
@@ -43,14 +47,6 @@ pub(super) struct SiteTable {
     pub(super) shards: Option<Spanned<i64>>,
     pub(super) memory: Option<Spanned<Size>>,
     pub(super) max_backlog: Option<Spanned<Size>>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a table")]
-pub(super) struct Port {
-    pub(super) listen: Option<Spanned<String>>,
-    #[serde(default)]
-    pub(super) insecure: bool,
 }
 
 #[derive(Deserialize)]

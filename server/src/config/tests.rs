@@ -9,7 +9,7 @@ fn parse(rest: &str) -> Result<Config, ConfigError> {
 #[test]
 fn a_name_is_enough_and_paths_start_at_the_file() {
     let config = parse("[region.x]\n[region.y]\n[sender.b]\naddresses = [\"[::1]:1\", \"b.example:2\"]").unwrap();
-    assert_eq!((config.data_dir, config.api, config.receiver), ("conf/data".into(), DEFAULT_API.into(), None));
+    assert_eq!((config.data_dir, &*config.api.listen, config.receiver), ("conf/data".into(), "127.0.0.1:7070", None));
     assert_eq!((config.storage.memory, config.storage.max_backlog), (512 << 20, 16 << 30));
     let sender = &config.profile.definitions.senders["b"];
     assert_eq!((sender.site.as_str(), &sender.queue.regions, sender.queue.batch_size), ("b", &Regions::All, 1000));
@@ -75,7 +75,7 @@ fn every_mistake_is_named_with_its_line() {
 
 #[test]
 fn an_open_port_needs_saying_so() {
-    assert_eq!(parse("[api]\nlisten = \"0.0.0.0:80\"\ninsecure = true").unwrap().api, "0.0.0.0:80");
+    assert_eq!(parse("[api]\nlisten = \"0.0.0.0:80\"\ninsecure = true").unwrap().api.listen, "0.0.0.0:80");
 }
 
 #[test]
@@ -100,4 +100,24 @@ fn a_script_is_the_same_resolver_however_it_was_saved() {
     assert_eq!(summary(saved.encode_utf16().flat_map(u16::to_le_bytes).collect()), expected);
     assert_eq!(summary(saved.into()), expected);
     assert_ne!(summary(clean.replace('0', "1").into()), expected);
+}
+
+/// The keys of a table of the schema, and of those within it, are the ones that serde offers there.
+fn compare_keys(root: &serde_json::Value, table: &serde_json::Value, path: &str) -> usize {
+    let table = table["$ref"].as_str().map_or(table, |pointer| root.pointer(&pointer[1..]).unwrap());
+    let Some(keys) = table["properties"].as_object() else {
+        let named = table.get("additionalProperties").filter(|named| named.is_object());
+        return named.map_or(0, |named| compare_keys(root, named, &format!("{path}x.")));
+    };
+    let error = toml::from_str::<File>(&format!("{path}unheard-of = 1")).err().unwrap();
+    let mut offered: Vec<_> = error.message().split('`').skip(3).step_by(2).collect();
+    offered.sort_unstable();
+    assert_eq!(Vec::from_iter(keys.keys()), offered, "at {path}");
+    keys.len() + keys.iter().map(|(key, inner)| compare_keys(root, inner, &format!("{path}{key}."))).sum::<usize>()
+}
+
+#[test]
+fn the_json_schema_has_exactly_the_keys_that_are_read() {
+    let schema = serde_json::from_str(include_str!("../../../tidegate.schema.json")).unwrap();
+    assert!(compare_keys(&schema, &schema, "") > 100);
 }

@@ -1,7 +1,12 @@
-//! What keeps sites from agreeing, in words.
+//! What keeps sites from agreeing, or soon will, in words.
+
+use std::time::Duration;
 
 use tidegate_cluster::{Board, Catalog, LinkNotice, Survey};
-use tidegate_event::SiteName;
+use tidegate_event::{SiteName, Time};
+use tidegate_wire::CertificateState;
+
+const EXPIRY_WARNING: Duration = Duration::from_secs(14 * 24 * 3600);
 
 /// Up to this, a site's clock follows a peer's, so the offset changes nothing.
 const HARMLESS_OFFSET_MILLIS: i64 = 1000;
@@ -42,4 +47,10 @@ pub(super) fn of_regions(survey: &Survey) -> impl Iterator<Item = String> {
         let cause = survey.counts(region).failure?;
         Some(format!("the resolver of region {region} has failed, so the last write won: {cause}"))
     })
+}
+
+pub(super) fn of_certificate((name, state): (&str, CertificateState)) -> impl Iterator<Item = String> + use<> {
+    let expires = Time::from_millis(state.expires.max(0) as u64 * 1000);
+    let is_near = expires.since(Time::now()) < EXPIRY_WARNING;
+    is_near.then(|| format!("the {name} certificate is valid only until {expires}")).into_iter().chain(state.problem)
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
@@ -15,7 +15,7 @@ use super::{Link, Stream, wait_for};
 
 pub(crate) fn tidegate() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_tidegate"));
-    command.env_remove("RUST_LOG").env_remove("TIDEGATE_URL").env_remove("TIDEGATE_TOKEN");
+    command.env_remove("RUST_LOG").env_remove("TIDEGATE_URL").env_remove("TIDEGATE_TOKEN").env_remove("TIDEGATE_CA");
     command
 }
 
@@ -79,6 +79,8 @@ pub(crate) struct Member {
     pub(crate) config: String,
     pub(crate) environment: Vec<(&'static str, String)>,
     pub(crate) url: String,
+    /// Sent with each call that brings no other.
+    pub(crate) token: Option<&'static str>,
     /// Leads to the member's receiver.
     pub(crate) inbound: Link,
     /// Leads to its cluster port.
@@ -102,6 +104,7 @@ impl Member {
             config,
             environment: Vec::new(),
             url,
+            token: None,
             inbound,
             front: Link::new(),
             door: Link::new(),
@@ -113,6 +116,32 @@ impl Member {
 
     pub(crate) fn send_to(&mut self, remote: &Self, keys: &str) {
         self.config += &format!("[sender.{}]\naddresses = ['{}']\n{keys}\n", remote.site, remote.inbound.address);
+    }
+
+    /// Adds keys to `[api]` or `[receiver]`.
+    pub(crate) fn add_keys(&mut self, table: &str, keys: &str) {
+        self.config = self.config.replace(&format!("[{table}]\n"), &format!("[{table}]\n{keys}\n"));
+    }
+
+    /// The administrator `root`.
+    pub(crate) fn require_token(&mut self) {
+        self.config += "[token.root]\nsecret = 'root-secret'\nadmin = true\n";
+        self.token = Some("root-secret");
+    }
+
+    /// TLS for links and members, with a certificate of the authority in `folder`.
+    pub(crate) fn certify(&mut self, folder: &Path) {
+        outcome(tidegate().args(["certs", &self.site, "--renew", "--dir"]).arg(folder)).unwrap();
+        let [cert, key, ca] =
+            [format!("{}.pem", self.site), format!("{}.key", self.site), "ca.pem".into()].map(|file| folder.join(file));
+        self.config += &format!("[tls]\ncert = {cert:?}\nkey = {key:?}\nca = {ca:?}\n");
+        self.add_keys("api", "tls = false");
+    }
+
+    /// Runs a command that finds the member's configuration in `tidegate.toml`.
+    pub(crate) fn run_with_config(&self, line: &str) -> Result<String, String> {
+        fs::write(self.path("tidegate.toml"), &self.config).unwrap();
+        self.run(&line.split(' ').collect::<Vec<_>>())
     }
 
     pub(crate) fn started(mut self) -> Self {
@@ -153,7 +182,13 @@ impl Member {
 
     /// Runs a client command against this member.
     pub(crate) fn run(&self, arguments: &[&str]) -> Result<String, String> {
-        outcome(tidegate().env("TIDEGATE_URL", &self.url).current_dir(self.path("")).args(arguments))
+        outcome(
+            tidegate()
+                .env("TIDEGATE_URL", &self.url)
+                .envs(self.token.map(|token| ("TIDEGATE_TOKEN", token)))
+                .current_dir(self.path(""))
+                .args(arguments),
+        )
     }
 
     pub(crate) fn is_running(&self) -> bool {
@@ -217,6 +252,9 @@ impl Member {
     ) -> Result<Response<ureq::Body>, ureq::Error> {
         let request = Request::builder().method(method).uri(format!("{}{path}", self.url));
         let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
+        let own = self.token.filter(|_| headers.iter().all(|(name, _)| *name != "authorization"));
+        let request =
+            own.iter().fold(request, |request, token| request.header("authorization", format!("Bearer {token}")));
         match method {
             "GET" | "DELETE" => self.agent.run(request.body(())?),
             _ => self.agent.run(request.body(body)?),

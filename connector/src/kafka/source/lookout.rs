@@ -52,7 +52,7 @@ pub(super) fn start(
     let consumer: BaseConsumer<Watcher> = setup.create(setup.watcher.clone())?;
     let (teller, sightings) = watch::channel(None);
     crate::kafka::spawn("kafka-lookout", move || {
-        let hear = |time| {
+        let hear = |time: Duration| {
             let until = Instant::now() + time;
             while consumer.poll(until.saturating_duration_since(Instant::now())).is_some() {}
         };

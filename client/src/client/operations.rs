@@ -1,0 +1,30 @@
+//! Backups and configuration.
+
+use hyper::Method;
+
+use super::Client;
+use crate::{Backup, Change, Error};
+
+impl Client {
+    /// A copy of the whole site as of now.
+    pub async fn backup(&self) -> Result<Backup, Error> {
+        let body = self.call(Method::GET, "/v1/backup", None).await?.into_body();
+        Ok(Backup { url: self.url.clone(), body })
+    }
+
+    /// Brings the site into line with a configuration in TOML, which can name no variable, script or schema file.
+    /// Without `force`, changes that would drop data are [held back](Change::held).
+    pub async fn apply(&self, configuration: &str, force: bool) -> Result<Vec<Change>, Error> {
+        self.configure(configuration, force, false).await
+    }
+
+    /// What [`apply`](Self::apply) would do.
+    pub async fn plan(&self, configuration: &str, force: bool) -> Result<Vec<Change>, Error> {
+        self.configure(configuration, force, true).await
+    }
+
+    async fn configure(&self, text: &str, force: bool, dry_run: bool) -> Result<Vec<Change>, Error> {
+        let path = format!("/v1/configuration?force={force}&dry-run={dry_run}");
+        self.field(Method::POST, &path, Some(("application/toml", text.into())), "changes").await
+    }
+}

@@ -1,0 +1,81 @@
+//! Work on backups and data folders, which needs no running member. Every call blocks.
+
+use std::error::Error;
+use std::io::Read;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use tidegate_cluster::BackupSummary;
+use tidegate_queue::disk::{Folder, SystemDisk};
+
+use crate::Config;
+
+/// Why the work was not done.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+pub struct OfflineError(Box<dyn Error + Send + Sync>);
+
+/// A backup that has been read to its end and found whole.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Backup {
+    /// The site that it is of.
+    pub site: String,
+    /// The moment that it shows.
+    pub time: SystemTime,
+    /// Its size.
+    pub bytes: u64,
+}
+
+/// What [`check_data`] has found.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Findings {
+    /// How many copies of shards the folder holds.
+    pub shards: usize,
+    /// How many records their logs hold.
+    pub records: u64,
+    /// How many entries, tombstones, conflicts and dead letters their checkpoints hold.
+    pub rows: u64,
+    /// Each fault, with its file and offset.
+    pub damage: Vec<String>,
+}
+
+fn failed(cause: impl Error + Send + Sync + 'static) -> OfflineError {
+    OfflineError(cause.into())
+}
+
+fn described(BackupSummary { site, time, bytes }: BackupSummary) -> Backup {
+    Backup { site: site.to_string(), time: SystemTime::UNIX_EPOCH + Duration::from_millis(time.millis()), bytes }
+}
+
+fn folder(path: &Path) -> Folder {
+    Folder::new(Arc::new(SystemDisk), path)
+}
+
+/// Checks every checksum of a backup.
+pub fn verify(backup: impl Read) -> Result<Backup, OfflineError> {
+    tidegate_cluster::verify_backup(backup).map(described).map_err(failed)
+}
+
+/// Fills the member's data folder, which must be absent or empty, and makes the member the whole site. Other members
+/// then join with empty folders.
+pub fn restore(backup: impl Read, config: &Config) -> Result<Backup, OfflineError> {
+    tidegate_cluster::restore(backup, &folder(&config.data_dir), &config.storage, config.profile.clone())
+        .map(described)
+        .map_err(failed)
+}
+
+/// As [`restore`], from what a stopped member holds, for a site whose other members are lost for good. The last writes
+/// that those had acknowledged may be missing.
+pub fn recover(config: &Config) -> Result<(), OfflineError> {
+    tidegate_cluster::recover(&folder(&config.data_dir), &config.storage, config.profile.clone()).map_err(failed)
+}
+
+/// Reads all that a stopped member's data folder holds, and changes nothing.
+pub fn check_data(path: &Path) -> Result<Findings, OfflineError> {
+    let tidegate_cluster::Inspection { shards, records, rows, damage } =
+        tidegate_cluster::inspect(&folder(path)).map_err(failed)?;
+    Ok(Findings { shards, records, rows, damage })
+}
