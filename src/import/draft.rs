@@ -6,6 +6,7 @@ use std::path::Path;
 use tidegate_event::SiteName;
 use tidegate_server::Config;
 use toml::Value;
+use unicode_normalization::UnicodeNormalization;
 
 use crate::output::plain;
 
@@ -42,7 +43,7 @@ pub(super) struct Draft {
 /// The nearest name that we allow.
 pub(super) fn fit(name: &str, kind: Kind) -> String {
     let (marks, most) = if kind == Kind::Region { ("-_./", 245) } else { ("-_.", 56) };
-    let name: String = name.chars().map(|c| if c.is_alphanumeric() || marks.contains(c) { c } else { '-' }).collect();
+    let name: String = name.nfc().map(|c| if c.is_alphanumeric() || marks.contains(c) { c } else { '-' }).collect();
     if name.is_empty() { "unnamed".into() } else { name[..name.floor_char_boundary(most)].into() }
 }
 

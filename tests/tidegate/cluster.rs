@@ -213,7 +213,9 @@ fn members_that_do_not_fit_the_site_are_turned_away_with_the_reason() {
 
     let mut stranger = TcpStream::connect(site[0].front.address).unwrap();
     stranger.write_all(b"GET / HTTP/1.1\r\n\r\n").unwrap();
-    assert_eq!(stranger.read(&mut [0]).unwrap_or(0), 0);
+    let mut answer = Vec::new();
+    let _ = stranger.read_to_end(&mut answer);
+    assert!(b"TIDESITE\x01\0".starts_with(&answer));
     assert_eq!(site[0].status()["members"].as_array().unwrap().len(), 1);
 }
 

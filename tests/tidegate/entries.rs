@@ -104,7 +104,9 @@ fn bad_requests_are_refused_with_their_cause_and_change_nothing() {
 fn a_body_that_declares_too_great_a_length_is_refused_before_it_is_sent() {
     let a = site();
     let mut socket = TcpStream::connect(a.url.trim_start_matches("http://")).unwrap();
-    socket.write_all(b"PUT /v1/regions/r/entries/k HTTP/1.1\r\nHost: a\r\nContent-Length: 9000000000\r\n\r\n").unwrap();
+    socket
+        .write_all(b"PUT /v1/regions/r/entries/k HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9000000000\r\n\r\n")
+        .unwrap();
     assert!(BufReader::new(socket).lines().next().unwrap().unwrap().contains(" 413 "));
 }
 

@@ -227,6 +227,8 @@ impl Feed {
         let Queue { shards, name, .. } = &*self.queue;
         let joint =
             self.queue.local().filter(|led| led.is_heeded()).and_then(|_| shards.led_queue_status().remove(name));
+        // Catching up may be over before another shard, which is worse off, has reconnected.
+        let joint = joint.filter(|_| own.0 != QueueState::CatchingUp);
         let (state, problem) = joint.map_or(own, |status| (status.state, status.problem));
         shards.log_state(name, state, problem);
     }
