@@ -19,7 +19,7 @@ use crate::serve::stop_signal;
 pub(crate) struct RestoreOptions {
     file: PathBuf,
     /// Of the member to restore into, whose data folder must be absent or empty
-    #[arg(long, value_name = "FILE", required_unless_present = "check")]
+    #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// Only verify the backup
     #[arg(long, conflicts_with = "config")]
@@ -38,6 +38,10 @@ pub(crate) struct RecoverOptions {
 
 pub(crate) async fn take(client: &Client, output: Output, path: &Path) -> anyhow::Result<()> {
     let place = || path.display().to_string();
+    ensure!(path != Path::new("-"), "a backup goes to a file, so that it can be verified");
+    let is_other = path.metadata().is_ok_and(|there| there.is_file() && there.len() > 0)
+        && !offline::is_backup(File::open(path).with_context(place)?);
+    ensure!(!is_other, "{} is no backup, and is not replaced", place());
     let (stop, mut partial) = (stop_signal()?, Partial::begin(path, PRIVATE).with_context(place)?);
     let progress = ProgressBar::no_length().with_style(ProgressStyle::with_template("{bytes} at {bytes_per_sec}")?);
     let receiving = async {
@@ -58,7 +62,8 @@ pub(crate) async fn take(client: &Client, output: Output, path: &Path) -> anyhow
     tell(output, "Saved", &backup)
 }
 
-pub(crate) fn restore(output: Output, RestoreOptions { file, config, .. }: &RestoreOptions) -> anyhow::Result<()> {
+pub(crate) fn restore(output: Output, RestoreOptions { file, config, check }: &RestoreOptions) -> anyhow::Result<()> {
+    ensure!(*check || config.is_some(), "give the member's --config, or --check to only verify the backup");
     let (place, config) = (|| file.display().to_string(), config.as_deref().map(Config::load).transpose()?);
     let source = BufReader::new(File::open(file).with_context(place)?);
     match config {
@@ -90,7 +95,6 @@ pub(crate) fn recover(output: Output, RecoverOptions { config, force }: &Recover
 }
 
 pub(crate) fn check_data(output: Output, folder: &Path) -> anyhow::Result<()> {
-    ensure!(folder.is_dir(), "{} is not a folder", folder.display());
     let Findings { shards, records, rows, damage, .. } = offline::check_data(folder)?;
     let faults: String = damage.iter().map(|fault| plain(fault) + "\n").collect();
     let text = format!("{faults}Read {} records and {} rows of {shards} shards.", count(records), count(rows));

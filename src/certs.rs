@@ -68,10 +68,11 @@ impl FromStr for Site {
 
 pub(crate) fn run(output: Output, Options { sites, dir, days, renew }: &Options) -> anyhow::Result<()> {
     let files = |name: &str| ["pem", "key"].map(|ending| dir.join(format!("{name}.{ending}")));
-    if let Some([there, _]) =
-        sites.iter().map(|site| files(site.name.as_str())).find(|[cert, _]| !renew && cert.exists())
-    {
-        return Err(anyhow!("{} exists; give --renew to replace it", there.display()));
+    for [cert, _] in sites.iter().map(|site| files(site.name.as_str())) {
+        ensure!(*renew || !cert.exists(), "{} exists; give --renew to replace it", cert.display());
+        if let Some(missing) = [&cert, &files(AUTHORITY)[0]].iter().find(|file| *renew && !file.exists()) {
+            return Err(anyhow!("{} is not there, so nothing can be renewed", missing.display()));
+        }
     }
     std::fs::create_dir_all(dir).with_context(|| dir.display().to_string())?;
     let [ca, ca_key] = files(AUTHORITY);

@@ -46,6 +46,9 @@ pub struct Client {
 impl Client {
     /// A client of the member at a URL such as `http://127.0.0.1:7070`. It connects on the first call.
     pub fn new(url: &str) -> Result<Self, Error> {
+        if url.contains('@') {
+            return Err(Error::Setup("the URL cannot hold a user name or a password; give a token".into()));
+        }
         let uri = url.parse::<Uri>().ok().filter(|uri| uri.query().is_none());
         let http = connector::pool(match uri.as_ref().and_then(Uri::scheme_str) {
             Some("http") => RootCertStore::empty(),

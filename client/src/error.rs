@@ -37,6 +37,12 @@ impl Error {
     /// HTTP libraries put the cause that people need at the end of a chain.
     pub(crate) fn connection(url: &str, error: &(dyn std::error::Error + 'static)) -> Self {
         let cause = std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error);
-        Self::Connection(format!("the connection to {url} failed: {cause}"))
+        let hint = match cause.to_string() {
+            text if text.contains("UnknownIssuer") => "; give the certificate of its authority, as with --ca",
+            text if text.contains("invalid HTTP version") => "; if the port has TLS, try https",
+            text if text.contains("InvalidContentType") => "; if the port has no TLS, try http",
+            _ => "",
+        };
+        Self::Connection(format!("the connection to {url} failed: {cause}{hint}"))
     }
 }

@@ -149,13 +149,13 @@ impl Catalog {
         catalog
     }
 
-    /// This site founded anew, on one member that has a copy of every shard. What its file defines counts, and nothing
-    /// is removed for being absent from it.
+    /// This site founded anew, on one member that has a copy of every shard. Its file counts for what has changed
+    /// in it, but nothing is removed for being absent from it.
     pub(crate) fn refound(&self, founding: u64, id: MemberId, profile: Profile) -> Self {
         let mut next = Self { version: self.version + REFOUNDING_GAP, founding, ..self.clone() };
-        let namesake = self.members.values().find(|member| member.profile.name == profile.name);
-        let before = namesake.map(|member| member.profile.definitions.queues_in(&profile.definitions));
-        next.definitions.take_in(Some(&before.unwrap_or_default()), &profile.definitions);
+        let former = self.members.values().max_by_key(|member| member.profile.name == profile.name);
+        let before = former.map(|member| member.profile.definitions.shared_with(&profile.definitions));
+        next.definitions.take_in(before.as_ref(), &profile.definitions);
         next.definitions.regions.retain(|region, _| !self.destroying.contains_key(region));
         next.definitions.policy = profile.definitions.policy;
         next.members = [(id, Member { profile, standing: Standing::Active })].into();

@@ -34,7 +34,7 @@ mod tail;
 mod usage;
 mod writes;
 
-pub use backup::{Backup, BackupSummary, RestoreError, recover, restore, verify_backup};
+pub use backup::{Backup, BackupSummary, RestoreError, is_backup, recover, restore, verify_backup};
 pub use bulletins::{Bulletin, BulletinReader};
 pub use catalog::{
     Catalog, Definitions, FileDefinition, Grant, Interest, KafkaDefinition, KafkaFormat, ListenerDefinition, Move,

@@ -32,6 +32,9 @@ const ROUTINE_SHARE: u32 = 10;
 /// How long a region is left alone after the remote site has rejected its repair.
 const AFTER_REJECTION: Duration = Duration::from_secs(60);
 
+/// Fewer failed rounds in a row may be an election.
+const TOLD_SETBACKS: u32 = 8;
+
 /// The remote site has all that this one had of a region at `since`, and the queue carries the rest.
 struct Proof {
     since: Arc<Survey>,
@@ -54,12 +57,14 @@ pub(crate) struct Envoy {
     notice: LinkNotice,
     /// Whether the shards' connections and this one have last reached different sites.
     is_split: bool,
+    /// How many rounds in a row have failed, and why the last did.
+    setback: (u32, String),
 }
 
 impl Envoy {
     pub(crate) fn new(shards: Shards, name: String, sender: SenderDefinition) -> Self {
-        let (proofs, rests, notice) = Default::default();
-        Self { queue: sender.queue_name(&name), shards, name, sender, proofs, rests, notice, is_split: false }
+        let (proofs, rests, notice, setback) = Default::default();
+        Self { queue: sender.queue_name(&name), shards, name, sender, proofs, rests, notice, is_split: false, setback }
     }
 
     /// Runs until it is dropped.
@@ -88,8 +93,10 @@ impl Envoy {
         loop {
             let remote = self.exchange(&mut peer).await?;
             if !self.sender.queue.is_paused {
-                self.round(&mut peer, &remote).await?;
+                let round = self.round(&mut peer, &remote).await;
+                round.inspect_err(|cause| self.setback = (self.setback.0 + 1, cause.to_string()))?;
             }
+            self.setback.0 = 0;
             backoff.reset();
             sleep(pause).await;
             pause = ROUND.min(2 * pause);
@@ -256,8 +263,11 @@ impl Envoy {
 
     async fn post(&self) -> Result<(), LinkError> {
         let split = || format!("the sender's addresses lead to two different sites named {}", self.sender.site);
-        let notice =
-            LinkNotice { problem: self.is_split.then(split).or(self.notice.problem.clone()), ..self.notice.clone() };
+        let stuck = (self.setback.0 >= TOLD_SETBACKS).then(|| format!("repairs keep failing: {}", self.setback.1));
+        let notice = LinkNotice {
+            problem: self.is_split.then(split).or(stuck).or(self.notice.problem.clone()),
+            ..self.notice.clone()
+        };
         Ok(self.shards.post_link(&self.name, notice).await?)
     }
 }

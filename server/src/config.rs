@@ -197,9 +197,16 @@ impl Config {
         };
         let tls = tls.map(|tls| tls.check(&storage.site, folder));
         let (profile, cluster) = cluster::check(cluster, &storage.site, definitions, tls.is_some())?;
+        let api = api.check(tls.as_ref(), !profile.definitions.tokens.is_empty(), folder)?;
+        let receiver = receiver.map(|table| table.check(tls.is_some())).transpose()?;
+        address::check_apart([
+            ("api", Some(&api.listen)),
+            ("receiver", receiver.as_ref()),
+            ("cluster", cluster.as_ref().map(|port| &port.listen)),
+        ])?;
         Ok(Self {
-            api: api.check(tls.as_ref(), !profile.definitions.tokens.is_empty(), folder)?,
-            receiver: receiver.map(|table| table.check(tls.is_some())).transpose()?,
+            api,
+            receiver,
             tls,
             sinks: Sinks { folder: folder.into(), ..Sinks::default() },
             data_dir: folder.join(site.data_dir.unwrap_or_else(|| "data".into())),

@@ -54,6 +54,11 @@ fn folder(path: &Path) -> Folder {
     Folder::new(Arc::new(SystemDisk), path)
 }
 
+/// Whether it begins as a backup does.
+pub fn is_backup(file: impl Read) -> bool {
+    tidegate_cluster::is_backup(file)
+}
+
 /// Checks every checksum of a backup.
 pub fn verify(backup: impl Read) -> Result<Backup, OfflineError> {
     tidegate_cluster::verify_backup(backup).map(described).map_err(failed)
@@ -75,6 +80,11 @@ pub fn recover(config: &Config) -> Result<(), OfflineError> {
 
 /// Reads all that a stopped member's data folder holds, and changes nothing.
 pub fn check_data(path: &Path) -> Result<Findings, OfflineError> {
+    if !path.join("site").is_file() && !path.join("shard-catalog").is_dir() {
+        return Err(OfflineError(
+            format!("{} is not a data folder: it has neither `site` nor `shard-catalog`", path.display()).into(),
+        ));
+    }
     let tidegate_cluster::Inspection { shards, records, rows, damage } =
         tidegate_cluster::inspect(&folder(path)).map_err(failed)?;
     Ok(Findings { shards, records, rows, damage })

@@ -51,6 +51,10 @@ const RULES: &[(&str, &str)] = &[
     ("acknowledge-type", "a sender's events are acknowledged once they are on disk at the other site"),
     ("republishing", "a site always forwards, and loops are harmless"),
     ("order-policy", "a parallel queue keeps each shard in order; for another `order`, make it serial"),
+    (
+        "wan-publisher group",
+        "if the file is for Hazelcast 3, which is not read, write its name as [site] and its publishers as [sender] tables",
+    ),
     ("publisher", "write a [sender] for another site, or a [listener] for any other consumer"),
     ("index attribute", "write it in the region's `indexes`, each of which has one expression"),
     ("scope concurrency", "every write is acknowledged by a majority; use If-Match where a lock was needed"),

@@ -134,8 +134,14 @@ impl Draft {
             .or_else(|| names.find(|name| !remotes.contains(name)))
             .unwrap_or_default();
         if self.site.is_none() && (!why.is_empty() || name != wanted) {
-            self.table(Kind::Site, "")
-                .note(format!("{why}Choose the name now, since it never changes. Other sites' senders must use it."));
+            let clash = if remotes.iter().any(|remote| remote == wanted) {
+                format!("Another site is {wanted:?}. ")
+            } else {
+                String::new()
+            };
+            self.table(Kind::Site, "").note(format!(
+                "{why}{clash}Choose the name now, since it never changes. Other sites' senders must use it."
+            ));
         }
         self.table(Kind::Site, "").set("name", name);
     }

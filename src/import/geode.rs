@@ -56,7 +56,7 @@ pub(super) fn convert(root: &Node, draft: &mut Draft) {
         }
     }
     if let Some(receiver) = root.child("gateway-receiver") {
-        draft.add_receiver(receiver.number("start-port", 1..=65535).unwrap_or(7071));
+        draft.add_receiver(receiver.number("start-port", 1..=65535).filter(|port| *port != 7070).unwrap_or(7071));
     }
     draft.name_site("site-1", &remotes, "A cache.xml does not name its site. ");
     for ((_, id), regions) in cache.feeds {
@@ -127,7 +127,9 @@ impl<'a> Cache<'a> {
             attribute("data-policy").or(shortcut).unwrap_or(if is_partitioned { "partition" } else { "normal" });
         let says = |word: &str| policy.to_ascii_lowercase().contains(word);
         table.set("type", if says("replicate") { "replicate" } else { "partition" });
-        if !says("replicate") && !says("partition") || says("proxy") {
+        if !["replicate", "partition", "local", "proxy", "normal", "empty", "preloaded"].into_iter().any(says) {
+            table.note(format!("The file does not define {policy:?}, so this region's type and queues are not known."));
+        } else if !says("replicate") && !says("partition") || says("proxy") {
             table.note(format!("It was {policy:?}. Here a region is the same for all members, and one that should hold no data has `role = \"accessor\"`."));
         }
         if let Some(shortcut) = shortcut.filter(|shortcut| shortcut.contains("HEAP_LRU")) {
@@ -151,6 +153,10 @@ fn add_index(index: &Node, table: &mut Table) -> Option<()> {
         [("expression", expression?), ("from", from?)].map(|(key, node)| (key.into(), Value::from(node.text.trim()))),
     );
     table.add_index(&name?.text, definition.into()).then_some(())?;
-    [name?, expression?, from?, terms, index].into_iter().chain(index.peek("type")).for_each(|node| _ = node.take());
+    [name?, expression?, from?, terms, index]
+        .into_iter()
+        .chain(index.peek("type"))
+        .chain(index.peek("key-index"))
+        .for_each(|node| _ = node.take());
     Some(())
 }

@@ -1,6 +1,6 @@
 //! Hazelcast's configuration, from version 4 on. Its defaults are written out where ours differ.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{Ipv6Addr, SocketAddr};
 
 use super::draft::{BATCH_MILLIS, BATCH_SIZES, Draft, Kind, Table, fit};
@@ -12,23 +12,22 @@ const FIRST_WRITE_WINS: &str = "fn resolve(key, candidates) { candidates[0] }";
 #[derive(Default)]
 struct Feed {
     regions: Vec<String>,
-    /// The map `default` does, and so any map may.
-    has_all: bool,
     has_filter: bool,
 }
 
 pub(super) fn convert(root: &Node, draft: &mut Draft) {
-    let mut feeds = BTreeMap::<&str, Feed>::new();
+    let (mut feeds, mut names) = (BTreeMap::<&str, Feed>::new(), BTreeSet::new());
     for (kind, manner) in [("map", "partition"), ("cache", "partition"), ("replicatedmap", "replicate")] {
         for (name, map) in root.named(kind).into_iter().filter(|(name, _)| !name.contains('*')) {
-            let table = draft.table(Kind::Region, name).set("type", manner);
+            // Each kind has names of its own.
+            let own = if names.insert(name) { name.into() } else { format!("{name} {kind}") };
+            let table = draft.table(Kind::Region, &own).set("type", manner);
             if name == "default" {
-                table.note("Hazelcast made maps on first use, with these settings. Give each one a table.");
+                table.note("Hazelcast made maps on first use, with these settings. Give each one a table, and list it in the `regions` of this one's senders.");
             }
             for (scheme, reference) in map.take().named("wan-replication-ref") {
                 let feed = feeds.entry(scheme).or_default();
                 feed.regions.push(table.name.clone());
-                feed.has_all |= name == "default";
                 feed.has_filter |= reference.peek("filters").any(|filters| !filters.children.is_empty());
                 resolver(reference.take(), table);
             }
@@ -89,9 +88,7 @@ fn sender(publisher: &Node, site: &str, feed: &Feed, table: &mut Table) {
     let endpoints = publisher.read("target-endpoints", |list| list.split(',').map(address).collect::<Option<Vec<_>>>());
     table.set("site", site).set("addresses", endpoints.unwrap_or_else(|| vec!["remote.invalid:7071".into()]));
     table.note("Make `addresses` those of the remote site's receivers.");
-    if !feed.has_all {
-        table.set_regions(feed.regions.clone());
-    }
+    table.set_regions(feed.regions.clone());
     table.set("batch-size", publisher.number("batch-size", BATCH_SIZES).unwrap_or(500));
     table.set("batch-delay", format!("{}ms", publisher.number("batch-max-delay-millis", BATCH_MILLIS).unwrap_or(1000)));
     if publisher.flag("snapshot-enabled") {

@@ -151,3 +151,13 @@ fn a_file_is_read_in_the_encoding_that_it_has() {
         assert_eq!(read(file.path()).unwrap(), text.replace('\r', ""));
     }
 }
+
+#[test]
+fn a_map_is_replicated_only_if_it_says_so_and_namesakes_stay_apart() {
+    let (table, _) = import(&HAZELCAST[0].replace("carts", "default").replace("temp-*", "prices"));
+    assert_eq!(table["sender"]["tokyo"]["regions"], vec!["orders", "default"].into());
+    assert_eq!(
+        ["prices", "prices-replicatedmap"].map(|name| table["region"][name]["type"].as_str()),
+        [Some("partition"), Some("replicate")]
+    );
+}

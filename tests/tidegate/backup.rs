@@ -3,7 +3,7 @@
 use std::fs;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::harness::{Member, Site, Webhook, agreed, bulk, linked_pair, wait_for};
 
@@ -93,6 +93,9 @@ fn a_damaged_backup_or_a_wrong_place_is_refused_and_leaves_nothing() {
     let mut a = Member::new("a", "").started();
     a.load(bulk(0..2000, 50));
     a.command("backup backup");
+    a.command("backup backup");
+    assert!(a.run(&["backup", "tidegate.toml"]).unwrap_err().contains("is no backup"));
+    assert!(a.run(&["check-data", "."]).unwrap_err().contains("not a data folder"));
     a.kill();
     assert!(a.run_with_config(RESTORE).unwrap_err().contains("is not empty"));
     wipe(&mut a);
@@ -176,4 +179,31 @@ fn damage_in_a_data_folder_is_named_by_file_and_offset() {
         damaged += 1;
     }
     assert_eq!(damaged, 2, "the log and the checkpoint");
+}
+
+#[test]
+fn an_old_file_brings_nothing_back_after_a_restore_or_a_lost_disk() {
+    let mut site = Site::of_three("shards = 1");
+    for member in &mut site.members {
+        member.config += "[region.gone]\n[listener.gone]\nfile = 'gone'\n";
+        member.require_token();
+    }
+    site.start();
+    let old = site[0].config.clone();
+    site[0].config =
+        old.replace("root-secret", "new-secret").replace("[region.gone]\n[listener.gone]\nfile = 'gone'\n", "");
+    site[0].run_with_config("apply tidegate.toml --force").unwrap();
+    site[0].config = old;
+    site.members.iter_mut().for_each(|member| member.token = Some("new-secret"));
+    site[0].command("backup backup");
+    let is_as_applied =
+        |site: &Site| site[0].status()["listeners"] == json!({}) && site[0].run(&["dump", "gone"]).is_err();
+    wipe(&mut site[0]);
+    site.start();
+    assert!(is_as_applied(&site));
+    site.members.iter_mut().for_each(wipe);
+    site[0].run_with_config(RESTORE).unwrap();
+    site[0].start();
+    site.wait_until_ready();
+    assert!(is_as_applied(&site));
 }

@@ -135,3 +135,15 @@ fn a_cluster_seeds_a_wiped_site_and_drops_tombstones_with_a_member_down() {
         (1_998, &json!(0))
     );
 }
+
+#[test]
+fn a_region_that_only_the_remote_site_has_holds_up_no_repair() {
+    let (mut a, mut b) = (Member::new("a", ""), Member::new("b", ""));
+    b.config += "[region.before-r]\n";
+    a.send_to(&b, "");
+    let (a, mut b) = (a.started(), b.started());
+    a.load(bulk(0..10, 1));
+    a.drain();
+    b.restart_after_copying(None, "data");
+    assert_eq!(agreed(&[&a, &b]).len(), 10);
+}

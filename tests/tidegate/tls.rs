@@ -89,11 +89,13 @@ fn the_api_takes_a_new_certificate_without_a_restart_and_keeps_the_old_for_a_bro
     }
     assert_eq!(fs::metadata(a.path("old/a.key")).unwrap().permissions().mode() & 0o777, 0o600);
     assert!(outcome(tidegate().args(["certs", "a", "--dir"]).arg(a.path("old"))).unwrap_err().contains("--renew"));
+    assert!(outcome(tidegate().args(["certs", "a", "--renew", "--dir"]).arg(a.path("none"))).is_err());
     a.config += "[tls]\ncert = 'old/a.pem'\nkey = 'old/a.key'\nca = 'old/ca.pem'\n";
     a.start();
     let status = |ca: &str| a.run(&["status", "--ca", &format!("{ca}/ca.pem")]);
     assert!(a.url.starts_with("https://") && status("old").is_ok());
-    assert!(status("new").unwrap_err().contains("certificate") && a.run(&["status"]).is_err());
+    assert!(status("new").unwrap_err().contains("certificate") && a.run(&["status"]).unwrap_err().contains("--ca"));
+    assert!(a.run(&["status", "--url", &a.url.replace("https", "http")]).unwrap_err().contains("try https"));
 
     fs::copy(a.path("new/a.pem"), a.path("old/a.pem")).unwrap();
     wait_for("the half-done change is reported", || status("old").unwrap().contains("the former certificate stays"));

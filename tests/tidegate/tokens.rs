@@ -148,6 +148,7 @@ fn administration_is_logged_by_name_and_no_secret_is_told() {
         "secret = unquoted-secret",
         "secret = ['list-secret']",
         "secrets = 'typo-secret'",
+        "[token]\nu = 'bare-secret'",
     ] {
         let text = format!("site.name = 'a'\n[token.t]\n{broken}\n");
         told += &a.call("POST", "/v1/configuration", &[], &text).body;

@@ -117,6 +117,11 @@ impl<R: Read> Reader<R> {
     }
 }
 
+pub fn is_backup(mut source: impl Read) -> bool {
+    let mut start = [0; MAGIC.len()];
+    source.read_exact(&mut start).is_ok() && start == *MAGIC
+}
+
 /// Reads a backup to its end.
 pub fn verify_backup(source: impl Read) -> Result<BackupSummary, RestoreError> {
     let (mut reader, summary, _) = Reader::open(source)?;

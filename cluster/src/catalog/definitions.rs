@@ -127,13 +127,34 @@ impl Definitions {
         }
     }
 
-    /// Those of its senders, listeners and sources that the other also has.
-    pub(super) fn queues_in(&self, other: &Self) -> Self {
-        let Self { mut senders, mut listeners, mut sources, .. } = self.clone();
-        senders.retain(|name, _| other.senders.contains_key(name));
-        listeners.retain(|name, _| other.listeners.contains_key(name));
-        sources.retain(|name, _| other.sources.contains_key(name));
-        Self { senders, listeners, sources, ..Self::default() }
+    /// Without what the other lacks.
+    pub(super) fn shared_with(&self, other: &Self) -> Self {
+        let mut shared = self.clone();
+        shared.senders.retain(|name, _| other.senders.contains_key(name));
+        shared.listeners.retain(|name, _| other.listeners.contains_key(name));
+        shared.sources.retain(|name, _| other.sources.contains_key(name));
+        for (name, region) in &mut shared.regions {
+            region
+                .indexes
+                .retain(|index, _| other.regions.get(name).is_some_and(|other| other.indexes.contains_key(index)));
+        }
+        shared.tokens.retain(|_, _| !other.tokens.is_empty());
+        shared.feeders.take_if(|_| other.feeders.is_none());
+        shared
+    }
+
+    /// What a start with `file` takes from the site, after one with this.
+    pub(crate) fn losses(&self, file: &Self) -> Vec<String> {
+        fn gone<T>(kind: &str, was: &BTreeMap<String, T>, is: &BTreeMap<String, T>) -> impl Iterator<Item = String> {
+            was.keys().filter(|name| !is.contains_key(*name)).map(move |name| format!("{kind} {name}"))
+        }
+        let queues =
+            gone("sender", &self.senders, &file.senders).chain(gone("listener", &self.listeners, &file.listeners));
+        let others = gone("source", &self.sources, &file.sources).chain(gone("token", &self.tokens, &file.tokens));
+        queues
+            .chain(others)
+            .chain((self.feeders.is_some() && file.feeders.is_none()).then(|| "`allow`".into()))
+            .collect()
     }
 
     /// What a member's file says that the site does not do. A file need not repeat all of the catalog.

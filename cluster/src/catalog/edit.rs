@@ -7,7 +7,7 @@ use tidegate_query::IndexDefinition;
 use tidegate_queue::{QueueKind, QueueName};
 
 use super::{
-    Catalog, Definitions, ListenerDefinition, Outlook, Placement, Profile, RegionDefinition, RegionKind, Role,
+    Catalog, Definitions, ListenerDefinition, Member, Outlook, Placement, Profile, RegionDefinition, RegionKind, Role,
     SourceDefinition, Standing, SubscriptionStep, TurnStep, queues,
 };
 use crate::id::MemberId;
@@ -114,7 +114,10 @@ impl Catalog {
                 )));
             }
             // The member has come back with an empty disk. Its old copies are gone, and it gets new ones.
-            self.members.remove(&namesake);
+            // Its file is no newer for that.
+            let former =
+                self.members.remove(&namesake).map(|former| (id, Member { standing: Standing::Active, ..former }));
+            self.members.extend(former);
         }
         self.enrol(id, profile.clone());
         let mut outlook = outlook.clone();

@@ -168,6 +168,9 @@ impl Node {
             }
             tokio::time::sleep(EAGER_PAUSE).await;
         }
+        for loss in declared.iter().flat_map(|before| before.losses(&self.profile.definitions)) {
+            tracing::warn!("{loss} is no longer in the configuration file, so the site has it no more");
+        }
         for difference in self.catalog().definitions.differences(&self.profile.definitions) {
             tracing::warn!("the configuration file differs from the site's catalog, which holds: {difference}");
         }

@@ -84,8 +84,9 @@ impl Survey {
         })
     }
 
-    /// None unless the queue takes the region, and is being driven on every shard.
+    /// None unless the site has the region, and the queue takes it and is being driven on every shard.
     pub fn delivery(&self, queue: &QueueName, region: &RegionName) -> Option<Delivery> {
+        self.catalog().definitions.regions.get(region)?;
         let of = |shard: &ShardSurvey| {
             let progress = shard.queues.get(queue).filter(|progress| progress.regions.contains(region))?;
             let lane = |lane: &Continuity| (lane.run, lane.rejected.get(region).copied().unwrap_or(0));

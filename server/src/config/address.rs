@@ -61,3 +61,13 @@ pub(super) fn check_destination(address: &Spanned<String>) -> Result<String, Fau
 pub(super) fn is_unspecified(host: &str) -> bool {
     host.parse().is_ok_and(|ip: IpAddr| ip.is_unspecified())
 }
+
+/// Takes each table's name, and where it listens.
+pub(super) fn check_apart(ports: [(&str, Option<&String>); 3]) -> Result<(), Fault> {
+    for [(one, address), (other, same)] in [[0, 1], [0, 2], [1, 2]].map(|pair| pair.map(|at| ports[at])) {
+        if let Some(address) = address.filter(|_| address == same).filter(|address| !address.ends_with(":0")) {
+            return Err(Fault::whole(format!("[{one}] and [{other}] cannot both listen on {address}")));
+        }
+    }
+    Ok(())
+}

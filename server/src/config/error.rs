@@ -41,6 +41,10 @@ impl Fault {
         Self { offset: Some(span.start), message: message.into() }
     }
 
+    pub(super) fn whole(message: String) -> Self {
+        Self { offset: None, message }
+    }
+
     /// The message, with the key of its line in a text that has one quoted key to a line.
     pub(super) fn by_key(self, text: &str) -> String {
         let start = self.offset.and_then(|offset| text.get(..offset)?.rfind("\n\""));
@@ -71,7 +75,12 @@ fn reword(message: &str) -> String {
     };
     let key = message.strip_prefix("unknown field `").and_then(|rest| unknown("key", rest));
     let value = || message.strip_prefix("unknown variant `").and_then(|rest| unknown("value", rest));
-    key.or_else(value).unwrap_or_else(|| message.replacen("missing field", "missing key", 1))
+    // A value in the wrong place may be a secret.
+    let mistyped = || {
+        let (given, expected) = message.strip_prefix("invalid type: ")?.rsplit_once(", expected ")?;
+        Some(format!("invalid type: {}, expected {expected}", given.split(['"', '`']).next()?.trim_end()))
+    };
+    key.or_else(value).or_else(mistyped).unwrap_or_else(|| message.replacen("missing field", "missing key", 1))
 }
 
 /// A hint at the valid word that is most like `given`, to follow a message.

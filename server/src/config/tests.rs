@@ -74,6 +74,12 @@ fn every_mistake_is_named_with_its_line() {
 }
 
 #[test]
+fn two_ports_cannot_be_one() {
+    let error = parse("[receiver]\nlisten = '127.0.0.1:7070'").unwrap_err().to_string();
+    assert_eq!(error, "conf/a.toml: [api] and [receiver] cannot both listen on 127.0.0.1:7070");
+}
+
+#[test]
 fn an_open_port_needs_saying_so() {
     assert_eq!(parse("[api]\nlisten = \"0.0.0.0:80\"\ninsecure = true").unwrap().api.listen, "0.0.0.0:80");
 }

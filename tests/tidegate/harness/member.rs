@@ -131,7 +131,9 @@ impl Member {
 
     /// TLS for links and members, with a certificate of the authority in `folder`.
     pub(crate) fn certify(&mut self, folder: &Path) {
-        outcome(tidegate().args(["certs", &self.site, "--renew", "--dir"]).arg(folder)).unwrap();
+        if !folder.join(format!("{}.pem", self.site)).exists() {
+            outcome(tidegate().args(["certs", &self.site, "--dir"]).arg(folder)).unwrap();
+        }
         let [cert, key, ca] =
             [format!("{}.pem", self.site), format!("{}.key", self.site), "ca.pem".into()].map(|file| folder.join(file));
         self.config += &format!("[tls]\ncert = {cert:?}\nkey = {key:?}\nca = {ca:?}\n");
