@@ -239,6 +239,8 @@ fn a_reset_that_is_rejected_is_tried_again_and_never_becomes_a_dead_letter() {
     a.config += &hook.table("l", LENS);
     a.start();
     a.put("k", order(1));
+    // A change that the listener has yet to pass would come from its backlog, and not in the snapshot.
+    a.drain();
     hook.answer(|_| Some("400 Bad Request"));
     a.set("listeners/l", json!({ "where": "total < 10" }));
     wait_for("it says why it waits", || a.listener("l")["problem"].to_string().contains("cannot be left out"));
