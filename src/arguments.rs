@@ -9,8 +9,8 @@ use tidegate_event::SiteName;
 use tidegate_wire::read_pem;
 
 use crate::{
-    apply, backup, bench, certs, cluster, dump, indexes, letters, load, query, queues, regions, senders, sites, status,
-    streams, subscriptions, watch,
+    apply, backup, bench, certs, cluster, dump, entries, functions, indexes, letters, load, locks, query, queues,
+    regions, senders, sites, status, streams, subscriptions, watch,
 };
 
 /// Keeps keyed JSON in step between sites, and streams every change.
@@ -38,6 +38,9 @@ pub(crate) struct Connection {
     /// For https: the PEM certificates to trust, in place of the system's
     #[arg(long, global = true, env = "TIDEGATE_CA", value_name = "FILE")]
     ca: Option<PathBuf>,
+    /// Have writes refused unless this token still holds its lock
+    #[arg(long, global = true, env = "TIDEGATE_FENCE", value_name = "TOKEN", value_delimiter = ',')]
+    fence: Vec<u64>,
 }
 
 impl Connection {
@@ -46,7 +49,7 @@ impl Connection {
     }
 
     pub(crate) fn client_of(&self, url: &str) -> anyhow::Result<Client> {
-        let mut client = Client::new(url)?;
+        let mut client = self.fence.iter().fold(Client::new(url)?, |client, token| client.with_fence(*token));
         if let Some(file) = &self.ca {
             client = client
                 .with_ca(&read_pem(file).map_err(anyhow::Error::msg)?)
@@ -99,17 +102,37 @@ pub(crate) enum Command {
         /// The value, or - to read it from standard input
         #[arg(value_name = "JSON", allow_hyphen_values = true)]
         value: String,
+        #[command(flatten)]
+        ttl: entries::Lifetime,
     },
-    /// Print a value
+    /// Print a value, or those of several keys with their tags
     Get {
         region: String,
-        key: String,
+        #[arg(required = true, value_name = "KEY")]
+        keys: Vec<String>,
         /// Read the member's own copy, which may be behind
         #[arg(long)]
         local: bool,
     },
     /// Destroy an entry
     Delete { region: String, key: String },
+    /// Remove a key's value, and keep the key
+    Invalidate { region: String, key: String },
+    /// Print an entry's version and times
+    Describe { region: String, key: String },
+    /// List a region's keys in order
+    Keys(entries::Listing),
+    /// Make all of the writes in a file, or none
+    Transact {
+        /// JSON like {"ops":[{"region":…,"key":…,"value":…,"if_match":…}]}, or - for standard input
+        file: PathBuf,
+    },
+    /// Take, renew, release and list locks
+    #[command(subcommand)]
+    Lock(locks::Command),
+    /// Add, list, remove and run functions
+    #[command(subcommand)]
+    Function(functions::Command),
     /// Write the records of an NDJSON, JSON, CSV or Avro file
     Load(load::Options),
     /// Print every entry of a region
@@ -146,7 +169,7 @@ pub(crate) enum Command {
     /// List the linked sites, and retire one that is gone
     #[command(subcommand)]
     Site(sites::Command),
-    /// List, create, clear and destroy regions, and choose their resolvers
+    /// List, create, clear and destroy regions, and change their settings
     #[command(subcommand)]
     Region(regions::Command),
     /// List the members, and move copies between them

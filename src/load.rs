@@ -58,6 +58,8 @@ pub(crate) struct Options {
     schema: Option<PathBuf>,
     #[command(flatten)]
     csv: csv::Options,
+    #[command(flatten)]
+    pub(crate) ttl: crate::entries::Lifetime,
 }
 
 /// Takes each record's key and its value, which is checked, compact JSON.

@@ -12,11 +12,14 @@ mod conflicts;
 mod demo;
 mod dump;
 mod entries;
+mod functions;
 mod import;
 mod indexes;
+mod input;
 mod interest;
 mod letters;
 mod load;
+mod locks;
 mod manual;
 mod output;
 mod partial;
@@ -87,11 +90,21 @@ async fn run(Arguments { command, connection, json }: Arguments) -> anyhow::Resu
         Command::Completions { shell } => manual::completions(shell),
         Command::Man { folder } => manual::pages(&folder),
         Command::Demo { keep } => demo::run(keep).await,
-        Command::Put { region, key, value } => entries::put(&connection.client()?, output, &region, &key, &value).await,
-        Command::Get { region, key, local } => entries::get(&connection.client()?, &region, &key, local).await,
+        Command::Put { region, key, value, ttl } => {
+            entries::put(&ttl.apply(connection.client()?), output, &region, &key, &value).await
+        }
+        Command::Get { region, keys, local } => {
+            entries::get(&connection.client()?, output, &region, &keys, local).await
+        }
+        Command::Invalidate { region, key } => entries::invalidate(&connection.client()?, output, &region, &key).await,
+        Command::Describe { region, key } => entries::describe(&connection.client()?, output, &region, &key).await,
+        Command::Keys(listing) => entries::keys(&connection.client()?, output, listing).await,
+        Command::Transact { file } => entries::transact(&connection.client()?, output, &file).await,
+        Command::Lock(command) => locks::run(&connection.client()?, output, command).await,
+        Command::Function(command) => functions::run(&connection.client()?, output, command).await,
         Command::Delete { region, key } => entries::delete(&connection.client()?, output, &region, &key).await,
         Command::Dump(options) => dump::run(&connection.client()?, output, options).await,
-        Command::Load(options) => load::run(&connection.client()?, output, options).await,
+        Command::Load(options) => load::run(&options.ttl.apply(connection.client()?), output, options).await,
         Command::Watch(options) => watch::run(&connection.client()?, output, options).await,
         Command::Query(options) => query::run(&connection.client()?, output, options).await,
         Command::Index(command) => indexes::run(&connection.client()?, output, command).await,

@@ -64,6 +64,14 @@ pub(crate) fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>)
     out.flush()
 }
 
+/// Prints an object: for people, a field to a line, without those that say nothing.
+pub(crate) fn fields(output: Output, object: &serde_json::Value) -> io::Result<()> {
+    let given = object.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
+    let rows =
+        given.map(|(name, value)| [name.clone(), value.as_str().map_or_else(|| value.to_string(), str::to_owned)]);
+    if output == Output::Json { say(object) } else { table(rows) }
+}
+
 /// Users' text with its control characters spelled out, so that it cannot steer the terminal.
 pub(crate) fn plain(text: &str) -> String {
     let mut out = String::with_capacity(text.len());

@@ -1,17 +1,13 @@
-//! `region`: listing, creating, clearing and destroying regions, and choosing their resolvers.
+//! `region`: listing, creating, clearing and destroying regions, and changing their settings.
 
-use std::io::Read;
 use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
-use serde_json::json;
+use serde_json::{Map, Value, json};
 use tidegate_client::{Client, Region, RegionType, Resolver};
-use tidegate_event::decode_text;
 
-use crate::output::{Output, count, say, table};
-
-/// Well past the longest script that a site takes.
-const MAX_SCRIPT_FILE_BYTES: u64 = 1 << 20;
+use crate::input;
+use crate::output::{Output, count, fields, say, table};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub(crate) enum Kind {
@@ -30,6 +26,15 @@ pub(crate) enum Command {
         name: String,
         #[arg(long = "type", default_value = "partition")]
         kind: Kind,
+    },
+    /// Print a region's size and settings
+    Show { name: String },
+    /// Change a region's expiry, eviction, scope or writer, at this site
+    Set {
+        name: String,
+        /// As in a file, like ttl=1h, eviction.max-entries=1000 or writer.script=check.rhai. KEY= puts one back
+        #[arg(required = true, value_name = "KEY=VALUE")]
+        settings: Vec<String>,
     },
     /// Give a region another resolver, at this site
     Resolver {
@@ -84,6 +89,12 @@ pub(crate) async fn run(client: &Client, output: Output, command: Command) -> an
             client.create_region(&name, kind).await?;
             output.either(format!("The site has the region {name}."), &json!({ "created": name }))?;
         }
+        Command::Show { name } => show(client, output, &name).await?,
+        Command::Set { name, settings } => {
+            let eviction = client.region(&name).await?.settings.remove("eviction");
+            client.set_region(&name, &changes(&settings, eviction)?).await?;
+            show(client, output, &name).await?;
+        }
         Command::Resolver { name, resolver } => {
             let resolver = resolver.read()?;
             find(client, &name).await?;
@@ -112,6 +123,45 @@ pub(crate) async fn run(client: &Client, output: Output, command: Command) -> an
     Ok(())
 }
 
+async fn show(client: &Client, output: Output, name: &str) -> anyhow::Result<()> {
+    let region = client.region(name).await?;
+    let mut shown = json!(region);
+    if let Some(shown) = shown.as_object_mut().filter(|_| output == Output::Tables) {
+        shown.remove("settings");
+        shown.extend(region.settings);
+    }
+    Ok(fields(output, &shown)?)
+}
+
+/// A key of `eviction` leaves its others as they are.
+fn changes(settings: &[String], mut eviction: Option<Value>) -> anyhow::Result<Map<String, Value>> {
+    let mut changes = Map::new();
+    for setting in settings {
+        let (key, text) = setting.split_once('=').with_context(|| format!("{setting:?} is not KEY=VALUE"))?;
+        let value = match text {
+            "" => Value::Null,
+            "true" | "false" if key == "keep-entries" => (text == "true").into(),
+            _ => text.parse::<i64>().ok().filter(|_| key.ends_with("max-entries")).map_or(text.into(), Value::from),
+        };
+        let (key, value) = match key.split_once('.') {
+            Some(("writer", _)) if value.is_null() => ("writer", value),
+            Some(("writer", "script")) => ("writer", json!({ "rhai": input::text(text.as_ref())? })),
+            Some(("eviction", inner)) => {
+                let mut table: Map<_, _> =
+                    eviction.and_then(|table| serde_json::from_value(table).ok()).unwrap_or_default();
+                table.insert(inner.into(), value);
+                table.retain(|_, value| !value.is_null());
+                eviction = Some(table.into());
+                ("eviction", json!(eviction))
+            }
+            Some((key, inner)) => (key, json!({ inner: value })),
+            None => (key, value),
+        };
+        changes.insert(key.into(), value);
+    }
+    Ok(changes)
+}
+
 impl Choice {
     fn read(self) -> anyhow::Result<Resolver> {
         Ok(match self {
@@ -120,14 +170,7 @@ impl Choice {
             Self::SitePriority { sites } => Resolver::SitePriority(sites),
             Self::Highest { field } => Resolver::Highest(field),
             Self::Custom { name } => Resolver::Custom(name),
-            Self::Script { file } => {
-                let read = || {
-                    let mut bytes = Vec::new();
-                    std::fs::File::open(&file)?.take(MAX_SCRIPT_FILE_BYTES).read_to_end(&mut bytes)?;
-                    String::from_utf8(decode_text(&bytes)?.into_owned()).context("it is not UTF-8; save it as UTF-8")
-                };
-                Resolver::Rhai(read().with_context(|| format!("cannot read {}", file.display()))?)
-            }
+            Self::Script { file } => Resolver::Rhai(input::text(&file)?),
         })
     }
 }

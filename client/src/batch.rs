@@ -31,6 +31,11 @@ impl Batch {
         self.push(key, b",\"op\":", b"\"destroy\"");
     }
 
+    /// Removes a key's value, and keeps the key.
+    pub fn invalidate(&mut self, key: &str) {
+        self.push(key, b",\"op\":", b"\"invalidate\"");
+    }
+
     /// How many writes it holds.
     pub fn len(&self) -> usize {
         self.writes

@@ -1,6 +1,9 @@
 //! The calls.
 
+mod functions;
+mod keys;
 mod links;
+mod locks;
 mod operations;
 mod queries;
 mod queues;
@@ -23,9 +26,11 @@ use serde_json::{Map, Value, json};
 use crate::connector::{self, Pool};
 use crate::{
     Batch, Entry, Error, Lines, MemberStatus, Move, Placement, Problem, Region, RegionType, StateChange, Status,
+    Transaction,
 };
 
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
+/// Longer than a write waits for a lock, unless its region says otherwise.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(90);
 const LONG_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 
 /// Twice the largest value.
@@ -41,6 +46,9 @@ pub struct Client {
     authorization: Option<HeaderValue>,
     /// How long an answer may take to begin.
     patience: Duration,
+    /// The query string of a write.
+    ttl: String,
+    fences: Vec<u64>,
 }
 
 impl Client {
@@ -55,7 +63,14 @@ impl Client {
             Some("https") => connector::system_roots(),
             _ => return Err(Error::Setup(format!("{url:?} is not a URL like http://127.0.0.1:7070"))),
         })?;
-        Ok(Self { http, url: url.trim_end_matches('/').into(), authorization: None, patience: ANSWER_TIMEOUT })
+        Ok(Self {
+            http,
+            url: url.trim_end_matches('/').into(),
+            authorization: None,
+            patience: ANSWER_TIMEOUT,
+            ttl: String::new(),
+            fences: Vec::new(),
+        })
     }
 
     /// For `https`, trusts these certificates in place of the system's.
@@ -69,6 +84,19 @@ impl Client {
             .map_err(|_| Error::Setup("the token holds a character that a header cannot".into()))?;
         header.set_sensitive(true);
         Ok(Self { authorization: Some(header), ..self })
+    }
+
+    /// A client whose puts, patches and batches have this time to live, in place of their region's. None is for ever.
+    #[must_use]
+    pub fn with_ttl(&self, ttl: Option<Duration>) -> Self {
+        Self { ttl: format!("?ttl={}", ttl.map_or("never".into(), spell)), ..self.clone() }
+    }
+
+    /// A client whose writes, transactions and calls are refused unless this [token](crate::Lease::token) still holds
+    /// its lock.
+    #[must_use]
+    pub fn with_fence(&self, token: u64) -> Self {
+        Self { fences: [&self.fences[..], &[token]].concat(), ..self.clone() }
     }
 
     /// The key's value, if it has one. A region that does not exist is an error.
@@ -93,13 +121,13 @@ impl Client {
     /// Writes a value, and returns once it is on disk.
     pub async fn put<T: Serialize + ?Sized>(&self, region: &str, key: &str, value: &T) -> Result<(), Error> {
         let body = ("application/json", serde_json::to_vec(value)?);
-        self.call(Method::PUT, &entry_path(region, key)?, Some(body)).await.map(drop)
+        self.call(Method::PUT, &(entry_path(region, key)? + &self.ttl), Some(body)).await.map(drop)
     }
 
     /// Applies a JSON Merge Patch, which creates the entry if it is absent.
     pub async fn patch<T: Serialize + ?Sized>(&self, region: &str, key: &str, patch: &T) -> Result<(), Error> {
         let body = ("application/merge-patch+json", serde_json::to_vec(patch)?);
-        self.call(Method::PATCH, &entry_path(region, key)?, Some(body)).await.map(drop)
+        self.call(Method::PATCH, &(entry_path(region, key)? + &self.ttl), Some(body)).await.map(drop)
     }
 
     /// Destroys an entry. It is no error if there is none.
@@ -107,10 +135,20 @@ impl Client {
         self.call(Method::DELETE, &entry_path(region, key)?, None).await.map(drop)
     }
 
+    /// Removes a key's value, and keeps the key.
+    pub async fn invalidate(&self, region: &str, key: &str) -> Result<(), Error> {
+        self.call(Method::DELETE, &(entry_path(region, key)? + "?invalidate=true"), None).await.map(drop)
+    }
+
+    /// Makes all of the writes, or none. For each op it gives the tag of the value that it has left, if any.
+    pub async fn commit(&self, transaction: &Transaction) -> Result<Vec<Option<String>>, Error> {
+        self.field(Method::POST, "/v1/transactions", json_body(transaction)?, "etags").await
+    }
+
     /// Makes many writes, and returns how many once all are on disk.
     pub async fn write(&self, region: &str, batch: Batch) -> Result<u64, Error> {
         let body = ("application/x-ndjson", batch.lines);
-        self.field(Method::POST, &region_path(region, "/entries"), Some(body), "written").await
+        self.field(Method::POST, &(region_path(region, "/entries") + &self.ttl), Some(body), "written").await
     }
 
     /// Every entry of a region, in no set order.
@@ -136,6 +174,17 @@ impl Client {
     /// The site's regions.
     pub async fn regions(&self) -> Result<Vec<Region>, Error> {
         self.field(Method::GET, "/v1/regions", None, "regions").await
+    }
+
+    /// One region, with its size and its settings.
+    pub async fn region(&self, region: &str) -> Result<Region, Error> {
+        self.decode(self.call(Method::GET, &region_path(region, ""), None).await?).await
+    }
+
+    /// Changes those of a region's settings that are given, as an object with the keys of its table in a file. `null`
+    /// puts one back to its default. A region that does not exist is created.
+    pub async fn set_region<T: Serialize + ?Sized>(&self, region: &str, settings: &T) -> Result<(), Error> {
+        self.call(Method::PUT, &region_path(region, ""), json_body(settings)?).await.map(drop)
     }
 
     /// Creates a region at this site. It is no error if it is there with this type.
@@ -219,6 +268,7 @@ impl Client {
         if let Some(authorization) = &self.authorization {
             request = request.header(AUTHORIZATION, authorization);
         }
+        request = self.fences.iter().fold(request, |request, token| request.header("tidegate-fence", *token));
         let request = match body {
             Some((content_type, body)) => request.header(CONTENT_TYPE, content_type).body(body.into()),
             None => request.body(Full::default()),
@@ -241,7 +291,7 @@ impl Client {
         }
         let problem = serde_json::from_slice(&self.read(response).await?).unwrap_or_else(|_| {
             let detail = format!("{} answered {:?}", self.url, status.canonical_reason().unwrap_or_default());
-            Problem { status: status.as_u16(), detail, written: None }
+            Problem { status: status.as_u16(), detail, reason: None, written: None }
         });
         Err(Error::Refused(problem))
     }
@@ -257,13 +307,25 @@ impl Client {
     }
 }
 
+fn json_body<T: Serialize + ?Sized>(value: &T) -> Result<Option<(&'static str, Vec<u8>)>, Error> {
+    Ok(Some(("application/json", serde_json::to_vec(value)?)))
+}
+
+pub(crate) fn spell(duration: Duration) -> String {
+    format!("{}ms", duration.as_millis())
+}
+
 fn region_path(region: &str, rest: &str) -> String {
     format!("/v1/regions/{}{rest}", utf8_percent_encode(region, RESERVED))
 }
 
 fn entry_path(region: &str, key: &str) -> Result<String, Error> {
+    key_path(region, "entries", key)
+}
+
+fn key_path(region: &str, route: &str, key: &str) -> Result<String, Error> {
     match key.is_empty() {
         true => Err(Error::Setup("the key is empty".into())),
-        false => Ok(region_path(region, &format!("/entries/{}", utf8_percent_encode(key, RESERVED)))),
+        false => Ok(region_path(region, &format!("/{route}/{}", utf8_percent_encode(key, RESERVED)))),
     }
 }

@@ -37,8 +37,10 @@ pub enum Op {
     Update,
     /// The key has no value any more.
     Destroy,
-    /// The key has no value any more, because of its age. A listener gets these only with `expiry-events`.
+    /// The key has no value any more, because of its age or by eviction. A listener gets these only with `expiry-events`.
     Expire,
+    /// The key has no value any more, and is kept.
+    Invalidate,
     /// An entry of the region's state at the start of the stream, or after a reset.
     Snapshot,
     /// The stream has caught up.
@@ -100,6 +102,12 @@ pub struct Event {
     /// The context that the writer attached.
     #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
     pub meta: Option<Box<RawValue>>,
+    /// The id that the events of one transaction share, at every site.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub transaction: Option<String>,
+    /// Whether it is the last event of its transaction that this consumer gets.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub last: bool,
     /// The cause of an error, or why the stream was closed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub detail: Option<String>,

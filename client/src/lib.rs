@@ -28,12 +28,16 @@ mod connector;
 mod convergence;
 mod error;
 mod event;
+mod function;
 mod interest;
 mod lines;
+mod lock;
 mod operation;
 mod query;
 mod queue;
 mod status;
+mod transaction;
+mod version;
 
 pub use backup::Backup;
 pub use batch::Batch;
@@ -41,8 +45,10 @@ pub use client::Client;
 pub use convergence::{Candidate, Conflict, KnownSite, RepairLine, Resolver};
 pub use error::{Error, Problem};
 pub use event::{Entry, Event, Op, Start};
+pub use function::{FunctionCode, FunctionLine, FunctionSummary, Venue};
 pub use interest::{Delivery, Interest, OpenStream, Subscription, SubscriptionStatus};
 pub use lines::Lines;
+pub use lock::{Lease, Lock};
 pub use operation::{Change, Move, Placement, Region, RegionType};
 pub use query::{Index, Query, QueryLine, Trace};
 pub use queue::{DeadLetter, Letters, Queue, Replayed};
@@ -50,3 +56,5 @@ pub use status::{
     CopyStatus, ListenerStatus, MemberStatus, RepairStatus, RunningRepair, SenderStatus, ShardStatus, SourceStatus,
     StateChange, Status,
 };
+pub use transaction::Transaction;
+pub use version::{KeyPage, Version, Versioned};

@@ -25,8 +25,14 @@ pub struct Region {
     pub kind: RegionType,
     /// Its resolver, in words.
     pub resolver: String,
+    /// Its keys for expiry, eviction, locking and its writer, where they are not the defaults.
+    pub settings: serde_json::Map<String, serde_json::Value>,
     /// How many keys have a value. Like the other counts, none while some shard cannot be asked.
     pub entries: Option<u64>,
+    /// The length of their values.
+    pub bytes: Option<u64>,
+    /// How many keys are kept with no value.
+    pub invalid: Option<u64>,
     /// How many destroyed entries are still kept.
     pub tombstones: Option<u64>,
     /// The sites that they are kept for.

@@ -18,9 +18,9 @@ use tidegate_event::{Bucket, MemberName, RegionName, SiteName, key_tag};
 use tidegate_queue::Turns;
 use tidegate_wire::Founding;
 
-pub use self::access::{Grant, TokenDefinition};
+pub use self::access::{Grant, Rights, TokenDefinition};
 pub use self::bridges::{KafkaDefinition, KafkaFormat, RegistryDefinition, SourceDefinition, SourceStart};
-pub use self::definitions::{Definitions, Partition, Policy, RegionDefinition, RegionKind};
+pub use self::definitions::{Definitions, FunctionDefinition, Partition, Policy, RegionDefinition, RegionKind};
 pub(crate) use self::edit::Edit;
 pub use self::edit::Operation;
 pub use self::plan::Move;
@@ -54,6 +54,8 @@ pub struct Profile {
     pub api: String,
     pub zone: Option<String>,
     pub role: Role,
+    /// Names by which functions can pick members.
+    pub groups: BTreeSet<String>,
     pub definitions: Definitions,
 }
 
@@ -222,6 +224,25 @@ impl Catalog {
         let pinned =
             self.partitions().find(|(_, _, partition)| key_tag(key).is_some_and(|tag| partition.tags.contains(tag)));
         pinned.map_or_else(|| self.shard_of_bucket(Bucket::of(key).number()), |(shard, ..)| shard)
+    }
+
+    /// Whether a transaction may join two keys, each with its region. The error says why not.
+    pub fn check_colocated(&self, keys: [(&str, &str); 2]) -> Result<(), String> {
+        let [(first_region, first), (region, key)] = keys;
+        let kinds = [first_region, region].map(|region| self.kind_of(region).map_err(|cause| cause.to_string()));
+        match kinds {
+            [Err(cause), _] | [_, Err(cause)] => Err(cause),
+            [Ok(RegionKind::Replicate), Ok(RegionKind::Replicate)] => Ok(()),
+            [Ok(ours), Ok(theirs)] if ours != theirs => Err(format!(
+                "region {first_region} is of type {} and region {region} of type {}, and the two types are in different shards; use one type, and in partitioned regions give the keys one {{tag}}",
+                ours.as_str(),
+                theirs.as_str()
+            )),
+            _ if first == key || (key_tag(key).is_some() && key_tag(key) == key_tag(first)) => Ok(()),
+            _ => Err(format!(
+                "keys {first:?} and {key:?} are not colocated; give them one {{tag}}, as in \"{{acme}}/1\" and \"{{acme}}/2\""
+            )),
+        }
     }
 
     #[inline]

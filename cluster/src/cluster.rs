@@ -124,7 +124,7 @@ impl Cluster {
         self.node.overview()
     }
 
-    /// The key's encoded entry, which may be a tombstone.
+    /// The key's encoded entry, which may be a tombstone or past its deadline. At the leader, this is a use of it.
     pub async fn get(
         &self,
         region: &RegionName,
@@ -139,7 +139,7 @@ impl Cluster {
         if let Some(copy) =
             self.node.copy(shard).filter(is_whole).filter(|copy| copy.health().is_ok() && copy.head().0 > 0)
         {
-            return copy.get(region, key).await;
+            return copy.get(region, key, false).await;
         }
         let (_, reply) = self.node.ask(shard, Ask::Get(region.clone(), key.to_owned())).await?;
         unpack!(reply, Reply::Entry(entry) => entry)
@@ -186,7 +186,9 @@ impl Cluster {
             self.node.admitted()?;
         }
         let (rules, listeners, destroyed): (Vec<_>, Vec<_>, Vec<_>) = match &operation {
-            Operation::CreateRegion(_, _, Some(rule)) => (vec![rule], vec![], vec![]),
+            Operation::CreateRegion(_, _, Some(rule)) | Operation::SetRegion(_, _, Some(rule), _) => {
+                (vec![rule], vec![], vec![])
+            }
             Operation::SetListener(name, _) => (vec![], vec![name], vec![]),
             Operation::DestroyRegion(region) => (vec![], vec![], vec![region]),
             Operation::Redefine(change) => {
@@ -200,6 +202,16 @@ impl Cluster {
         for rule in rules {
             self.node.data.settings.resolvers.prepare(rule).map_err(ShardError::Conflict)?;
         }
+        let code = &self.node.data.settings.code;
+        match &operation {
+            Operation::SetRegion(.., [_, charter]) => {
+                charter.writer.iter().try_for_each(|writer| code.writer(writer).map(drop))
+            }
+            Operation::SetFunction(_, Some(function)) => code.function(&function.code).map(drop),
+            Operation::Redefine(change) => change[1].check_code(code),
+            _ => Ok(()),
+        }
+        .map_err(ShardError::Conflict)?;
         let moves = self.node.edit(Edit::Operate(operation.clone()), simulate).await?;
         let _ =
             tokio::time::timeout(NEWS_TIMEOUT, join_all(listeners.into_iter().map(|name| self.spread_news_of(name))))

@@ -74,6 +74,12 @@ pub enum ShardError {
     Fault(String),
 }
 
+impl ShardError {
+    pub(crate) fn no_lock(token: u64) -> Self {
+        Self::Unknown(format!("token {token} holds no lock; it has been released, or its lease has run out"))
+    }
+}
+
 impl From<StorageError> for ShardError {
     fn from(error: StorageError) -> Self {
         Self::Fault(error.to_string())

@@ -8,6 +8,7 @@ mod bulletins;
 mod catalog;
 mod cluster;
 mod error;
+mod function;
 mod id;
 mod identity;
 mod inspection;
@@ -37,13 +38,14 @@ mod writes;
 pub use backup::{Backup, BackupSummary, RestoreError, is_backup, recover, restore, verify_backup};
 pub use bulletins::{Bulletin, BulletinReader};
 pub use catalog::{
-    Catalog, Definitions, FileDefinition, Grant, Interest, KafkaDefinition, KafkaFormat, ListenerDefinition, Move,
-    Operation, Partition, Policy, Profile, RegionDefinition, RegionKind, RegistryDefinition, Revision, Role, Secret,
-    SenderDefinition, SinkDefinition, SourceDefinition, SourceStart, Standing, Start, Subscription,
-    SubscriptionDefinition, SubscriptionStep, TokenDefinition, TurnStep, WebhookDefinition,
+    Catalog, Definitions, FileDefinition, FunctionDefinition, Grant, Interest, KafkaDefinition, KafkaFormat,
+    ListenerDefinition, Move, Operation, Partition, Policy, Profile, RegionDefinition, RegionKind, RegistryDefinition,
+    Revision, Rights, Role, Secret, SenderDefinition, SinkDefinition, SourceDefinition, SourceStart, Standing, Start,
+    Subscription, SubscriptionDefinition, SubscriptionStep, TokenDefinition, TurnStep, WebhookDefinition,
 };
 pub use cluster::{Cluster, Consistency, Seat};
 pub use error::{OpenError, ShardError};
+pub use function::{Commission, Return, Venue};
 pub use id::ShardId;
 pub use identity::DataFolder;
 pub use inspection::{Inspection, inspect};
@@ -52,7 +54,7 @@ pub use overview::{CopyOverview, MemberOverview, Overview, ShardOverview};
 pub use queue::{Feed, Queue, QueueStatus};
 pub use search::Searcher;
 pub use settings::{DEFAULT_SHARDS, Settings};
-pub use shards::{Comparison, Conflicts, Delivery, Letters, RegionCounts, Shards, Survey};
+pub use shards::{Comparison, Conflicts, Delivery, KeyPage, Letters, RegionCounts, Shards, Survey};
 pub use snapshot::Snapshot;
 pub use source::{Arrival, Claim, Source};
 pub use state::{

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use prometheus::{Histogram, HistogramOpts, IntCounter};
 use tidegate_event::{Audience, RegionName, Run, SiteName, Time};
 use tidegate_queue::{Commit, QueueName};
+use tidegate_region::Verdict;
 
 use crate::Catalog;
 
@@ -30,6 +31,8 @@ pub struct RegionTotals {
     pub remote: u64,
     pub conflicts: u64,
     pub resolver_failures: u64,
+    pub expired: u64,
+    pub evicted: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -39,6 +42,14 @@ pub struct QueueTotals {
     pub failures: u64,
     /// Dead letters are stored before their batch is passed, and must be taken off that.
     undelivered: u64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct VerdictTotals {
+    pub transactions: u64,
+    pub calls: u64,
+    /// By the name of the reason.
+    pub refusals: BTreeMap<&'static str, u64>,
 }
 
 /// Of all of a sender's connections at this member.
@@ -58,6 +69,8 @@ pub struct Meters {
     pub syncs: Histogram,
     pub written: IntCounter,
     pub checkpoints: Histogram,
+    /// Of the requests that this member has taken.
+    pub verdicts: Mutex<VerdictTotals>,
     regions: Mutex<BTreeMap<RegionName, RegionTotals>>,
     queues: Mutex<BTreeMap<QueueName, QueueTotals>>,
     links: Mutex<BTreeMap<String, Arc<LinkMeters>>>,
@@ -66,8 +79,8 @@ pub struct Meters {
 /// What a shard's ledger says has been done, as far as one record can add to it.
 #[derive(Default)]
 pub(crate) struct Reading {
-    /// Conflicts, and failures of the resolver.
-    pub(crate) regions: BTreeMap<RegionName, (u64, u64)>,
+    /// Conflicts, failures of the resolver, and values that have expired and been evicted.
+    pub(crate) regions: BTreeMap<RegionName, [u64; 4]>,
     /// Events given, those of them that were not delivered, and those conflated.
     pub(crate) queues: BTreeMap<QueueName, [u64; 3]>,
 }
@@ -83,6 +96,7 @@ impl Default for Meters {
             written: IntCounter::new("tidegate_log_written_bytes_total", "Bytes of records written to its logs.")
                 .expect("its name is valid"),
             checkpoints: histogram(seconds("checkpoint_duration_seconds", "Time to write a checkpoint.")),
+            verdicts: Mutex::default(),
             regions: Mutex::default(),
             queues: Mutex::default(),
             links: Mutex::default(),
@@ -119,6 +133,15 @@ impl Meters {
         self.links.lock().retain(|sender, _| catalog.sender(sender).is_ok());
     }
 
+    pub(crate) fn count_verdict(&self, verdict: &Verdict) {
+        match verdict {
+            Verdict::Committed(_) => self.verdicts.lock().transactions += 1,
+            Verdict::Returned(_) => self.verdicts.lock().calls += 1,
+            Verdict::Refused(refusal) => *self.verdicts.lock().refusals.entry(refusal.reason.name()).or_default() += 1,
+            _ => {}
+        }
+    }
+
     pub(crate) fn count_failures(&self, queue: &QueueName, count: u64) {
         self.queues.lock().entry(queue.clone()).or_default().failures += count;
     }
@@ -139,11 +162,13 @@ impl Meters {
 
     /// What such a record has done to its shard's ledger.
     pub(crate) fn count_between(&self, before: &Reading, after: Reading) {
-        for (region, (conflicts, failures)) in after.regions {
+        for (region, [conflicts, failures, expired, evicted]) in after.regions {
             let (then, mut regions) = (before.regions.get(&region).copied().unwrap_or_default(), self.regions.lock());
             let totals = regions.entry(region).or_default();
-            totals.conflicts += conflicts.saturating_sub(then.0);
-            totals.resolver_failures += failures.saturating_sub(then.1);
+            totals.conflicts += conflicts.saturating_sub(then[0]);
+            totals.resolver_failures += failures.saturating_sub(then[1]);
+            totals.expired += expired.saturating_sub(then[2]);
+            totals.evicted += evicted.saturating_sub(then[3]);
         }
         for (queue, [given, undelivered, conflated]) in after.queues {
             let (then, mut queues) = (before.queues.get(&queue).copied().unwrap_or_default(), self.queues.lock());

@@ -6,6 +6,7 @@ mod hosting;
 mod indexer;
 mod join;
 mod keeper;
+mod overflow;
 mod reconcile;
 mod route;
 mod steward;
@@ -108,6 +109,9 @@ impl Node {
         node.spawn(node.clone().join());
         node.spawn(node.clone().steward());
         node.spawn(node.clone().keep_indexes());
+        node.spawn(node.clone().overflow());
+        node.spawn(Shards::new(node.clone()).expire());
+        node.spawn(Shards::new(node.clone()).evict());
         node.spawn(node.clone().expire_subscriptions());
         node.spawn(Shards::new(node.clone()).tidy_subscriptions());
         if let Some(listener) = listener {

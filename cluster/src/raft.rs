@@ -165,6 +165,7 @@ mod tests {
                 memory: 0,
                 max_backlog: 1 << 20,
                 resolvers: Default::default(),
+                code: Default::default(),
                 hooks: Default::default(),
             };
             let surroundings = Surroundings::new(&settings, MemberId(1), folder.clone(), Catalog::default());

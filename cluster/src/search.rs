@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
-use tidegate_event::{IndexName, NameError, RegionName, key_tag};
+use tidegate_event::{IndexName, NameError, RegionName, Time, key_tag};
 use tidegate_query::{Access, Fragment, Index, IndexDefinition, Page, QueryError, Source, Worker};
 use tidegate_region::{Search, Store, StoreError};
 use tokio::runtime::Handle;
@@ -146,7 +146,7 @@ async fn fetch(
 pub(crate) fn pager(store: &Store, fragment: Arc<Fragment>) -> Result<Pager, ShardError> {
     let region = fragment.region().parse().map_err(|cause: NameError| ShardError::Unknown(cause.to_string()))?;
     let begin = |glances| {
-        store.search(&region, &fragment.access, glances).map(|search| Work {
+        store.search(&region, &fragment.access, glances, Time::now()).map(|search| Work {
             worker: Worker::new(fragment.clone(), search.is_indexed()),
             search,
             wants_more: Ok(true),

@@ -4,6 +4,7 @@ use tidegate_event::SiteName;
 use tidegate_query::Hooks;
 use tidegate_queue::log::LogLimits;
 use tidegate_region::StoreLimits;
+use tidegate_script::Registered;
 
 use crate::CustomResolvers;
 
@@ -23,6 +24,7 @@ pub struct Settings {
     pub max_backlog: u64,
     pub resolvers: CustomResolvers,
     pub hooks: Hooks,
+    pub code: Registered,
 }
 
 #[derive(Clone, Copy, Debug)]

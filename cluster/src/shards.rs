@@ -5,8 +5,12 @@ mod barrier;
 mod clear;
 mod comparison;
 mod curator;
+mod eviction;
+mod expiry;
 mod host;
 mod journal;
+mod keys;
+mod locks;
 mod settling;
 mod survey;
 
@@ -14,19 +18,21 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use futures_util::future::{join_all, try_join_all};
-use tidegate_event::{Epoch, RegionName, SiteName, Time};
-use tidegate_queue::{QueueKind, QueueState};
-use tidegate_region::Verdict;
+use tidegate_event::{Epoch, RegionName, Run, SiteName, Time};
+use tidegate_queue::{Backoff, QueueKind, QueueState};
+use tidegate_region::{Reason, Verdict};
 use tidegate_wire::{Atlas, Lesson};
+use tokio::time::Instant;
 
 use self::barrier::Barrier;
 pub use self::comparison::Comparison;
 pub(crate) use self::host::{Host, Led};
 pub use self::journal::{Conflicts, Letters};
+pub use self::keys::KeyPage;
 pub use self::survey::{Delivery, RegionCounts, Survey};
 use crate::network::unpack;
-use crate::state::{Answer, Errand, Post, Question, Routed, Teaching};
-use crate::{Board, Catalog, LinkNotice, Meters, SenderDefinition, ShardError, ShardId, Writes};
+use crate::state::{Answer, Errand, Post, Purpose, Question, Routed, Teaching};
+use crate::{Board, Catalog, LinkNotice, Meters, SenderDefinition, ShardError, ShardId, Writes, id};
 
 /// Clones share one member.
 #[derive(Clone, Debug)]
@@ -85,15 +91,44 @@ impl Shards {
     }
 
     /// Returns once every write is on disk at a majority of its shard's copies. The verdict is that of a write
-    /// made alone, or of one that has ended its shard's part. After an error some of the writes may be applied, but of each key's only the first ones.
+    /// made alone, of a transaction, or of a write that has ended its shard's part.
+    /// After an error some of the writes may be applied, but of each key's only the first ones.
     pub async fn write(&self, writes: Writes) -> Result<Verdict, ShardError> {
-        let (catalog_version, after) = (writes.catalog_version.unwrap_or_default(), self.earlier_writes().await);
-        let write =
-            |(shard, runs)| self.host.clone().write(shard, Routed { catalog_version, after, runs, consignment: None });
-        let verdicts = join_all(writes.by_shard().map(write)).await;
+        let after = self.earlier_writes().await;
+        let verdicts =
+            join_all(writes.by_shard().map(|(shard, routed)| self.propose(shard, Routed { after, ..routed }))).await;
         verdicts.into_iter().try_fold(Verdict::Done, |joint, verdict| {
             verdict.map(|next| if joint.ends_request() { joint } else { next })
         })
+    }
+
+    /// Has one shard decide its writes. One that finds a lock in its way waits here, and holds up no other.
+    pub(crate) async fn propose(&self, shard: ShardId, mut routed: Routed) -> Result<Verdict, ShardError> {
+        let (mut since, mut backoff) = (None, None);
+        loop {
+            let verdict = self.host.clone().write(shard, routed.clone()).await?;
+            if let Verdict::Refused(refusal) = &verdict
+                && refusal.reason == Reason::Locked
+            {
+                if matches!(routed.purpose, Purpose::Writes) && refusal.place > routed.made {
+                    (routed.made, since) = (refusal.place, None);
+                }
+                let (catalog, runs) = (self.catalog(), Run::split(&routed.runs)?);
+                let timeout =
+                    |run: &Run| catalog.definitions.regions.get(&run.context.source.region)?.charter.lock_timeout;
+                if since.get_or_insert_with(Instant::now).elapsed()
+                    < runs.iter().filter_map(timeout).max().unwrap_or_default()
+                {
+                    tokio::time::sleep(
+                        backoff.get_or_insert_with(|| Backoff::new(locks::LONGEST_PAUSE, id::random())).next_wait(),
+                    )
+                    .await;
+                    continue;
+                }
+            }
+            self.meters().count_verdict(&verdict);
+            return Ok(verdict);
+        }
     }
 
     /// Every shard, each as of some moment during the call.
@@ -139,7 +174,7 @@ impl Shards {
         lessons: Vec<Lesson>,
     ) -> Result<BTreeSet<RegionName>, ShardError> {
         let (survey, mut teachings, mut doubted) = (self.survey().await?, BTreeMap::new(), BTreeSet::new());
-        for Lesson { region, seen, forgotten, follows_repair } in lessons {
+        for Lesson { region, seen, forgotten, gaps, follows_repair } in lessons {
             // If the other site has dropped tombstones without waiting for this one, then what they replaced may
             // have got here at any time until now.
             let was_awaited = survey.settled(&region).includes(&forgotten);
@@ -147,7 +182,8 @@ impl Shards {
                 doubted.insert(region.clone());
             }
             if was_awaited || follows_repair {
-                teachings.insert(region, Teaching { learned: seen, settled: forgotten, ..Teaching::default() });
+                let gaps = gaps.beyond(&survey.seen(&region));
+                teachings.insert(region, Teaching { learned: seen, settled: forgotten, gaps, ..Teaching::default() });
             }
         }
         let regions: Vec<_> = teachings.keys().cloned().collect();

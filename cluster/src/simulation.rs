@@ -35,7 +35,7 @@ impl Image {
     /// Of a site that is yet to start.
     pub fn empty(site: &SiteName, founding: u64, shards: u16, definitions: Definitions) -> Self {
         let (name, (address, api, zone, role)) = ("m".parse().expect("it is a name"), Default::default());
-        let profile = Profile { name, address, api, zone, role, definitions };
+        let profile = Profile { name, address, api, zone, role, groups: Default::default(), definitions };
         let catalog = Catalog::found(founding, shards, (MemberId(0), profile), Vec::new());
         Self { site: site.clone(), logs: catalog.shards().map(|shard| (shard, Log::default())).collect(), catalog }
     }
@@ -82,6 +82,7 @@ impl SimulatedSite {
             memory: 0,
             max_backlog: 0,
             resolvers: Default::default(),
+            code: Default::default(),
             hooks: Default::default(),
         };
         let (folder, definitions) = (Folder::new(Arc::new(SimulatedDisk::default()), "/"), catalog.definitions.clone());

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use tidegate_event::{Epoch, RegionName, codec};
+use tidegate_event::{Epoch, RegionName, Time, codec};
 
 use crate::network::{Ask, Reply, unpack};
 use crate::node::Node;
@@ -49,7 +49,7 @@ impl Snapshot {
 /// The shard's side. Its first page tells the point in time.
 pub(crate) fn pager(state: &State, regions: &[RegionName]) -> Pager {
     let ledger = state.ledger();
-    let (mut views, index, mut region) = (state.store.views(regions), ledger.head.position.index, 0);
+    let (mut views, index, mut region) = (state.store.views(regions, Time::now()), ledger.head.position.index, 0);
     let mut first = Some(Reply::View(index, ledger.epoch_at(index)));
     Box::new(move || {
         let Some(view) = views.get_mut(region).filter(|_| first.is_none()) else {

@@ -10,7 +10,7 @@ use std::time::Duration;
 use futures_util::future::{join_all, try_join_all};
 use tidegate_event::{Context, Epoch, RunsBuilder, codec};
 use tidegate_queue::{Letter, QueueKind, QueueName};
-use tidegate_region::{Action, Verdict, Write};
+use tidegate_region::{Action, Reason, Verdict, Write};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::network::unpack;
@@ -132,9 +132,13 @@ impl Claim<'_> {
         self.source.shards.bury(ShardId::CATALOG, &self.source.name, letters).await
     }
 
-    /// Writes those that their shards do not have yet. If the site has only a part of some key's value, it gives the
-    /// place of that arrival, which must be taken out before the rest are written again.
-    pub async fn write(&mut self, context: &Context, arrivals: &[Arrival]) -> Result<Option<usize>, ShardError> {
+    /// Writes those that their shards do not have yet. If one is refused, it gives the place of that arrival, which
+    /// must be taken out before the rest are written again, and the reason.
+    pub async fn write(
+        &mut self,
+        context: &Context,
+        arrivals: &[Arrival],
+    ) -> Result<Option<(usize, String)>, ShardError> {
         let (shards, kind) = (&self.source.shards, self.catalog.kind_of(context.source.region.as_str())?);
         let mut parts = BTreeMap::<_, (RunsBuilder, Vec<usize>)>::new();
         for (place, arrival) in arrivals.iter().enumerate() {
@@ -152,15 +156,18 @@ impl Claim<'_> {
         let write = async |(shard, (runs, own)): (ShardId, (RunsBuilder, Vec<usize>))| {
             let places = own.iter().map(|place| (arrivals[*place].partition, arrivals[*place].offset)).collect();
             let consignment = Some(Consignment { source: self.source.name.clone(), run: self.run, places }.into());
-            let writes = Routed { catalog_version, after, runs: runs.finish(), consignment };
-            shards.host.clone().write(shard, writes).await.map(|verdict| (shard, own, verdict))
+            let writes = Routed { catalog_version, after, runs: runs.finish(), consignment, ..Routed::default() };
+            shards.propose(shard, writes).await.map(|verdict| (shard, own, verdict))
         };
         let mut refused = None;
         for outcome in join_all(parts.into_iter().map(write)).await {
             let (shard, own, verdict) = outcome?;
-            if let Verdict::Partial(_) = verdict {
+            if let Verdict::Refused(refusal) = verdict {
                 self.offsets.insert(shard, self.read(shard).await?.offsets);
-                refused = refused.or(own.into_iter().find(|place| self.lacks(shard, &arrivals[*place])));
+                if refusal.reason == Reason::Locked {
+                    return Err(ShardError::NotServing(refusal.to_string()));
+                }
+                refused = refused.or(own.get(refusal.place).map(|place| (*place, refusal.to_string())));
             } else {
                 let runs = own.chunk_by(|a, b| arrivals[*a].partition == arrivals[*b].partition);
                 let lasts = runs.filter_map(|run| run.last()).map(|last| &arrivals[*last]);

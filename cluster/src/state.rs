@@ -2,11 +2,15 @@
 //! simulation runs it as it ships.
 
 mod board;
+mod calls;
 mod decision;
 mod errand;
 mod frozen;
 mod intakes;
+mod keys;
 mod ledger;
+mod locks;
+mod programs;
 mod question;
 mod queues;
 mod receipts;
@@ -20,7 +24,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::{Mutex, MutexGuard};
 use tidegate_event::{Epoch, RegionName, Time, codec};
 use tidegate_queue::{Commit, CommitInfo, QueueName, Report};
-use tidegate_region::{Store, Table, Terms};
+use tidegate_region::{Ranking, Store, Table, Terms};
 use tokio::time::Instant;
 
 pub(crate) use self::board::Post;
@@ -31,12 +35,14 @@ pub(crate) use self::frozen::Frozen;
 pub use self::frozen::{Sight, Stored};
 pub(crate) use self::intakes::{Consignment, Intake, IntakeStep};
 pub use self::intakes::{Offsets, SourceReport, Standpoint};
+pub(crate) use self::keys::{Cold, Listed};
 pub(crate) use self::ledger::{Annex, Ledger};
+pub(crate) use self::locks::{LockQuery, LockStep};
 pub(crate) use self::question::{Answer, Question, ShardSurvey, Sweep};
 use self::queues::Driven;
 pub use self::queues::Opening;
 pub(crate) use self::queues::{Progress, Statement, Ticket};
-pub(crate) use self::receipts::{Proposal, RequestId, Routed};
+pub(crate) use self::receipts::{Proposal, Purpose, RequestId, Routed};
 pub use self::surroundings::CustomResolvers;
 pub(crate) use self::surroundings::Surroundings;
 use crate::{ShardError, ShardId};
@@ -61,6 +67,8 @@ pub(crate) struct State {
     source_reports: Mutex<BTreeMap<QueueName, (Epoch, SourceReport)>>,
     /// While this copy leads the catalog, until when each sender's bandwidth is spoken for.
     spent: Mutex<BTreeMap<String, Instant>>,
+    /// While this copy leads the catalog, who waits for which lock.
+    lock_line: Mutex<Vec<locks::Waiter>>,
     /// In use while this copy leads the catalog.
     pub(crate) board: Mutex<Board>,
 }
@@ -84,6 +92,7 @@ impl State {
             turn_reports,
             source_reports,
             spent,
+            lock_line: Mutex::default(),
             board,
         })
     }
@@ -109,6 +118,14 @@ impl State {
                 let rows: Vec<_> = expired.into_iter().chain([(format!("{number:016x}"), &conflict[..])]).collect();
                 self.store.set(Table::Conflicts(region.clone()), rows.iter().map(|(key, row)| (&key[..], *row)));
             }
+            for (ranking, ranks) in Ranking::ALL.into_iter().zip(&effect.ranks).filter(|(_, ranks)| !ranks.is_empty()) {
+                let rows: Vec<_> = ranks
+                    .iter()
+                    .map(|(key, rank)| (key, rank.as_ref().map(codec::encode).unwrap_or_default()))
+                    .collect();
+                self.store
+                    .set(Table::Ranks(region.clone(), ranking), rows.iter().map(|(key, row)| (&key[..], &row[..])));
+            }
             if effect.is_untraced() {
                 history.untraced = commit.index;
             }
@@ -121,13 +138,10 @@ impl State {
             ledger.intakes.entry(source).or_default().enter(taken);
         }
         if let Some(note) = note {
-            note.apply(ledger, &self.store);
+            note.apply(ledger, &self.store, commit.info.time);
         }
         let destroyed = commit.info.destroyed.as_ref().map(|(region, _)| region.clone());
-        for region in destroyed.iter() {
-            self.store.destroy(Table::entries(region));
-            self.store.destroy(Table::Conflicts(region.clone()));
-        }
+        destroyed.iter().flat_map(Table::of_region).for_each(|table| self.store.destroy(table));
         let mut has_removed = destroyed.is_some();
         for (queue, bookmark) in &commit.info.bookmarks {
             if ledger.bookmarks.contains_key(queue) != bookmark.is_some() {
@@ -149,7 +163,12 @@ impl State {
     }
 
     pub(crate) fn terms(&self, region: &RegionName) -> Terms {
-        let history = self.ledger().histories.get(region).cloned().unwrap_or_default();
-        Terms { history, resolver: self.surroundings.resolver(region) }
+        let (history, locks) = {
+            let ledger = self.ledger();
+            (ledger.histories.get(region).cloned().unwrap_or_default(), ledger.locks.clone())
+        };
+        let charter = self.surroundings.charter(region);
+        let writer = charter.writer.as_ref().map(|code| self.surroundings.programs.writer(code));
+        Terms { history, resolver: self.surroundings.resolver(region), writer, charter, locks }
     }
 }

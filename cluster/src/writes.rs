@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use tidegate_event::{CLEAR_KEY, Context, RunsBuilder};
 use tidegate_region::Write;
 
+use crate::state::{Purpose, Routed};
 use crate::{Catalog, RegionKind, ShardError, ShardId};
 
 /// Writes for [`Cluster::write`](crate::Cluster::write). Those to one key keep their order.
@@ -17,7 +17,9 @@ pub struct Writes {
     /// For each shard, its writes, and whether they are in the current context.
     shards: BTreeMap<ShardId, (RunsBuilder, bool)>,
     /// The earliest catalog by which any of the writes was routed.
-    pub(crate) catalog_version: Option<u64>,
+    catalog_version: Option<u64>,
+    pub(crate) purpose: Purpose,
+    fences: Vec<u64>,
     count: usize,
     bytes: usize,
 }
@@ -52,6 +54,16 @@ impl Writes {
         self.count += 1;
     }
 
+    /// Has the writes refused unless these tokens hold their locks.
+    pub fn fence(&mut self, tokens: Vec<u64>) {
+        self.fences = tokens;
+    }
+
+    /// Has all of the writes made, or none. Their keys must be [colocated](Catalog::check_colocated).
+    pub fn transact(&mut self) {
+        self.purpose = Purpose::Transaction;
+    }
+
     pub fn count(&self) -> usize {
         self.count
     }
@@ -63,11 +75,14 @@ impl Writes {
     /// Takes the writes gathered so far. The context stays.
     #[must_use]
     pub fn take(&mut self) -> Self {
-        let next = Self { destination: self.destination.clone(), ..Self::default() };
+        let next = Self { destination: self.destination.clone(), fences: self.fences.clone(), ..Self::default() };
         std::mem::replace(self, next)
     }
 
-    pub(crate) fn by_shard(self) -> impl Iterator<Item = (ShardId, Bytes)> {
-        self.shards.into_iter().map(|(shard, (runs, _))| (shard, runs.finish()))
+    pub(crate) fn by_shard(self) -> impl Iterator<Item = (ShardId, Routed)> {
+        let Self { shards, catalog_version, purpose, fences, .. } = self;
+        let shared =
+            Routed { catalog_version: catalog_version.unwrap_or_default(), purpose, fences, ..Routed::default() };
+        shards.into_iter().map(move |(shard, (runs, _))| (shard, Routed { runs: runs.finish(), ..shared.clone() }))
     }
 }

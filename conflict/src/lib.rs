@@ -13,7 +13,7 @@ mod rule;
 pub mod sabotage;
 
 pub use custom::{Candidate, Conflict, Resolution, Resolve};
-pub use merge::{merge, overwrite, recast};
+pub use merge::{create, merge, overwrite, recast};
 pub use past::Past;
 pub use resolver::{Resolved, Resolver};
 pub use rule::Rule;

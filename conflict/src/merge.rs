@@ -1,8 +1,11 @@
 //! The two ways in which an entry's siblings change: another site's version is joined to it, or a write replaces it.
 
-use tidegate_event::{Dot, Entry, Sibling, Siblings, Vector};
+use tidegate_event::{Dot, Entry, Extent, Sibling, Siblings, Vector};
 
 use crate::Past;
+
+/// Of how many epochs, the latest, a new entry names the evicted writes.
+const NAMED_EVICTIONS: usize = 8;
 
 /// The entry that has seen both `ours` and `theirs`, before any resolver has run; none if there is nothing to record.
 ///
@@ -20,13 +23,20 @@ pub fn merge<'a>(ours: Option<&Entry<'a>>, theirs: &Entry<'a>, past: &Past) -> O
         *theirs.sibling(write.dot).filter(|theirs| theirs.extent.rank() > write.extent.rank()).unwrap_or(write)
     };
     if siblings.is_empty() && held.iter().all(|write| stays(&write) && fuller(write).extent == write.extent) {
-        let is_turned_away = |write: &Sibling<'_>| !is_named(write.dot) && !past.cleared.covers(write.dot);
+        let is_turned_away =
+            |write: &Sibling<'_>| !is_named(write.dot) && past.is_over(write.dot) && !past.cleared.covers(write.dot);
         if !theirs.siblings.iter().any(is_turned_away) && !theirs.replaced.iter().any(is_new) {
             return None;
         }
         siblings.extend_from_slice(held);
     } else if !ours.is_some_and(|ours| past.is_inert(ours)) {
         siblings.extend(held.iter().filter(stays).map(fuller));
+    }
+    // The result would name a write that was only evicted as replaced, so it takes that in again.
+    let was_evicted =
+        |write: &&Sibling<'_>| past.has_seen(write.dot) && !past.is_over(write.dot) && !is_named(write.dot);
+    if !past.evicted.is_empty() {
+        siblings.extend(theirs.siblings.iter().filter(was_evicted).copied());
     }
     #[cfg(feature = "simulation")]
     if crate::sabotage::Sabotage::DiscardLosers.is_planted() {
@@ -40,7 +50,7 @@ pub fn merge<'a>(ours: Option<&Entry<'a>>, theirs: &Entry<'a>, past: &Past) -> O
 pub fn recast<'a>(ours: Option<&Entry<'a>>, theirs: &Entry<'a>, past: &Past, here: &str) -> Option<Entry<'a>> {
     let merged = merge(ours, theirs, past);
     let (mut entry, mut has_changed) = (merged.as_ref().or(ours)?.clone(), merged.is_some());
-    for write in entry.siblings.iter_mut().filter(|write| write.dot.site != here) {
+    for write in entry.siblings.iter_mut().filter(|write| write.dot.site != here && write.extent != Extent::Evicted) {
         if let Some(form) = theirs.sibling(write.dot).filter(|form| form.extent != write.extent) {
             (*write, has_changed) = (*form, true);
         }
@@ -64,6 +74,15 @@ pub fn overwrite<'a, 'old: 'a>(old: Option<&Entry<'old>>, write: Sibling<'a>, pa
     let mut seen = Vector::default();
     old.dots().filter(|dot| old.holds(*dot) || !is_gone_everywhere(dot)).for_each(|dot| seen.raise(dot));
     Entry::new([write].into(), seen.iter())
+}
+
+/// The entry after a local write to a key that has none. Other sites may hold a write of it that was evicted here, and
+/// this one has come after that.
+#[inline]
+pub fn create<'a>(write: Sibling<'a>, past: &'a Past) -> Entry<'a> {
+    let mut evicted: Vec<_> = past.evicted.dots().collect();
+    evicted.sort_unstable();
+    Entry::new([write].into(), evicted.into_iter().rev().take(NAMED_EVICTIONS))
 }
 
 #[cfg(test)]

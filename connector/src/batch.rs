@@ -27,6 +27,7 @@ struct Event {
     origin: Origin,
     /// Whether the consumer may have had it.
     is_repeated: bool,
+    transaction: Option<u64>,
 }
 
 /// What a dead letter needs to know of an event.
@@ -42,7 +43,7 @@ impl Batch {
     /// Adds the one line that `write` appends.
     pub(crate) fn push(&mut self, origin: Origin, is_repeated: bool, write: impl FnOnce(&mut Vec<u8>)) {
         write(&mut self.lines);
-        self.events.push(Event { end: self.lines.len(), origin, is_repeated });
+        self.events.push(Event { end: self.lines.len(), origin, is_repeated, transaction: None });
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -57,15 +58,35 @@ impl Batch {
                 Some(open) => out.extend([open, b",\"possible_duplicate\":true}\n"].concat()),
                 None => out.extend_from_slice(self.line(at)),
             }
+            if self.events[at].transaction.is_some() && !self.is_joined(at + 1) {
+                Line::end_transaction(&mut out);
+            }
         }
         out.into()
+    }
+
+    /// Where to part some events so that no transaction is; none if they are one event, or one transaction.
+    pub(crate) fn middle(&self, events: &Range<usize>) -> Option<usize> {
+        let parts = (events.start + 1..events.end).filter(|at| !self.is_joined(*at));
+        parts.min_by_key(|at| at.abs_diff(events.start + events.len() / 2))
+    }
+
+    /// Whether the event is of one transaction with that before it.
+    fn is_joined(&self, at: usize) -> bool {
+        self.events
+            .get(at)
+            .is_some_and(|event| event.transaction.is_some() && event.transaction == self.events[at - 1].transaction)
     }
 
     /// An event as a dead letter, and the place of its shard.
     pub(crate) fn letter(&self, at: usize, reason: &str) -> (usize, Letter) {
         let (Origin { shard, region, time }, line) = (self.events[at].origin.clone(), self.line(at));
+        let mut body = line.to_vec();
+        if self.events[at].transaction.is_some() && !self.is_joined(at + 1) {
+            Line::end_transaction(&mut body);
+        }
         let id = line[ID_START..].split(|byte| *byte == b'"').next().unwrap_or_default();
-        (shard, Letter::of_event(region, time, &String::from_utf8_lossy(id), reason, Bytes::copy_from_slice(line)))
+        (shard, Letter::of_event(region, time, &String::from_utf8_lossy(id), reason, body.into()))
     }
 
     fn line(&self, at: usize) -> &[u8] {
@@ -97,7 +118,7 @@ impl Scribe {
         let Item { shard, spot, time, context, change, op, .. } = item;
         let (region, key, entry) = (&context.source.region, change.version.key, Entry::decode(change.version.entry)?);
         let show = |value| self.lens.show(region.as_str(), key, value);
-        let value = entry.value().filter(|_| !matches!(op, Some(Op::Destroy | Op::Expire))).map(show).transpose()?;
+        let value = entry.value().filter(|_| op.is_none_or(Op::leaves_value)).map(show).transpose()?;
         let old = change.old.value().filter(|_| op.is_some_and(|op| op != Op::Create)).map(show).transpose()?;
         self.id.clear();
         let _ = match spot {
@@ -122,6 +143,9 @@ impl Scribe {
             }
             line.end();
         });
+        if let Some(event) = batch.events.last_mut().filter(|_| op.is_some()) {
+            event.transaction = change.version.group.transaction();
+        }
         Ok(())
     }
 }

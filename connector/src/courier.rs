@@ -35,11 +35,12 @@ impl Courier {
     }
 
     /// Returns once the consumer has taken each event, or `bury` has kept it as a dead letter in the shard at a
-    /// place. A batch that is rejected goes again in halves, in order, until the events at fault stand alone.
+    /// place. A batch that is rejected goes again in halves, in order, until the events or transactions
+    /// at fault stand alone.
     pub(crate) async fn deliver<Burying: Future<Output = Result<(), ShardError>>>(
         &self,
         batch: Batch,
-        bury: impl Fn(usize, Letter) -> Burying,
+        bury: impl Fn(usize, Vec<Letter>) -> Burying,
     ) -> Result<(), Stopped> {
         let (mut parts, mut backoff) = (Vec::new(), Backoff::new(LONGEST_BACKOFF, fastrand::u64(..)));
         let (mut next, mut is_repeated) = (Some(0..batch.len()), false);
@@ -54,8 +55,7 @@ impl Courier {
                     backoff.reset();
                     continue;
                 }
-                Err(Failure::Rejected(_)) if part.len() > 1 => {
-                    let middle = part.start + part.len() / 2;
+                Err(Failure::Rejected(_)) if let Some(middle) = batch.middle(&part) => {
                     parts.extend([middle..part.end, part.start..middle]);
                     continue;
                 }
@@ -64,8 +64,9 @@ impl Courier {
                     (QueueState::Refused, format!("a reset or a clear cannot be left out, and {reason}"), None)
                 }
                 Err(Failure::Rejected(reason)) => {
-                    let (shard, letter) = batch.letter(part.start, &reason);
-                    let Err(cause) = self.stop.run_until_cancelled(bury(shard, letter)).await.ok_or(Stopped)? else {
+                    let (shards, letters): (Vec<_>, _) = part.clone().map(|at| batch.letter(at, &reason)).unzip();
+                    let Err(cause) = self.stop.run_until_cancelled(bury(shards[0], letters)).await.ok_or(Stopped)?
+                    else {
                         continue;
                     };
                     (QueueState::Refused, format!("its dead letters cannot be kept: {cause}"), None)
@@ -130,8 +131,8 @@ mod tests {
                 Line::begin(out, id, "create").end()
             });
         }
-        let bury = |_, letter: Letter| {
-            letters.lock().unwrap().push(letter.id[16..].to_owned());
+        let bury = |_, buried: Vec<Letter>| {
+            letters.lock().unwrap().extend(buried.iter().map(|letter| letter.id[16..].to_owned()));
             ready(Ok(()))
         };
         Courier::new(Arc::new(Scripted(consumer)), CancellationToken::new()).deliver(batch, bury).await.unwrap();

@@ -131,7 +131,7 @@ impl Lane<'_> {
     /// With no courier, it only keeps the shards informed. With `heads`, it ends once it has passed those records.
     async fn deliver(&mut self, courier: Option<&Courier>, heads: Option<&[u64]>) -> Result<Ending, Fault> {
         let (shards, queue, cluster) = (&self.feed.shards(), &self.feed.queue().name().clone(), self.cluster);
-        let bury = move |shard: usize, letter| cluster.shards().bury(shards[shard], queue, vec![letter]);
+        let bury = move |shard: usize, letters| cluster.shards().bury(shards[shard], queue, letters);
         let mut reports = courier.map(|courier| courier.reports.subscribe());
         let (mut batch, mut flight) = (Batch::default(), None);
         loop {

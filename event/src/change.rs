@@ -13,8 +13,10 @@ pub enum Op {
     Create,
     Update,
     Destroy,
-    /// A destroy that the entry's age has caused.
+    /// The value is gone for its age, or by eviction.
     Expire,
+    /// The value is gone, and the key stays.
+    Invalidate,
 }
 
 impl Op {
@@ -29,12 +31,19 @@ impl Op {
         }
     }
 
+    /// Whether the key has a value afterwards.
+    #[inline]
+    pub fn leaves_value(self) -> bool {
+        matches!(self, Self::Create | Self::Update)
+    }
+
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Create => "create",
             Self::Update => "update",
             Self::Destroy => "destroy",
             Self::Expire => "expire",
+            Self::Invalidate => "invalidate",
         }
     }
 }
@@ -53,6 +62,17 @@ impl Group {
     #[inline]
     pub fn continues(self) -> bool {
         matches!(self, Self::Part(_))
+    }
+
+    #[inline]
+    pub fn id(self) -> Option<u64> {
+        if let Self::Part(id) | Self::Last(id) = self { Some(id) } else { None }
+    }
+
+    /// The groups that repairs make have the id 0, and are no transactions.
+    #[inline]
+    pub fn transaction(self) -> Option<u64> {
+        self.id().filter(|id| *id != 0)
     }
 }
 

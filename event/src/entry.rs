@@ -8,7 +8,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::codec::{self, Malformed};
 use crate::json::{self, JsonError};
-use crate::{Dot, Epoch, NameError, SiteName, Time, Vector};
+use crate::{Dot, Epoch, Life, NameError, Presence, SiteName, Time, Vector};
 
 /// What a write left at its key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,6 +39,8 @@ pub enum Extent {
     Withdrawn,
     /// None of it, because it has lost a conflict. No resolver sees it.
     Withheld,
+    /// This site has given up its value. To other sites it counts as held, and they are told nothing of it.
+    Evicted,
 }
 
 impl Extent {
@@ -46,7 +48,7 @@ impl Extent {
     #[inline]
     pub fn rank(self) -> u8 {
         match self {
-            Self::Whole => 3,
+            Self::Whole | Self::Evicted => 3,
             Self::Partial(_) => 2,
             Self::Withdrawn => 1,
             Self::Withheld => 0,
@@ -57,6 +59,9 @@ impl Extent {
 /// A write that no other write has seen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Sibling<'a> {
+    pub life: Life,
+    /// Whether a transaction has written it, or a write that it replaced. Repair sends a `{tag}`'s such writes together.
+    pub is_transacted: bool,
     #[serde(borrow)]
     pub dot: Dot<'a>,
     #[serde(borrow)]
@@ -68,10 +73,10 @@ pub struct Sibling<'a> {
 }
 
 impl<'a> Sibling<'a> {
-    /// A whole write with no stamps.
+    /// A whole, lasting write with no stamps.
     #[inline]
     pub fn new(dot: Dot<'a>, body: Body<'a>) -> Self {
-        Self { dot, body, stamps: &[], extent: Extent::Whole }
+        Self { life: Life::Lasting, is_transacted: false, dot, body, stamps: &[], extent: Extent::Whole }
     }
 
     #[inline]
@@ -172,9 +177,8 @@ impl<'a> Entry<'a> {
     pub fn value_of(mut encoded: &'a [u8]) -> Result<Option<&'a [u8]>, Malformed> {
         match encoded {
             [] => Ok(None),
-            [0, 1, ..] => {
-                codec::take::<([u8; 2], Time, &[u8], Epoch, Body<'_>)>(&mut encoded).map(|(.., body)| body.value())
-            }
+            [0, 1, ..] => codec::take::<([u8; 2], Life, bool, Time, &[u8], Epoch, Body<'_>)>(&mut encoded)
+                .map(|(.., body)| body.value()),
             _ => Ok(Self::decode(encoded)?.value()),
         }
     }
@@ -295,7 +299,11 @@ impl<'a> Entry<'a> {
         let shape = |body: Body<'_>| body.value().map_or(Body::Destroyed, |_| Body::Value(&[]));
         let siblings = self.siblings.iter().map(|write| Sibling { body: shape(write.body), stamps: &[], ..*write });
         Self {
-            outcome: Outcome::Made(shape(self.body())),
+            outcome: if self.presence() == Presence::Invalid {
+                self.outcome
+            } else {
+                Outcome::Made(shape(self.body()))
+            },
             siblings: siblings.collect(),
             replaced: self.replaced.clone(),
         }
@@ -315,6 +323,12 @@ impl<'a> Entry<'a> {
             require(!is_replaced, "it holds a write that it has replaced")?;
             let has_value = matches!(sibling.extent, Extent::Partial(_));
             require(sibling.is_whole() || has_value == sibling.body.value().is_some(), "a write is not what it says")?;
+            let fits = match sibling.life {
+                Life::Lasting => true,
+                Life::Until(deadline, _) => sibling.body != Body::Destroyed && deadline <= Time::MAX,
+                Life::Invalid => sibling.body == Body::Destroyed,
+            };
+            require(fits && sibling.extent != Extent::Evicted, "a write cannot have ended as it says")?;
             if let Body::Value(value) = sibling.body {
                 require(json::compact(value)?.len() == value.len(), "its value is not compact JSON")?;
             }

@@ -32,6 +32,12 @@ pub fn key_tag(key: &str) -> Option<&str> {
     Some(tag).filter(|tag| !tag.is_empty())
 }
 
+/// Keys for which this is the same share a bucket, in every region and at every site.
+#[inline]
+pub fn colocation(key: &str) -> &str {
+    key_tag(key).unwrap_or(key)
+}
+
 /// The unit in which keys are spread over shards.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Bucket(u16);
@@ -40,7 +46,7 @@ impl Bucket {
     /// The bucket of the key's tag, or of the whole key if it has none.
     #[inline]
     pub fn of(key: &str) -> Self {
-        Self((xxh3_64(key_tag(key).unwrap_or(key).as_bytes()) % u64::from(BUCKETS)) as u16)
+        Self((xxh3_64(colocation(key).as_bytes()) % u64::from(BUCKETS)) as u16)
     }
 
     #[inline]

@@ -10,6 +10,7 @@ mod dot;
 mod entry;
 pub mod json;
 mod key;
+mod life;
 mod line;
 mod marks;
 mod name;
@@ -22,12 +23,13 @@ pub use change::{CLEAR_KEY, Change, Group, Op, Version};
 pub use delta::Delta;
 pub use dot::{Dot, Epoch, Vector};
 pub use entry::{Body, Entry, EntryError, Extent, Outcome, Sibling, Siblings, Tag};
-pub use key::{BUCKETS, Bucket, KeyError, MAX_KEY_BYTES, check_key, key_tag};
+pub use key::{BUCKETS, Bucket, KeyError, MAX_KEY_BYTES, check_key, colocation, key_tag};
+pub use life::{Ending, Life, Presence};
 pub use line::Line;
 pub use marks::Marks;
 pub use name::{
-    IndexName, ListenerName, MemberName, NameError, QueryName, RegionName, SiteName, SourceName, SubscriptionName,
-    TokenName,
+    FunctionName, IndexName, ListenerName, MemberName, NameError, QueryName, RegionName, SiteName, SourceName,
+    SubscriptionName, TokenName,
 };
 pub use run::{Audience, Context, ContextError, MAX_CLIENT_BYTES, MAX_META_BYTES, Run, RunsBuilder, Source};
 pub use text::{TextDecoder, TextError, decode_text};

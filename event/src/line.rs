@@ -33,7 +33,7 @@ impl<'a> Line<'a> {
     /// Says where, when and by whom the change was made that gave this entry.
     #[inline]
     pub fn credit(&mut self, context: &Context, change: &Change<'_>, entry: &Entry<'_>, committed: Time) {
-        // A repair can carry a destroy whose tombstone is gone, and with it where and when that was made.
+        // An expiry has no author, and a repair can carry a destroy whose tombstone is gone.
         let author = entry.siblings.get(change.author as usize).map(|write| (write.dot.site, write.dot.time));
         let (site, time) = author.unwrap_or((context.source.via.as_str(), committed));
         self.text("site", site);
@@ -42,6 +42,16 @@ impl<'a> Line<'a> {
             self.text("client", client);
         }
         self.json("meta", context.meta.as_deref().map(str::as_bytes));
+        if let Some(id) = change.version.group.transaction() {
+            let _ = write!(self.0, ",\"transaction\":\"{id:016x}\"");
+        }
+    }
+
+    /// Marks the last line in `out` as the last of its transaction. Which one that is depends on the consumer's filter.
+    pub fn end_transaction(out: &mut Vec<u8>) {
+        if let Some(end) = out.iter().rposition(|byte| *byte == b'}') {
+            out.splice(end..end, *b",\"last\":true");
+        }
     }
 
     /// Ends the object, and its line.

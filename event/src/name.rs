@@ -104,6 +104,10 @@ name!(
     QueryName, "query", 64, "-_."
 );
 name!(
+/// The name of a function, unique within its site.
+FunctionName, "function", 64, "-_."
+);
+name!(
     /// The name of an index, unique within its region.
     IndexName, "index", 64, "-_."
 );

@@ -172,6 +172,12 @@ impl RunsBuilder {
         offset
     }
 
+    /// Replaces a part of an item with something of the same encoded length.
+    pub fn overwrite<T: Serialize>(&mut self, offset: usize, part: &T) {
+        let part = codec::encode(part);
+        self.out[offset..offset + part.len()].copy_from_slice(&part);
+    }
+
     /// All that is written so far.
     #[inline]
     pub fn bytes(&self) -> &[u8] {

@@ -23,6 +23,10 @@ impl Time {
         Self(millis << COUNTER_BITS)
     }
 
+    pub const fn from_bits(bits: u64) -> Self {
+        Self(bits)
+    }
+
     /// The wall clock.
     pub fn now() -> Self {
         Self::default().plus(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())
@@ -38,8 +42,8 @@ impl Time {
         Duration::from_millis(self.0.saturating_sub(earlier.0) >> COUNTER_BITS)
     }
 
-    fn plus(self, duration: Duration) -> Self {
-        Self(self.0.saturating_add((duration.as_millis() as u64) << COUNTER_BITS))
+    pub fn plus(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add((duration.as_millis().min(Self::MAX.millis().into()) as u64) << COUNTER_BITS))
     }
 
     pub fn millis(self) -> u64 {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tidegate_event::{Body, Change, Dot, Entry, Extent, Op, Outcome, Sibling, codec, json};
+use tidegate_event::{Body, Change, Dot, Ending, Entry, Extent, Life, Op, Outcome, Sibling, codec, json};
 use xxhash_rust::xxh3::xxh3_64;
 
 pub use self::hooks::{Filter, Hooks, Subject, Substitute};
@@ -103,7 +103,9 @@ impl Lens {
             |value: Option<&[u8]>| value.map_or(Ok(false), |value| self.passes(region, change.version.key, value));
         let is_in = passes(new)?;
         let was_in = if change.op.is_some() { passes(change.old.value())? } else { is_in };
-        Ok(transition(change, was_in, is_in))
+        // An entry that is invalid, or was evicted, has no value to judge. With no filter, that hides nothing.
+        let is_unfiltered = self.condition.is_none() && self.filter.is_none();
+        Ok(transition(change, was_in, is_in).or(change.op.filter(|_| is_unfiltered)))
     }
 
     /// What is shown of a value that passes.
@@ -151,7 +153,15 @@ impl Lens {
                 None => (Body::Destroyed, Extent::Withdrawn),
             };
             // Stamps name fields, which must not leave either.
-            Sibling { extent, ..Sibling::new(write.dot, body) }
+            let life = match (body, extent) {
+                (Body::Value(_), _) if Some(at) == winner => write.life,
+                (Body::Value(_), _) => {
+                    entry.deadline().map_or(Life::Lasting, |deadline| Life::Until(deadline, Ending::Destroy))
+                }
+                (_, Extent::Whole) => write.life,
+                _ => Life::Lasting,
+            };
+            Sibling { life, body, stamps: &[], extent, ..*write }
         });
         let (lent, mut encoded) =
             (Entry::new(siblings.collect(), entry.replaced.iter().map(|dot| Dot { ..dot })), Vec::new());
@@ -186,6 +196,6 @@ pub(crate) fn transition(change: &Change<'_>, was_in: bool, is_in: bool) -> Opti
         (false, false) => None,
         (false, true) => Some(Op::Create),
         (true, true) => Some(Op::Update),
-        (true, false) => Some(change.op.filter(|op| *op == Op::Expire).unwrap_or(Op::Destroy)),
+        (true, false) => Some(change.op.filter(|op| !op.leaves_value()).unwrap_or(Op::Destroy)),
     }
 }

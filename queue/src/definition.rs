@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use tidegate_event::{Context, key_tag};
+use tidegate_event::{Context, colocation};
 use tidegate_query::LensDefinition;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -83,7 +83,7 @@ impl Lanes {
         let name = match self.order {
             _ if self.count == 1 => return 0,
             Order::Client => context.client.as_deref().unwrap_or_default(),
-            _ => key_tag(key).unwrap_or(key),
+            _ => colocation(key),
         };
         (xxh3_64_with_seed(name.as_bytes(), 1) % self.count as u64) as usize
     }

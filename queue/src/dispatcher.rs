@@ -33,7 +33,8 @@ pub enum Need {
     /// A checkpoint of all that is committed.
     Checkpoint,
     /// The next entries that were last changed by one of these records, from a checkpoint that has the record `saved`.
-    Page { regions: Regions, changed: RangeInclusive<u64>, saved: u64, after: Option<Place> },
+    /// If it `joins_kin`, those that transactions have written come in atomic groups, and may come more than once.
+    Page { regions: Regions, changed: RangeInclusive<u64>, saved: u64, after: Option<Place>, joins_kin: bool },
 }
 
 /// The answer to a [`Need`].
@@ -82,10 +83,21 @@ struct Rules {
     sieve: Sieve,
     lanes: Lanes,
     lane: usize,
+    /// The place of the shard that holds the replicated regions.
+    replicated: Option<usize>,
     conflates: bool,
     /// A batch ends at the first group boundary past either limit.
     batch_size: usize,
     batch_bytes: usize,
+}
+
+impl Rules {
+    /// A transaction may join any keys of replicated regions, so those all go by the first lane.
+    #[inline]
+    fn is_own(&self, shard: usize, context: &Context, key: &str) -> bool {
+        let is_joint = self.replicated == Some(shard) && self.lanes.go_by_key();
+        self.lane == if is_joint { 0 } else { self.lanes.of(context, key) }
+    }
 }
 
 /// The batch that is being filled.
@@ -94,6 +106,15 @@ struct Filling {
     number: u64,
     changes: usize,
     bytes: usize,
+    /// The group of its last change, if that goes on. The rest of it may not be for this consumer.
+    open_group: Option<u64>,
+}
+
+impl Filling {
+    #[inline]
+    fn is_full(&self, rules: &Rules) -> bool {
+        self.changes > 0 && (self.changes >= rules.batch_size || self.bytes >= rules.batch_bytes)
+    }
 }
 
 #[derive(Debug)]
@@ -117,8 +138,15 @@ impl Dispatcher {
         let &QueueDefinition { lanes, batch_size, batch_delay: delay, conflates, .. } = definition;
         let readers = marks.into_iter().enumerate().map(|(shard, mark)| Reader::new(shard, mark)).collect();
         let (filling, deadline, wake, acknowledged, halt) = Default::default();
-        let rules = Rules { sieve, lanes, lane, conflates, batch_size, batch_bytes };
+        let rules = Rules { sieve, lanes, lane, replicated: None, conflates, batch_size, batch_bytes };
         Self { rules, readers, delay, filling, deadline, wake, acknowledged, halt }
+    }
+
+    /// Says which of its shards, if any, holds the replicated regions.
+    #[must_use]
+    pub fn with_replicated(mut self, shard: Option<usize>) -> Self {
+        self.rules.replicated = shard;
+        self
     }
 
     pub fn sieve(&self) -> &Sieve {

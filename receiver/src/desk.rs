@@ -70,7 +70,11 @@ impl Desk {
                     Err(ShardError::Unknown(_)) => None,
                     comparison => Some((region.clone(), comparison?)),
                 };
-                Response::Compare(self.comparing.as_ref().map(|_| (survey.seen(&region), survey.cleared(&region))))
+                Response::Compare(
+                    self.comparing
+                        .as_ref()
+                        .map(|_| [survey.seen(&region), survey.cleared(&region), survey.gaps(&region)]),
+                )
             }
             Request::Digests(region, branches) => {
                 Response::Digests(self.comparison(&region, branches.len())?.digests(&branches).await?)

@@ -1,6 +1,7 @@
 //! The layout of the redb file, and reading one committed state of it.
 
 mod index;
+mod order;
 mod save;
 mod tree;
 
@@ -11,6 +12,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use redb::{Database, ReadOnlyTable, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, TableHandle};
 use serde::{Deserialize, Serialize};
 use tidegate_event::codec::{self, Malformed};
@@ -18,6 +20,7 @@ use tidegate_event::{Group, LEAVES_PER_BUCKET, RegionName, Version};
 
 pub(crate) use self::save::Saving;
 use crate::error::Fault;
+use crate::timetable::Slot;
 use crate::{Row, StoreError, Table};
 
 const FORMAT: u32 = 1;
@@ -31,11 +34,11 @@ fn rows_of(table: &str) -> TableDefinition<'_, &'static [u8], &'static [u8]> {
 }
 
 /// The names of the tables that serve one region's repairs and sweeps.
-struct Registers([String; 3]);
+struct Registers([String; 4]);
 
 impl Registers {
     fn of(region: &RegionName) -> Self {
-        Self(["leaves", "irregular", "digests"].map(|prefix| format!("{prefix}/{region}")))
+        Self(["leaves", "irregular", "digests", "kin"].map(|prefix| format!("{prefix}/{region}")))
     }
 
     /// Each key after the number of its leaf. An update does not touch it.
@@ -46,6 +49,11 @@ impl Registers {
     /// The keys of tombstones and conflicts.
     fn irregular(&self) -> TableDefinition<'_, &'static [u8], ()> {
         TableDefinition::new(&self.0[1])
+    }
+
+    /// The keys that transactions have written, each after its [`colocation`](tidegate_event::colocation).
+    fn kin(&self) -> TableDefinition<'_, (&'static [u8], &'static [u8]), ()> {
+        TableDefinition::new(&self.0[3])
     }
 
     /// Bucket to the digests of its leaves.
@@ -112,6 +120,8 @@ pub struct Checkpoint {
     tables: BTreeMap<Table, ReadOnlyTable<&'static [u8], &'static [u8]>>,
     /// The tables of indexes, and whether each is complete.
     pub(crate) indexes: BTreeMap<String, bool>,
+    /// For each timetable, a place up to which all of its rows have changed since.
+    pub(crate) passed: Mutex<BTreeMap<Table, Slot>>,
     transaction: ReadTransaction,
 }
 
@@ -142,7 +152,7 @@ impl Checkpoint {
             let (table, after) = row?;
             indexes.insert(table.value().into(), after.value().is_none());
         }
-        Ok(Self { file, index, note: note.to_vec(), tables, indexes, transaction })
+        Ok(Self { file, index, note: note.to_vec(), tables, indexes, passed: Mutex::default(), transaction })
     }
 
     /// The last record that it covers.

@@ -1,5 +1,7 @@
 //! What a shard keeps about a region apart from its entries, and what one record adds to that.
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tidegate_conflict::Past;
@@ -34,8 +36,21 @@ pub struct History {
     pub past: Past,
     /// The latest write of each epoch that has come from another site, whether or not all before it have.
     pub touched: Marks,
+    /// Keys that have a value, and the length of their values.
     pub entries: u64,
+    pub bytes: u64,
+    pub invalid: u64,
     pub tombstones: u64,
+    /// How many entries have a deadline.
+    pub mortal: u64,
+    /// How many have a rank, by [`Ranking`](crate::Ranking).
+    pub ranked: [u64; 2],
+    /// How many values have ever expired, and been evicted.
+    pub expired: u64,
+    pub evicted: u64,
+    /// When a value was last written here, and last read as far as reads are recorded.
+    pub written: Time,
+    pub read: Time,
     /// How many conflicts there have ever been.
     pub conflicts: u64,
     /// For how many of them the resolver failed.
@@ -61,8 +76,19 @@ pub struct Effect {
     pub(crate) touched: Marks,
     pub(crate) cleared: Marks,
     pub(crate) recast: Marks,
+    pub(crate) shed: Marks,
     pub(crate) entries: i64,
+    pub(crate) bytes: i64,
+    pub(crate) invalid: i64,
     pub(crate) tombstones: i64,
+    pub(crate) mortal: i64,
+    pub(crate) ranked: [i64; 2],
+    /// By [`Ranking`](crate::Ranking), the keys' new ranks.
+    pub ranks: [BTreeMap<String, Option<Time>>; 2],
+    pub(crate) expired: u64,
+    pub(crate) evicted: u64,
+    pub(crate) written: Time,
+    pub(crate) read: Time,
     /// Encoded [`Conflict`](crate::Conflict)s.
     pub conflicts: Vec<Bytes>,
     pub(crate) failures: u64,
@@ -88,8 +114,19 @@ impl History {
         self.past.cleared.join(&effect.cleared);
         self.past.recast.join(&effect.recast);
         self.clears += u64::from(!effect.cleared.is_empty());
-        self.entries = self.entries.saturating_add_signed(effect.entries);
-        self.tombstones = self.tombstones.saturating_add_signed(effect.tombstones);
+        self.past.evicted.join(&effect.shed);
+        let counts = [
+            (&mut self.entries, effect.entries),
+            (&mut self.bytes, effect.bytes),
+            (&mut self.invalid, effect.invalid),
+            (&mut self.tombstones, effect.tombstones),
+            (&mut self.mortal, effect.mortal),
+        ];
+        for (count, step) in counts.into_iter().chain(self.ranked.iter_mut().zip(effect.ranked)) {
+            *count = count.saturating_add_signed(step);
+        }
+        (self.expired, self.evicted) = (self.expired + effect.expired, self.evicted + effect.evicted);
+        (self.written, self.read) = (self.written.max(effect.written), self.read.max(effect.read));
         self.resolved_by.add(effect.resolved_by);
         if !effect.conflicts.is_empty() {
             self.conflicts += effect.conflicts.len() as u64;

@@ -3,12 +3,15 @@
 use std::collections::HashMap;
 use std::hash::BuildHasher;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry as Place;
 use tidegate_event::{CLEAR_KEY, Change, Entry, Run, codec};
 
 use crate::postings::{Filing, Postings};
+use crate::residence::Residence;
+use crate::timetable::Timetable;
 use crate::{Checkpoint, StoreError, Table};
 
 /// What a row costs beyond its bytes: its slot at the table's lowest load, its counts, the allocator's rounding.
@@ -16,7 +19,7 @@ const ROW_OVERHEAD_BYTES: usize = 112;
 
 /// A key and its contents, such as an encoded entry, in one shared allocation. A row without contents stands for
 /// the removal of the key, until a checkpoint has carried that out.
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub struct Row {
     bytes: Arc<[u8]>,
     key_length: u16,
@@ -24,6 +27,14 @@ pub struct Row {
     pub(crate) is_irregular: bool,
     /// The record that last changed it.
     pub(crate) index: u64,
+    /// For its table's [`Residence`], if that has one.
+    pub(crate) heat: AtomicU32,
+}
+
+impl Clone for Row {
+    fn clone(&self) -> Self {
+        Self { bytes: self.bytes.clone(), heat: self.heat.load(Ordering::Relaxed).into(), ..*self }
+    }
 }
 
 impl Row {
@@ -33,6 +44,7 @@ impl Row {
             key_length: key.len() as u16,
             is_irregular: is_irregular(entry),
             index,
+            heat: AtomicU32::new(0),
         }
     }
 
@@ -69,12 +81,12 @@ impl Row {
                 old.copy_from_slice(entry);
                 (self.is_irregular, self.index) = (is_irregular(entry), index);
             }
-            _ => *self = Self::new(self.key(), entry, index),
+            _ => *self = Self { heat: std::mem::take(&mut self.heat), ..Self::new(self.key(), entry, index) },
         }
     }
 
     #[inline]
-    fn weight(&self) -> usize {
+    pub(crate) fn weight(&self) -> usize {
         self.bytes.len() + ROW_OVERHEAD_BYTES
     }
 }
@@ -105,7 +117,9 @@ type Rows = HashTable<(u64, Row)>;
 #[derive(Debug)]
 pub(crate) struct Memory {
     hasher: foldhash::fast::RandomState,
-    tables: HashMap<Table, Rows>,
+    pub(crate) tables: HashMap<Table, Rows>,
+    pub(crate) timetables: HashMap<Table, Timetable>,
+    pub(crate) residences: HashMap<Table, Residence>,
     pub(crate) bytes: usize,
     /// The last record applied.
     pub(crate) index: u64,
@@ -157,6 +171,8 @@ impl Memory {
         Self {
             hasher,
             tables,
+            timetables: HashMap::new(),
+            residences: HashMap::new(),
             bytes: 0,
             index,
             saved,
@@ -197,22 +213,31 @@ impl Memory {
         table: Table,
         new: impl Iterator<Item = Result<(&'a str, &'a [u8]), E>>,
     ) -> Result<(), E> {
-        let (rows, index) = (self.tables.entry(table).or_default(), self.index);
+        let (rows, index) = (self.tables.entry(table.clone()).or_default(), self.index);
+        let (timetable, residence) = (self.timetables.entry(table.clone()).or_default(), self.residences.get(&table));
         for row in new {
-            let (key, contents) = row?;
-            let (hash, key) = (self.hasher.hash_one(key), key.as_bytes());
-            let weight = match rows.entry(hash, |(other, row)| *other == hash && row.key() == key, |slot| slot.0) {
-                Place::Vacant(place) => place.insert((hash, Row::new(key, contents, index))).get().1.weight(),
+            let (name, contents) = row?;
+            let (hash, key, mut from) = (self.hasher.hash_one(name), name.as_bytes(), None);
+            let row = match rows.entry(hash, |(other, row)| *other == hash && row.key() == key, |slot| slot.0) {
+                Place::Vacant(place) => &place.insert((hash, Row::new(key, contents, index))).into_mut().1,
                 Place::Occupied(place) => {
                     let (_, row) = place.into_mut();
                     self.bytes -= row.weight();
                     if row.index > self.claimed {
                         self.fresh = Load { rows: self.fresh.rows - 1, bytes: self.fresh.bytes - row.weight() };
                     }
+                    from = table.time_of(row.contents());
                     row.set(contents, index);
-                    row.weight()
+                    &*row
                 }
             };
+            if let Some(residence) = residence {
+                residence.warm(row);
+            }
+            let (weight, to) = (row.weight(), table.time_of(contents));
+            if from.or(to).is_some() {
+                self.fresh.bytes += timetable.shift(name, from, to, index);
+            }
             self.bytes += weight;
             self.fresh = Load { rows: self.fresh.rows + 1, bytes: self.fresh.bytes + weight };
         }
@@ -222,6 +247,7 @@ impl Memory {
     /// The counts of unsaved rows stay too high until the checkpoint that must follow.
     pub(crate) fn destroy(&mut self, table: Table) {
         self.bytes -= self.tables.remove(&table).iter().flatten().map(|(_, row)| row.weight()).sum::<usize>();
+        self.timetables.remove(&table);
         self.destroyed.push(table);
     }
 
@@ -259,6 +285,13 @@ impl Memory {
         self.indexes
             .iter()
             .filter(|postings| postings.since <= self.saved.index() && self.saved.has_complete(&postings.filing))
+    }
+
+    /// The key's row, if memory has it. That counts as a use.
+    pub(crate) fn used_row(&self, table: &Table, key: &str) -> Option<Option<Row>> {
+        let row = self.table(table).row(self.hash(key), key)?;
+        self.residences.get(table).into_iter().for_each(|residence| residence.warm(row));
+        Some((!row.is_removed()).then(|| row.clone()))
     }
 
     /// The key's row, if the checkpoint lacks it.

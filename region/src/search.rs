@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::{Bound, ControlFlow};
 
 use tidegate_event::codec::Malformed;
-use tidegate_event::{Entry, RegionName};
+use tidegate_event::{Entry, RegionName, Time};
 use tidegate_query::{Access, Ranges};
 
 use crate::postings::{Filing, Posting};
@@ -18,7 +18,11 @@ const GLANCED: usize = if cfg!(test) { 3 } else { 256 };
 type Visit<'a> = &'a mut dyn FnMut(Option<&[u8]>, &str, &[u8]);
 
 #[derive(Debug)]
-pub struct Search(Way);
+pub struct Search {
+    way: Way,
+    /// What has expired by then is left out.
+    now: Time,
+}
 
 #[derive(Debug)]
 enum Way {
@@ -49,7 +53,11 @@ struct Trail {
 impl Store {
     /// A region's entries as they are now: at least those that `access` finds. With `glances`, it may end early. That
     /// saves setting the unsaved rows aside, which takes far longer than a short search.
-    pub fn search(&self, region: &RegionName, access: &Access, glances: bool) -> Result<Search, StoreError> {
+    pub fn search(&self, region: &RegionName, access: &Access, glances: bool, now: Time) -> Result<Search, StoreError> {
+        self.way(region, access, glances, now).map(|way| Search { way, now })
+    }
+
+    fn way(&self, region: &RegionName, access: &Access, glances: bool, now: Time) -> Result<Way, StoreError> {
         let (memory, table) = (self.memory(), Table::entries(region));
         let (pin, ready) = (self.pin(&memory), |id| {
             memory.ready().find(|postings| postings.filing.id == id && postings.filing.region == *region)
@@ -64,39 +72,33 @@ impl Store {
                     let unsaved = memory.unsaved_rows(&table, |_| true);
                     drop(memory);
                     let unsaved = unsaved.into_iter().map(|row| (row.key().into(), row)).collect();
-                    return Ok(Search(Way::Rows {
-                        table,
-                        pin,
-                        unsaved,
-                        leads: VecDeque::new(),
-                        trail: Some(trail.into()),
-                    }));
+                    return Ok(Way::Rows { table, pin, unsaved, leads: VecDeque::new(), trail: Some(trail.into()) });
                 }
                 (trail.follow(&pin.saved, &postings.recent)?.into(), Some(trail.into()))
             }
-            Access::Prefix(prefix) => return Ok(Search(Way::Scan(View::new(&memory, pin, region, prefix)))),
-            _ => return Ok(Search(Way::Scan(View::new(&memory, pin, region, "")))),
+            Access::Prefix(prefix) => return Ok(Way::Scan(View::new(&memory, pin, region, prefix, now))),
+            _ => return Ok(Way::Scan(View::new(&memory, pin, region, "", now))),
         };
         let unsaved = leads
             .iter()
             .filter_map(|(_, key)| Some((key.clone(), memory.unsaved_row(&table, str::from_utf8(key).ok()?)?)));
-        Ok(Search(Way::Rows { unsaved: unsaved.collect(), table, pin, leads, trail }))
+        Ok(Way::Rows { unsaved: unsaved.collect(), table, pin, leads, trail })
     }
 }
 
 impl Search {
     pub fn is_indexed(&self) -> bool {
-        matches!(self.0, Way::Rows { trail: Some(_), .. })
+        matches!(self.way, Way::Rows { trail: Some(_), .. })
     }
 
     /// Whether its index has more than the leads in hand. Once a glance has given those, it cannot go on.
     pub fn has_further_leads(&self) -> bool {
-        matches!(&self.0, Way::Rows { trail: Some(trail), .. } if !trail.spans.is_empty())
+        matches!(&self.way, Way::Rows { trail: Some(trail), .. } if !trail.spans.is_empty())
     }
 
     /// Takes more leads from the index, if this is no glance.
     pub fn look_further(&mut self) -> Result<(), StoreError> {
-        if let Way::Rows { pin, leads, trail: Some(trail), .. } = &mut self.0 {
+        if let Way::Rows { pin, leads, trail: Some(trail), .. } = &mut self.way {
             let recent = std::mem::take(&mut trail.recent);
             leads.extend(trail.follow(&pin.saved, &recent)?);
             trail.recent = recent;
@@ -106,7 +108,7 @@ impl Search {
 
     /// Gives `visit` the next entries. False once the scan, or the leads in hand, are at their end.
     pub fn next_page(&mut self, visit: Visit<'_>) -> Result<bool, StoreError> {
-        let (table, pin, unsaved, leads, trail) = match &mut self.0 {
+        let (table, pin, unsaved, leads, trail) = match &mut self.way {
             Way::Scan(view) => return view.next_page(|key, value| visit(None, key, value)),
             Way::Rows { table, pin, unsaved, leads, trail } => (table, pin, unsaved, leads, trail),
         };
@@ -118,7 +120,7 @@ impl Search {
             let name = str::from_utf8(&key).map_err(|cause| Malformed(cause.to_string()))?;
             let mut show = |entry: &[u8]| {
                 bytes += entry.len();
-                match (Entry::value_of(entry)?, &trail) {
+                match (Entry::live_value_of(entry, self.now)?, &trail) {
                     (Some(value), None) => visit(None, name, value),
                     // The lead may be out of date, and of an entry's several keys only one may count.
                     (Some(value), Some(trail))

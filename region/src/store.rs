@@ -7,13 +7,14 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use redb::backends::InMemoryBackend;
 use redb::{Database, StorageBackend};
-use tidegate_event::{RegionName, Run};
+use tidegate_event::{RegionName, Run, Time};
 use tidegate_query::Index;
 
 use crate::checkpoint::Saving;
 use crate::error::Fault;
 use crate::memory::Memory;
 use crate::postings::Filing;
+use crate::touches::Touches;
 use crate::view::Pin;
 use crate::{Checkpoint, Exported, Row, StoreError, Table, Unsaved, View};
 
@@ -33,8 +34,9 @@ pub struct StoreLimits {
 #[derive(Debug)]
 pub struct Store {
     file: Arc<Path>,
-    limits: StoreLimits,
-    memory: RwLock<Memory>,
+    pub(crate) limits: StoreLimits,
+    pub(crate) memory: RwLock<Memory>,
+    pub(crate) touches: Mutex<Touches>,
     backend: Arc<dyn StorageBackend>,
     /// None once closed.
     database: Mutex<Option<Database>>,
@@ -79,7 +81,14 @@ impl Store {
         limits: StoreLimits,
     ) -> Result<Self, Fault> {
         let memory = RwLock::new(Memory::new(Checkpoint::latest(&database, file.into())?.into()));
-        Ok(Self { file: file.into(), limits, memory, backend, database: Some(database).into() })
+        Ok(Self {
+            file: file.into(),
+            limits,
+            memory,
+            touches: Mutex::default(),
+            backend,
+            database: Some(database).into(),
+        })
     }
 
     pub(crate) fn memory(&self) -> RwLockReadGuard<'_, Memory> {
@@ -101,30 +110,32 @@ impl Store {
 
     /// Removes a table. Its rows on disk show until a checkpoint is saved, so save one before the next record.
     pub fn destroy(&self, table: Table) {
+        if let Table::Entries(region) = &table {
+            self.touches.lock().remove(region);
+        }
         self.memory.write().destroy(table);
     }
 
     /// The key's row, if memory knows whether it has one. This never touches the disk.
     pub fn get_cached(&self, table: &Table, key: &str) -> Option<Option<Row>> {
-        let memory = self.memory();
-        memory.table(table).row(memory.hash(key), key).map(|row| (!row.is_removed()).then(|| row.clone()))
+        self.memory().used_row(table, key)
     }
 
     pub fn get(&self, table: &Table, key: &str) -> Result<Option<Row>, StoreError> {
         let saved = {
             let memory = self.memory();
-            if let Some(row) = memory.table(table).row(memory.hash(key), key) {
-                return Ok((!row.is_removed()).then(|| row.clone()));
+            if let Some(row) = memory.used_row(table, key) {
+                return Ok(row);
             }
             memory.saved.clone()
         };
-        saved.row(table, key)
+        Ok(saved.row(table, key)?.inspect(|row| self.admit(table, row, saved.index())))
     }
 
     /// Some regions as they are now, to be read at leisure.
-    pub fn views(&self, regions: &[RegionName]) -> Vec<View> {
+    pub fn views(&self, regions: &[RegionName], now: Time) -> Vec<View> {
         let memory = self.memory();
-        regions.iter().map(|region| View::new(&memory, self.pin(&memory), region, "")).collect()
+        regions.iter().map(|region| View::new(&memory, self.pin(&memory), region, "", now)).collect()
     }
 
     pub(crate) fn pin(&self, memory: &Memory) -> Pin {
@@ -192,6 +203,7 @@ impl Store {
         let mut memory = self.memory.write();
         (memory.saved, memory.saving) = (saved, Default::default());
         memory.indexes.iter_mut().for_each(|postings| postings.recent.retain(|_, record| *record > unsaved.index));
+        memory.timetables.values_mut().for_each(|timetable| timetable.0.retain(|_, record| *record > unsaved.index));
         if has_removals {
             memory.forget_removals();
         }

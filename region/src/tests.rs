@@ -58,6 +58,7 @@ struct Site {
     file: File,
     store: Store,
     history: History,
+    charter: Charter,
     records: Vec<Vec<Run>>,
 }
 
@@ -71,6 +72,7 @@ impl Site {
             store: file.open().unwrap(),
             file,
             history: History::default(),
+            charter: Charter::default(),
             records: vec![],
         }
     }
@@ -90,7 +92,13 @@ impl Site {
             let author =
                 Author { site: &self.name, epoch: Epoch(1), clock: &self.clock, wall: Time::from_millis(millis) };
             let resolver = Resolver::new(&Rule::LastWriteWins, |_| None).map(Arc::new);
-            let terms = |_: &_| Terms { history: self.history.clone().into(), resolver: resolver.clone() };
+            let terms = |_: &_| Terms {
+                history: self.history.clone().into(),
+                resolver: resolver.clone(),
+                writer: None,
+                charter: self.charter.clone().into(),
+                locks: Arc::default(),
+            };
             let mut draft = Draft::default();
             let verdict = draft.decide(&self.store, author, terms, &mut request).unwrap();
             for effect in std::mem::take(&mut draft.effects).into_values() {
@@ -224,7 +232,7 @@ fn gets_and_views_agree_with_a_model_through_checkpoints_and_evictions() {
             running = Some(site.store.begin_checkpoint());
         }
         if step % 700 == 0 {
-            views.push((site.store.views(&[region()]).remove(0), model.clone()));
+            views.push((site.store.views(&[region()], Time::default()).remove(0), model.clone()));
         }
     }
     assert!(from_disk > 2_000, "only {from_disk} reads went to disk");
@@ -294,7 +302,11 @@ fn tombstones_are_found_in_memory_and_on_disk_and_leave_nothing_behind_once_forg
     assert!(site.store.get(&Table::entries(&region()), "k0").unwrap().is_none());
     site.checkpoint();
     assert_eq!(
-        (tombstones(&site).len(), site.history.tombstones, read(site.store.views(&[region()]).remove(0)).len()),
+        (
+            tombstones(&site).len(),
+            site.history.tombstones,
+            read(site.store.views(&[region()], Time::default()).remove(0)).len()
+        ),
         (0, 0, 200)
     );
 }
@@ -332,7 +344,7 @@ fn a_store_can_be_replaced_by_another_copys_checkpoint() {
     copy.checkpoint();
     copy.put(1, "unsaved", "1");
     copy.store.replace(&source.store.checkpoint()).unwrap();
-    assert_eq!(read(copy.store.views(&[region()]).remove(0)), [("new".into(), "1".into())]);
+    assert_eq!(read(copy.store.views(&[region()], Time::default()).remove(0)), [("new".into(), "1".into())]);
     assert_eq!(copy.store.checkpoint().note(), b"note");
 }
 
@@ -346,7 +358,7 @@ fn a_destroyed_region_is_gone_from_memory_and_from_the_next_checkpoint() {
     site.checkpoint();
     assert_eq!(site.store.checkpoint().digests(&region(), &[Branch::ROOT]).unwrap(), [[0; FAN_OUT]]);
     site.put(2, "new", "2");
-    assert_eq!(read(site.store.views(&[region()]).remove(0)), [("new".into(), "2".into())]);
+    assert_eq!(read(site.store.views(&[region()], Time::default()).remove(0)), [("new".into(), "2".into())]);
 }
 
 #[test]
@@ -361,7 +373,7 @@ fn a_flipped_bit_in_the_checkpoint_is_reported_on_reading_and_on_opening() {
     let Site { file, store, .. } = site;
     drop(store);
     let store = file.open().unwrap();
-    read(store.views(&[region()]).remove(0));
+    read(store.views(&[region()], Time::default()).remove(0));
     file.damage(b"precious");
     let error = store.get(&Table::entries(&region()), "k").unwrap_err().to_string();
     assert_eq!(error, "checkpoint.redb is damaged: the entry of key \"k\" does not match its checksum");
@@ -433,7 +445,7 @@ fn an_index_finds_what_a_scan_would_through_building_checkpoints_drops_and_resta
                 }
             }
             let way = dice.usize(..2);
-            let search = site.store.search(&region(), &accesses[way], false).unwrap();
+            let search = site.store.search(&region(), &accesses[way], false, Time::default()).unwrap();
             let mut expected: Vec<_> =
                 model.iter().filter(|(_, n)| **n >= 2).map(|(key, n)| (*n, key.clone())).collect();
             expected.sort_by(|a, b| if way == 0 { a.cmp(b) } else { b.cmp(a) });
@@ -449,4 +461,65 @@ fn an_index_finds_what_a_scan_would_through_building_checkpoints_drops_and_resta
         }
     }
     assert!(served > 2000, "the index has served only {served} searches");
+}
+
+fn mortal(key: &str, millis: u64) -> Write<'_> {
+    Write { ttl: Some(Ttl::For(Duration::from_millis(millis))), ..Write::new(key, Action::Put(b"1")) }
+}
+
+#[test]
+fn an_entry_past_its_deadline_is_gone_for_readers_and_writers_before_it_is_reaped() {
+    let mut site = Site::new("a");
+    site.write(10, &[mortal("saved", 5)]);
+    site.checkpoint();
+    site.write(10, &[mortal("fresh", 5), mortal("later", 50)]);
+    let keys = Access::Keys(["fresh", "saved"].map(String::from).into());
+    for (now, count) in [(14, 3), (15, 1)] {
+        let (now, mut found) = (Time::from_millis(now), 0);
+        site.store.search(&region(), &keys, true, now).unwrap().next_page(&mut |_, _, _| found += 1).unwrap();
+        assert_eq!((read(site.store.views(&[region()], now).remove(0)).len(), found), (count, count - 1));
+    }
+    let condition = Some(Condition { if_match: None, if_none_match: Some(Tags::Any) });
+    assert!(matches!(
+        site.write(15, &[Write { condition, ..Write::new("saved", Action::Put(b"2")) }]),
+        Verdict::Created(_)
+    ));
+    assert_eq!(site.last_changes(), [(Some(Op::Expire), Some("1".into())), (Some(Op::Create), None)]);
+}
+
+#[test]
+fn the_timetable_gives_exactly_the_earliest_deadlines_wherever_they_are_held() {
+    let (mut site, mut model, mut dice) = (Site::new("a"), BTreeMap::new(), fastrand::Rng::with_seed(7));
+    for _ in 0..2_000 {
+        let (key, ttl) = (format!("k{}", dice.u8(..60)), dice.u64(1..100));
+        match dice.u8(..20) {
+            0 => site.checkpoint(),
+            1..4 => drop((site.write(0, &[Write::new(&key, Action::Destroy)]), model.remove(&key))),
+            4..7 => drop((site.put(0, &key, "1"), model.remove(&key))),
+            _ => drop((site.write(0, &[mortal(&key, ttl)]), model.insert(key, Time::from_millis(ttl)))),
+        }
+        let (through, most) = (Time::from_millis(dice.u64(..100)), dice.usize(1..20));
+        let mut due: Vec<_> =
+            model.iter().filter(|(_, time)| **time <= through).map(|(key, time)| (*time, key.clone())).collect();
+        due.sort();
+        due.truncate(most);
+        assert_eq!(
+            (site.store.earliest(&Table::entries(&region()), through, most).unwrap(), site.history.mortal),
+            (due, model.len() as u64)
+        );
+    }
+}
+
+#[test]
+fn sites_agree_on_a_conflict_whether_its_writes_expire_before_or_after_they_meet() {
+    for (first, second) in [(5, 500), (500, 5), (5, 5)] {
+        let [mut a, mut b] = ["a", "b"].map(Site::new);
+        a.write(1, &[mortal("k", first)]);
+        b.write(2, &[mortal("k", second)]);
+        a.merge(&b, "k");
+        [&mut a, &mut b].into_iter().for_each(|site| drop(site.write(100, &[Write::new("k", Action::Expire)])));
+        b.merge(&a, "k");
+        let [ours, theirs] = [&a, &b].map(|site| site.store.get(&Table::entries(&region()), "k").unwrap().unwrap());
+        assert_eq!((ours.contents(), a.get("k").is_some()), (theirs.contents(), second > 100));
+    }
 }

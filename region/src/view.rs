@@ -4,7 +4,7 @@ use std::ops::{Bound, ControlFlow};
 use std::sync::Arc;
 
 use redb::StorageBackend;
-use tidegate_event::{Entry, RegionName};
+use tidegate_event::{Entry, RegionName, Time};
 
 use crate::memory::Memory;
 use crate::{Checkpoint, Row, StoreError, Table};
@@ -38,6 +38,8 @@ pub struct View {
     table: Table,
     prefix: String,
     index: u64,
+    /// What has expired by then is left out.
+    now: Time,
     pin: Pin,
     /// The rows that hide the checkpoint's. From the first page on, sorted with the next key last.
     unsaved: Vec<Row>,
@@ -45,10 +47,10 @@ pub struct View {
 }
 
 impl View {
-    pub(crate) fn new(memory: &Memory, pin: Pin, region: &RegionName, prefix: &str) -> Self {
+    pub(crate) fn new(memory: &Memory, pin: Pin, region: &RegionName, prefix: &str, now: Time) -> Self {
         let table = Table::entries(region);
         let unsaved = memory.unsaved_rows(&table, |row| prefix.is_empty() || row.key().starts_with(prefix.as_bytes()));
-        Self { table, prefix: prefix.into(), index: memory.index, pin, unsaved, last_key: None }
+        Self { table, prefix: prefix.into(), index: memory.index, now, pin, unsaved, last_key: None }
     }
 
     /// The last record whose changes it shows.
@@ -65,7 +67,7 @@ impl View {
         }
         let mut bytes = 0;
         let mut show = |key: &str, entry: &[u8]| {
-            if let Some(value) = Entry::value_of(entry)? {
+            if let Some(value) = Entry::live_value_of(entry, self.now)? {
                 visit(key, value);
             }
             bytes += key.len() + entry.len();

@@ -1,10 +1,14 @@
 //! What is asked of a shard, and what it answers.
 
 use std::collections::VecDeque;
+use std::fmt;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tidegate_event::codec::{self, Malformed};
-use tidegate_event::{Epoch, Group, RegionName, Run, Tag};
+use tidegate_event::{Ending, Epoch, Group, RegionName, Run, Tag};
+
+use crate::Touch;
 
 /// What to do to an entry. Whoever builds it has checked the key and the bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -33,6 +37,33 @@ pub enum Action<'a> {
     Recast(#[serde(serialize_with = "codec::as_bytes")] &'a [u8]),
     /// Drops an entry without a value that a filtered link has left, if it holds just the writes of this one.
     Release(#[serde(serialize_with = "codec::as_bytes")] &'a [u8]),
+    /// Removes the value, and keeps the key.
+    Invalidate,
+    /// Only has its condition judged.
+    Check,
+    /// Ends the value if it is past its deadline, or has been idle for too long.
+    Expire,
+    /// Gives up the value at this site alone: as an expiry, or with no ending as an eviction.
+    Shed(Option<Ending>),
+    /// As an eviction, of which no one is told.
+    Pass,
+    /// Records reads. With no uses, it only gives the entry the ranks that its region needs.
+    Touch(Touch),
+}
+
+impl Action<'_> {
+    /// Whether it is a caller's own, and so subject to locks and to the region's writer.
+    #[inline]
+    pub fn is_local(self) -> bool {
+        matches!(self, Self::Put(_) | Self::Patch(_) | Self::Destroy | Self::Invalidate)
+    }
+}
+
+/// A write's own time to live.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Ttl {
+    Never,
+    For(Duration),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -72,13 +103,14 @@ pub struct Write<'a> {
     pub action: Action<'a>,
     pub condition: Option<Condition>,
     pub group: Group,
+    pub ttl: Option<Ttl>,
 }
 
 impl<'a> Write<'a> {
     /// A write on its own, with no condition.
     #[inline]
     pub fn new(key: &'a str, action: Action<'a>) -> Self {
-        Self { key, action, condition: None, group: Group::Alone }
+        Self { key, action, condition: None, group: Group::Alone, ttl: None }
     }
 }
 
@@ -92,16 +124,95 @@ pub enum Verdict {
     ConditionFailed,
     /// A patch would make the value larger than the limit.
     TooLarge,
-    /// The site has only a part of this key's value.
-    Partial(String),
+    Refused(Box<Refusal>),
     /// The site does not have the base of a delta.
     Mismatch,
+    /// Of a transaction: for each of its writes, the tag of the value that it has left.
+    Committed(Vec<Option<Tag>>),
+    /// Of a function: its results, as JSON.
+    Returned(Vec<String>),
+}
+
+/// A write that is not made, and ends its request.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Refusal {
+    pub key: String,
+    /// How many writes come before it in its request.
+    pub place: usize,
+    pub reason: Reason,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Reason {
+    /// The site has only a part of the key's value.
+    Partial,
+    /// A condition of a transaction does not hold.
+    Conflict,
+    /// A transaction, or a value that it patches, is over a limit.
+    TooLarge,
+    /// Under global scope, someone else holds a lock.
+    Locked,
+    /// This token does not hold a lock on the key.
+    Fenced(u64),
+    /// By the writer, or for the field that gives the time to live.
+    Vetoed(String),
+    /// A function has failed.
+    Failed(String),
+    /// A function has reached for what its caller's token does not allow.
+    Forbidden(String),
+}
+
+impl Reason {
+    pub const NAMES: [&str; 8] =
+        ["partial", "conflict", "too-large", "locked", "fenced", "vetoed", "failed", "forbidden"];
+
+    pub fn name(&self) -> &'static str {
+        Self::NAMES[match self {
+            Self::Partial => 0,
+            Self::Conflict => 1,
+            Self::TooLarge => 2,
+            Self::Locked => 3,
+            Self::Fenced(_) => 4,
+            Self::Vetoed(_) => 5,
+            Self::Failed(_) => 6,
+            Self::Forbidden(_) => 7,
+        }]
+    }
+
+    pub fn at(self, key: &str, place: usize) -> Verdict {
+        Verdict::Refused(Refusal { key: key.into(), place, reason: self }.into())
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let key = &self.key;
+        match &self.reason {
+            Reason::Partial => write!(
+                f,
+                "this site has only some fields of key {key:?}, since they come through a `select`; write it where it is whole"
+            ),
+            Reason::Conflict => write!(f, "key {key:?} is not in the state that the transaction requires"),
+            Reason::TooLarge => write!(
+                f,
+                "at key {key:?}, a value is over the limit of 8 MiB, or the transaction with the values that it replaces over that of 32 MiB"
+            ),
+            Reason::Locked => {
+                write!(f, "key {key:?} is still locked by another holder after the region's `lock-timeout`")
+            }
+            Reason::Fenced(token) => {
+                write!(f, "the write of key {key:?} is fenced off: token {token} holds no lock on it")
+            }
+            Reason::Vetoed(cause) => write!(f, "the write of key {key:?} is refused: {cause}"),
+            Reason::Failed(cause) | Reason::Forbidden(cause) => f.write_str(cause),
+        }
+    }
 }
 
 impl Verdict {
     /// Whether none of the request's later writes has been made.
     pub fn ends_request(&self) -> bool {
-        matches!(self, Self::Partial(_) | Self::Mismatch)
+        matches!(self, Self::Refused(_) | Self::Mismatch)
     }
 }
 
@@ -112,11 +223,13 @@ impl Verdict {
 pub struct Request {
     pub(crate) runs: VecDeque<Run>,
     pub(crate) decided: usize,
+    /// Tokens that must hold their locks.
+    pub fences: Vec<u64>,
 }
 
 impl Request {
     pub fn new(runs: Vec<Run>) -> Self {
-        Self { runs: runs.into(), decided: 0 }
+        Self { runs: runs.into(), decided: 0, fences: Vec::new() }
     }
 
     /// How many writes are still to be decided.
@@ -134,6 +247,10 @@ impl Request {
         let excess = self.writes().saturating_sub(left) as u32;
         self.decided += excess as usize;
         Run::skip(&mut self.runs, excess, |rest| codec::take::<Write<'_>>(rest).map(drop))
+    }
+
+    pub fn runs(&self) -> impl Iterator<Item = &Run> {
+        self.runs.iter()
     }
 
     pub fn regions(&self) -> impl Iterator<Item = &RegionName> {

@@ -42,6 +42,8 @@ struct Proof {
     /// Of the remote site's shards.
     epochs: BTreeSet<Epoch>,
     repaired_at: Instant,
+    /// What the repair could not give, because this site had evicted it.
+    gaps: Marks,
     /// The seen and the forgotten marks passed on under it so far.
     taught: Option<(Marks, Marks)>,
 }
@@ -119,12 +121,12 @@ impl Envoy {
         if !due.is_empty() {
             for (region, delivery) in due {
                 if now.delivery(&self.queue, region).as_ref() == Some(&delivery)
-                    && self.repair(peer, &start, region).await?
+                    && let Some(gaps) = self.repair(peer, &start, region).await?
                 {
                     let (since, epochs) = (start.clone(), remote.epochs.clone());
                     self.proofs.insert(
                         region.clone(),
-                        Proof { since, delivery, epochs, repaired_at: Instant::now(), taught: None },
+                        Proof { since, delivery, epochs, repaired_at: Instant::now(), gaps, taught: None },
                     );
                 }
             }
@@ -170,24 +172,29 @@ impl Envoy {
         }
     }
 
-    /// True if the remote site now has all of the region.
-    async fn repair(&mut self, peer: &mut Peer, survey: &Survey, region: &RegionName) -> Result<bool, LinkError> {
+    /// If the remote site now has all of the region, the gaps that are left.
+    async fn repair(
+        &mut self,
+        peer: &mut Peer,
+        survey: &Survey,
+        region: &RegionName,
+    ) -> Result<Option<Marks>, LinkError> {
         let (start, is_routine) = (Instant::now(), self.proofs.contains_key(region));
         let outcome = self.mend(peer, survey, region, is_routine).await;
         self.notice.repairing = None;
-        let (rest, is_whole) = match outcome {
-            Ok(is_whole) => {
+        let (rest, gaps) = match outcome {
+            Ok(gaps) => {
                 (self.notice.problem, self.notice.repaired_at) = (None, Some(self.shards.wall()));
-                (if is_routine { Duration::ZERO } else { start.elapsed() }, is_whole)
+                (if is_routine { Duration::ZERO } else { start.elapsed() }, gaps)
             }
             Err(LinkError::Rejected(reason)) => {
                 self.notice.problem = Some(format!("region {region} cannot be repaired: {reason}"));
-                (AFTER_REJECTION, false)
+                (AFTER_REJECTION, None)
             }
             Err(cause) => return Err(cause),
         };
         self.rests.insert(region.clone(), Instant::now() + rest);
-        self.post().await.map(|()| is_whole)
+        self.post().await.map(|()| gaps)
     }
 
     async fn mend(
@@ -196,7 +203,7 @@ impl Envoy {
         survey: &Survey,
         region: &RegionName,
         is_routine: bool,
-    ) -> Result<bool, LinkError> {
+    ) -> Result<Option<Marks>, LinkError> {
         let (mut began, mut carried, mut exchanged) = (Instant::now(), peer.carried(), Instant::now());
         let mut repair = Repair::begin(&self.shards, &self.sender, peer, survey, region, Purpose::Mend, true).await?;
         while let Some(mended) = repair.step(peer).await? {
@@ -216,18 +223,20 @@ impl Envoy {
         if let differences @ 1.. = repair.progress().differences {
             tracing::info!(sender = self.name, %region, differences, "a repair has mended the remote site");
         }
-        Ok(repair.is_wanted)
+        Ok(repair.is_wanted.then_some(repair.gaps))
     }
 
     /// A filtered link has none.
     fn lessons(&self, survey: &Survey, now: &Survey) -> Vec<Lesson> {
         let lessons = self.proofs.iter().filter(|_| !self.sender.is_filtered()).map(|(region, proof)| {
             let (seen, forgotten) = proof.taught.clone().unwrap_or_default();
-            let all_seen = now.held(region, &survey.seen(region));
+            let (all_seen, mut gaps) = (now.held(region, &survey.seen(region)), now.unvouched(region));
+            gaps.join(&proof.gaps);
             Lesson {
                 region: region.clone(),
                 forgotten: survey.forgotten(region).meet(&all_seen).beyond(&forgotten),
                 seen: all_seen.beyond(&seen),
+                gaps,
                 follows_repair: proof.taught.is_none(),
             }
         });

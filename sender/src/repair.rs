@@ -2,6 +2,7 @@
 //! pushes what the remote site lacks.
 
 mod judge;
+mod kin;
 mod parcel;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -9,11 +10,12 @@ use std::collections::{BTreeMap, VecDeque};
 use bytes::Bytes;
 use tidegate_cluster::{Comparison, RepairProgress, SenderDefinition, Shards, Sight, Stored, Survey};
 use tidegate_conflict::Past;
-use tidegate_event::{Branch, Bucket, CLEAR_KEY, Entry, FAN_OUT, Leaf, RegionName, codec, key_tag};
+use tidegate_event::{Branch, Bucket, CLEAR_KEY, Entry, FAN_OUT, Leaf, Marks, RegionName, codec, key_tag};
 use tidegate_wire::{MAX_ASKED, Manner, Request, Response, WireError};
 
 pub use self::judge::Lack;
 use self::judge::{Judge, Loan, Remedy};
+use self::kin::Kin;
 use self::parcel::Parcel;
 use crate::LinkError;
 use crate::peer::Peer;
@@ -38,6 +40,9 @@ pub(crate) struct Repair {
     judge: Judge,
     /// One for each manner.
     parcels: [Parcel; 3],
+    kin: Kin,
+    /// The writes that the remote site lacks, and this one has evicted.
+    pub(crate) gaps: Marks,
     /// Whether the remote site has the region.
     pub(crate) is_wanted: bool,
     /// Whether it lacked a clear, which is yet to be counted.
@@ -71,7 +76,10 @@ impl Repair {
             parcels[0].send(peer).await?;
             theirs = compare(peer, region).await?;
         }
-        let (is_wanted, ours) = (theirs.is_some(), Past { learned, settled, cleared, ..Past::default() });
+        let (is_wanted, ours) = (
+            theirs.is_some(),
+            Past { learned, settled, cleared, evicted: survey.unvouched(region), ..Past::default() },
+        );
         let (loan, sight) = match sender.is_filtered() {
             true => (
                 Some(Loan::new(shards, &shards.board().await?.atlas, &sender.site, region)),
@@ -87,6 +95,8 @@ impl Repair {
             ours,
             judge,
             parcels,
+            kin: Kin::new(shards.site(), sender, survey.epoch()),
+            gaps: Marks::default(),
             is_wanted,
             lacks_clear,
             leaves,
@@ -119,6 +129,7 @@ impl Repair {
         let outlines = self.outlines(peer).await?;
         let (mut found, mut keys) = (Vec::new(), Vec::new());
         for (key, (ours, theirs)) in &outlines {
+            self.judge.note_gaps(ours.as_ref(), theirs.as_deref(), &mut self.gaps)?;
             if let Some(Remedy { lack, .. }) = self.judge.rule(ours.as_ref(), theirs.as_deref())? {
                 found.extend(lack.map(|lack| Difference { region: self.region.clone(), key: key.clone(), lack }));
                 keys.push(key.as_str());
@@ -207,11 +218,16 @@ impl Repair {
         while !keys.is_empty() {
             let (count, found) = self.ours.entries(keys).await?;
             let (mut found, (answered, rest)) = (found.iter().peekable(), keys.split_at(count));
+            let mut remedies = Vec::new();
             for key in answered {
                 let (ours, theirs) = (found.next_if(|stored| stored.key == *key), outlines[*key].1.as_deref());
-                if let Some(Remedy { manner, entry, .. }) = self.judge.rule(ours, theirs)? {
-                    self.parcels[manner as usize].add(peer, key, &entry).await?;
-                }
+                remedies.extend(self.judge.rule(ours, theirs)?.map(|remedy| (*key, remedy)));
+            }
+            let joined =
+                remedies.iter().filter(|(_, remedy)| remedy.manner == Manner::Merge && remedy.entry.is_transacted());
+            self.kin.send(peer, &self.ours, joined.map(|(key, _)| *key).collect()).await?;
+            for (key, Remedy { manner, entry, .. }) in remedies {
+                self.parcels[manner as usize].add(peer, key, &entry).await?;
             }
             keys = rest;
         }
@@ -227,7 +243,9 @@ type Outlines = BTreeMap<String, (Option<Stored>, Option<Bytes>)>;
 /// What the remote site has seen of the region, if it has the region.
 async fn compare(peer: &mut Peer, region: &RegionName) -> Result<Option<Past>, LinkError> {
     match peer.ask(Request::Compare(region.clone())).await? {
-        Response::Compare(marks) => Ok(marks.map(|(learned, cleared)| Past { learned, cleared, ..Past::default() })),
+        Response::Compare(marks) => {
+            Ok(marks.map(|[learned, cleared, gaps]| Past { learned, cleared, gaps, ..Past::default() }))
+        }
         _ => Err(WireError::OutOfTurn.into()),
     }
 }

@@ -12,11 +12,14 @@ mod dump;
 mod entry;
 mod events;
 mod extract;
+mod functions;
 mod guard;
 mod indexes;
 mod interest;
+mod keys;
 mod letters;
 mod line;
+mod locks;
 mod operations;
 mod problem;
 mod query;
@@ -26,6 +29,7 @@ mod senders;
 mod sites;
 mod stall;
 mod subscriptions;
+mod transactions;
 mod upload;
 
 use std::sync::{Arc, OnceLock};
@@ -75,6 +79,20 @@ fn routes() -> Vec<Route> {
         route(Read, Method::GET, "/v1/regions/{region}/entries", dump::dump),
         route(Write, Method::POST, "/v1/regions/{region}/entries", bulk::write),
         route(Admin, Method::DELETE, "/v1/regions/{region}/entries", regions::clear),
+        route(Read, Method::GET, "/v1/regions/{region}", regions::get),
+        route(Read, Method::GET, "/v1/regions/{region}/keys", keys::list),
+        route(Read, Method::POST, "/v1/regions/{region}/get", keys::get_many),
+        route(Read, Method::GET, "/v1/regions/{region}/versions/{*key}", keys::version),
+        route(Reads, Method::POST, "/v1/transactions", transactions::commit),
+        route(Reads, Method::GET, "/v1/locks", locks::list),
+        route(Reads, Method::POST, "/v1/locks", locks::take),
+        route(Reads, Method::POST, "/v1/locks/{token}/renew", locks::renew),
+        route(Reads, Method::DELETE, "/v1/locks/{token}", locks::release),
+        route(AnyToken, Method::GET, "/v1/functions", functions::list),
+        route(Admin, Method::GET, "/v1/functions/{name}", functions::get),
+        route(Admin, Method::PUT, "/v1/functions/{name}", functions::put),
+        route(Admin, Method::DELETE, "/v1/functions/{name}", functions::remove),
+        route(Reads, Method::POST, "/v1/functions/{name}/run", functions::run),
         route(Read, Method::GET, "/v1/regions/{region}/conflicts", conflicts::list),
         route(Read, Method::GET, "/v1/regions/{region}/events", events::of_region),
         route(Admin, Method::PUT, "/v1/regions/{region}/indexes/{name}", indexes::put),

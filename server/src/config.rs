@@ -4,6 +4,7 @@ mod access;
 mod address;
 mod bridge;
 mod cluster;
+pub(crate) mod code;
 mod environment;
 mod error;
 mod file;
@@ -11,6 +12,7 @@ mod index;
 pub(crate) mod plan;
 mod portable;
 mod queue;
+pub(crate) mod region;
 mod resolver;
 pub(crate) mod settings;
 
@@ -20,10 +22,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Deserialize;
-use tidegate_cluster::{Definitions, Profile, RegionDefinition, SenderDefinition, Settings};
+use tidegate_cluster::{Definitions, FunctionDefinition, Profile, SenderDefinition, Settings};
 use tidegate_conflict::{Resolve, Rule};
 use tidegate_connector::Sinks;
-use tidegate_event::{IndexName, RegionName, decode_text};
+use tidegate_event::{RegionName, decode_text};
 use tidegate_query::Limits;
 use tidegate_queue::{QueueDefinition, Regions};
 use tidegate_wire::{CertificateFiles, Transport};
@@ -34,13 +36,14 @@ pub(crate) use self::access::{ApiPort, digest_of};
 pub(crate) use self::address::is_loopback;
 use self::bridge::Origin;
 pub(crate) use self::cluster::ClusterPort;
+use self::code::FunctionTable;
 pub use self::error::ConfigError;
 use self::error::Fault;
-use self::file::{File, QueryTable, RegionTable, Size};
+use self::file::{File, QueryTable, Size};
 pub(crate) use self::index::IndexChoice;
 pub(crate) use self::resolver::ResolverChoice;
 use crate::listener::Embedded;
-use crate::{Filter, Listener, Substitute};
+use crate::{Filter, Function, Listener, Substitute, Writer};
 
 const MIB: u64 = 1 << 20;
 
@@ -140,6 +143,44 @@ impl Config {
         self
     }
 
+    /// Registers a [`Writer`], for regions that have `writer = { custom = NAME }`. Every member that holds data needs it.
+    #[must_use]
+    pub fn with_writer(mut self, name: &str, writer: impl Writer) -> Self {
+        self.storage.code.writers.insert(name.into(), Arc::new(writer));
+        self
+    }
+
+    /// Registers a [`Function`], for the tables that have `custom = NAME`. Every member needs it.
+    ///
+    /// ```
+    /// use std::error::Error;
+    ///
+    /// use tidegate_server::{Call, Config, Function};
+    ///
+    /// struct Increment;
+    ///
+    /// impl Function for Increment {
+    ///     fn run(&self, call: &mut Call<'_>) -> Result<(), Box<dyn Error + Send + Sync>> {
+    ///         let region = call.region().ok_or("it needs keys")?;
+    ///         for key in call.keys() {
+    ///             let count = call.get(region, key)?.map_or(Ok(0), |count| count.parse::<u64>())? + 1;
+    ///             call.put(region, key, &count.to_string())?;
+    ///             call.emit(&count.to_string())?;
+    ///         }
+    ///         Ok(())
+    ///     }
+    /// }
+    ///
+    /// let text = "site.name = 'london'\nfunction.increment.custom = 'increment'";
+    /// let config = Config::parse(text, "london.toml".as_ref())?.with_function("increment", Increment);
+    /// # Ok::<_, Box<dyn Error>>(())
+    /// ```
+    #[must_use]
+    pub fn with_function(mut self, name: &str, function: impl Function) -> Self {
+        self.storage.code.functions.insert(name.into(), Arc::new(function));
+        self
+    }
+
     /// The name of the site.
     pub fn site(&self) -> &str {
         self.storage.site.as_str()
@@ -154,8 +195,21 @@ impl Config {
 
     fn check(file: File, origin: Origin<'_>) -> Result<Self, Fault> {
         let folder = origin.folder();
-        let File { site, api, receiver, tls, token, query, cluster, partition, region, sender, listener, source } =
-            file;
+        let File {
+            site,
+            api,
+            receiver,
+            tls,
+            token,
+            query,
+            cluster,
+            partition,
+            region,
+            sender,
+            listener,
+            source,
+            function,
+        } = file;
         let storage = Settings {
             shards: site
                 .shards
@@ -167,10 +221,11 @@ impl Config {
             site: site.name,
             resolvers: Default::default(),
             hooks: Default::default(),
+            code: Default::default(),
         };
         let regions = region
             .into_iter()
-            .map(|(name, table)| check_region(&name, table, origin).map(|region| (name, region)))
+            .map(|(name, table)| table.check(&name, origin.readable()).map(|region| (name, region)))
             .collect::<Result<_, Fault>>()?;
         let senders = (sender.into_iter())
             .map(|(name, table)| {
@@ -185,8 +240,19 @@ impl Config {
         let sources = (source.into_iter())
             .map(|(name, table)| Ok((name.to_string(), bridge::check_source(table, origin, &regions)?)))
             .collect::<Result<_, Fault>>()?;
+        let function = function.into_iter().enumerate().map(|(place, (name, table))| {
+            let check = |table: FunctionTable| {
+                if place < FunctionDefinition::MAX {
+                    table.check(origin.readable())
+                } else {
+                    Err("a site can have at most 256 functions".into())
+                }
+            };
+            Ok((name.to_string(), region::located(table, check)?))
+        });
         let definitions = Definitions {
             listeners,
+            functions: function.collect::<Result<_, Fault>>()?,
             sources,
             senders,
             regions,
@@ -224,7 +290,7 @@ impl fmt::Display for Config {
         fn list<'a>(regions: impl IntoIterator<Item = &'a RegionName>) -> String {
             regions.into_iter().map(RegionName::as_str).collect::<Vec<_>>().join(", ")
         }
-        let Definitions { regions, senders, listeners, sources, tokens, .. } = &self.profile.definitions;
+        let Definitions { regions, senders, listeners, sources, functions, tokens, .. } = &self.profile.definitions;
         writeln!(f, "site      {}", self.site())?;
         if let Some(ClusterPort { listen, members }) = &self.cluster {
             writeln!(f, "member    {} on {listen}, with the site at {}", self.profile.name, members.join(", "))?;
@@ -243,6 +309,9 @@ impl fmt::Display for Config {
         write!(f, "regions   {}", if regions.is_empty() { "none".into() } else { list(regions.keys()) })?;
         for (name, region) in regions.iter().filter(|(_, region)| region.resolver != Rule::default()) {
             write!(f, "\nresolver  {name}: {}", region.resolver)?;
+        }
+        if !functions.is_empty() {
+            write!(f, "\nfunctions {}", Vec::from_iter(functions.keys().map(String::as_str)).join(", "))?;
         }
         let carried = |queue: &QueueDefinition| {
             let regions =
@@ -300,29 +369,6 @@ fn check_queries(QueryTable { timeout, memory }: QueryTable, site_memory: u64) -
         timeout: timeout.map_or(Ok(Duration::from_secs(30)), read)?,
         spent: Duration::ZERO,
         memory: memory as usize,
-    })
-}
-
-fn check_region(region: &RegionName, table: RegionTable, origin: Origin<'_>) -> Result<RegionDefinition, Fault> {
-    let check = |choice: Spanned<ResolverChoice>| {
-        let span = choice.span();
-        choice.into_inner().check(origin.readable()).map_err(|cause| Fault::new(span, cause))
-    };
-    let index = |(place, (name, choice)): (usize, (IndexName, Spanned<IndexChoice>))| match (
-        choice.span(),
-        choice.into_inner().check(region),
-    ) {
-        (span, _) if place == RegionDefinition::MAX_INDEXES => {
-            Err(Fault::new(span, "a region can have at most 32 indexes"))
-        }
-        (span, Err(cause)) => Err(Fault::new(span, format!("index {name}: {cause}"))),
-        (_, Ok(definition)) => Ok((name, definition)),
-    };
-    let indexes = table.indexes.into_iter().enumerate().map(index).collect::<Result<_, _>>()?;
-    Ok(RegionDefinition {
-        kind: table.kind,
-        resolver: table.resolver.map(check).transpose()?.unwrap_or_default(),
-        indexes,
     })
 }
 

@@ -34,6 +34,7 @@ mod stream;
 pub use config::{Config, ConfigError};
 pub use listener::{Listener, ListenerError};
 pub use member::{Member, StartError};
-pub use tidegate_client::{Event, Op};
+pub use tidegate_client::{Client, Event, Op};
 pub use tidegate_conflict::{Candidate, Conflict, Resolution, Resolve};
 pub use tidegate_query::{Filter, Subject, Substitute};
+pub use tidegate_script::{Call, Function, PendingWrite, Writer};

@@ -1,7 +1,7 @@
 //! Starting and stopping a member.
 
 use std::error::Error;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::{Arc, OnceLock};
 
 use futures_util::future::OptionFuture;
@@ -19,7 +19,7 @@ use crate::metrics::Requests;
 use crate::queries::Queries;
 use crate::site::{Site, Tasks};
 use crate::stream::Hub;
-use crate::{Config, api};
+use crate::{Client, Config, api};
 
 /// Why a member did not start.
 #[derive(Debug, thiserror::Error)]
@@ -63,6 +63,7 @@ impl Member {
             let refusal = |cause| StartError(format!("region {name}: {cause}").into());
             storage.resolvers.prepare(&region.resolver).map_err(refusal)?;
         }
+        profile.definitions.check_code(&storage.code).map_err(|cause| StartError(cause.into()))?;
         let Definitions { senders, listeners, .. } = &profile.definitions;
         for (name, sender) in senders {
             Lens::new(&sender.queue.lens, &storage.hooks)
@@ -159,6 +160,18 @@ impl Member {
     /// The URL of the HTTP API, with `https` if it has TLS.
     pub fn api_url(&self) -> String {
         format!("http{}://{}", if self.site.config.api.certificate.is_some() { "s" } else { "" }, self.api_address)
+    }
+
+    /// A client of this member, for the embedding program's own reads, writes, transactions, locks and calls. It goes
+    /// through the HTTP API, and so needs [a token](Client::with_token) or [an authority](Client::with_ca) if that does.
+    pub fn client(&self) -> Result<Client, tidegate_client::Error> {
+        let (url, address) = (self.api_url(), self.api_address);
+        let own = match address.ip() {
+            IpAddr::V4(ip) if ip.is_unspecified() => Ipv4Addr::LOCALHOST.into(),
+            IpAddr::V6(ip) if ip.is_unspecified() => Ipv6Addr::LOCALHOST.into(),
+            ip => ip,
+        };
+        Client::new(&url.replace(&address.to_string(), &SocketAddr::new(own, address.port()).to_string()))
     }
 
     /// Where other sites' senders connect, if the member has a receiver.

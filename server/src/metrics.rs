@@ -20,7 +20,8 @@ type Reading<T> = (Metric, fn(&T) -> f64);
 
 pub(crate) fn render(site: &Site) -> Result<String> {
     let (page, shards, usage) = (Page(Registry::new()), site.cluster.shards(), site.cluster.usage());
-    page.regions(shards)?;
+    page.regions(&site.cluster)?;
+    page.verdicts(shards)?;
     page.queues(shards, &usage)?;
     page.links(shards)?;
     page.cluster(&site.cluster)?;

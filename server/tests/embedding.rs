@@ -4,9 +4,11 @@
 use std::error::Error;
 use std::time::Duration;
 
-use tidegate_client::{Client, Queue};
+use futures_util::TryStreamExt;
+use tidegate_client::{Client, Lock, Queue, Transaction, Venue};
 use tidegate_server::{
-    Config, Conflict, Event, Filter, Listener, ListenerError, Member, Resolution, Resolve, Subject, Substitute,
+    Call, Config, Conflict, Event, Filter, Function, Listener, ListenerError, Member, PendingWrite, Resolution,
+    Resolve, Subject, Substitute, Writer,
 };
 use tokio::sync::mpsc;
 
@@ -108,4 +110,51 @@ async fn a_registered_listener_and_a_remote_site_get_what_a_registered_filter_an
     assert_eq!([at_b.get("r", "private").await.unwrap(), at_b.get("r", "last").await.unwrap()], [None, Some([1])]);
     a.stop().await;
     b.stop().await;
+}
+
+struct Ceiling;
+
+impl Writer for Ceiling {
+    fn before_write(&self, write: &mut PendingWrite) -> Result<(), Box<dyn Error + Send + Sync>> {
+        let number: u64 = write.value().ok_or("nothing is destroyed here")?.parse()?;
+        assert_ne!(number, 13);
+        write.amend(&number.min(100).to_string())
+    }
+}
+
+struct Add;
+
+impl Function for Add {
+    fn run(&self, call: &mut Call<'_>) -> Result<(), Box<dyn Error + Send + Sync>> {
+        for key in call.keys() {
+            let sum = call.get("r", key)?.ok_or("it is absent")?.parse::<u64>()? + call.args().parse::<u64>()?;
+            call.put("r", key, &sum.to_string())?;
+        }
+        call.emit(&format!("{:?}", call.member()))
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_program_has_its_own_writer_and_function_and_uses_its_member_through_a_client() {
+    let folder = tempfile::tempdir().unwrap();
+    let text =
+        "site.name = 'a'\napi.listen = '127.0.0.1:0'\nregion.r.writer.custom = 'ceiling'\nfunction.add.custom = 'add'";
+    let config = Config::parse(text, &folder.path().join("tidegate.toml")).unwrap().with_writer("ceiling", Ceiling);
+    assert!(Member::start(config.clone()).await.unwrap_err().to_string().contains("no function named"));
+    let member = Member::start(config.with_function("add", Add)).await.unwrap();
+    let (client, hour) = (member.client().unwrap(), Duration::from_secs(3600));
+    let lease = client.lock(Lock::Key("r", "k"), hour, hour).await.unwrap();
+    let holder = client.with_fence(lease.token);
+    holder.commit(Transaction::new().expect("r", "k", None).put_for("r", "k", &90, hour).unwrap()).await.unwrap();
+    assert!(client.version("r", "k").await.unwrap().unwrap().expires.is_some());
+    for venue in [Venue::Keys("r", &["k"]), Venue::Members(&[])] {
+        let line = holder.run("add", venue, &20).await.unwrap().try_next().await.unwrap().unwrap();
+        assert_eq!(line.result.unwrap().get(), "\"a\"");
+    }
+    assert!(client.put("r", "k", &13).await.unwrap_err().to_string().contains("it panicked"));
+    assert!(client.invalidate("r", "k").await.unwrap_err().to_string().contains("nothing is destroyed here"));
+    client.unlock(lease.token).await.unwrap();
+    assert!(holder.put("r", "k", &1).await.unwrap_err().to_string().contains("fenced off"));
+    assert_eq!(client.get("r", "k").await.unwrap(), Some(100));
+    member.stop().await;
 }

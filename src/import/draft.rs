@@ -13,6 +13,8 @@ use crate::output::plain;
 pub(super) const BATCH_SIZES: std::ops::RangeInclusive<i64> = 1..=1_000_000;
 pub(super) const BATCH_MILLIS: std::ops::RangeInclusive<i64> = 0..=3_600_000;
 
+pub(super) const SECONDS: std::ops::RangeInclusive<i64> = 0..=i32::MAX as i64;
+
 /// In the order of the output.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) enum Kind {
@@ -74,6 +76,12 @@ impl Table {
             self.note("No region feeds this queue. List some, and take the comment marks away.");
         }
         self.set("regions", regions)
+    }
+
+    pub(super) fn set_eviction(&mut self, policy: &str, limit: (&str, Value), destroys: bool) {
+        let keys = [("policy", policy.into()), limit, ("action", if destroys { "destroy" } else { "overflow" }.into())];
+        self.set("eviction", toml::Table::from_iter(keys.map(|(key, value)| (key.into(), value))));
+        self.note("The limit of `eviction` was for each member. Here it is for the whole site, without copies.");
     }
 
     pub(super) fn hold_for_filter(&mut self) {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use toml::Value;
 
-use super::draft::{BATCH_MILLIS, BATCH_SIZES, Draft, Kind, Table};
+use super::draft::{BATCH_MILLIS, BATCH_SIZES, Draft, Kind, SECONDS, Table};
 use super::tree::{MAX_DEPTH, Node};
 
 const QUEUES: [(Kind, &str); 2] = [(Kind::Sender, "gateway-sender-ids"), (Kind::Listener, "async-event-queue-ids")];
@@ -133,7 +133,17 @@ impl<'a> Cache<'a> {
             table.note(format!("It was {policy:?}. Here a region is the same for all members, and one that should hold no data has `role = \"accessor\"`."));
         }
         if let Some(shortcut) = shortcut.filter(|shortcut| shortcut.contains("HEAP_LRU")) {
-            table.note(format!("{shortcut} destroyed entries to free memory. Here they go to disk."));
+            table.note(format!(
+                "{shortcut} destroyed entries to free memory. Here they go to disk, unless you set `eviction`."
+            ));
+        }
+        expiry(&chain, table);
+        chain
+            .iter()
+            .find_map(|attributes| attributes.peek("eviction-attributes").next())
+            .and_then(|node| eviction(node, table));
+        if attribute("scope").is_some_and(|scope| scope.eq_ignore_ascii_case("global")) {
+            table.set("scope", "global");
         }
         for (kind, key) in QUEUES {
             let ids = chain.iter().find_map(|attributes| attributes.read(key, Some)).unwrap_or_default();
@@ -143,6 +153,45 @@ impl<'a> Cache<'a> {
         }
         node.peek("index").for_each(|index| _ = add_index(index, table));
     }
+}
+
+/// A region has one action here, so if Geode's differ, the one that keeps keys is taken.
+fn expiry(chain: &[&Node], table: &mut Table) {
+    let mut invalidates = Vec::new();
+    for (theirs, ours) in [
+        ("entry-time-to-live", "ttl"),
+        ("entry-idle-time", "idle-timeout"),
+        ("region-time-to-live", "region-ttl"),
+        ("region-idle-time", "region-idle-timeout"),
+    ] {
+        let Some(setting) = chain.iter().find_map(|attributes| attributes.child(theirs)) else { continue };
+        let Some(terms) = setting.child("expiration-attributes") else { continue };
+        let action = terms.text("action").unwrap_or("invalidate");
+        if let Some(seconds @ 1..) = terms.number("timeout", SECONDS) {
+            table.set(ours, format!("{seconds}s"));
+            invalidates.push(action.to_ascii_lowercase().ends_with("invalidate"));
+        }
+    }
+    if invalidates.contains(&true) {
+        table.set("expiry-action", "invalidate");
+        if invalidates.contains(&false) {
+            table.note("Some of its expiry destroyed, and some invalidated. Here a region has one action.");
+        }
+    }
+}
+
+fn eviction(node: &Node, table: &mut Table) -> Option<()> {
+    let (terms, limit) = match node.peek("lru-entry-count").next() {
+        Some(terms) => (terms, ("max-entries", terms.number_or("maximum", 900)?.into())),
+        None => {
+            let terms = node.peek("lru-memory-size").next()?;
+            (terms, ("max-bytes", format!("{}MiB", terms.number_or("maximum", 10)?).into()))
+        }
+    };
+    node.take();
+    let overflows = terms.take().text("action").is_some_and(|action| action.eq_ignore_ascii_case("overflow-to-disk"));
+    table.set_eviction("lru", limit, !overflows);
+    Some(())
 }
 
 fn add_index(index: &Node, table: &mut Table) -> Option<()> {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{Ipv6Addr, SocketAddr};
 
-use super::draft::{BATCH_MILLIS, BATCH_SIZES, Draft, Kind, Table, fit};
+use super::draft::{BATCH_MILLIS, BATCH_SIZES, Draft, Kind, SECONDS, Table, fit};
 use super::tree::{ITEM, Node};
 
 const FIRST_WRITE_WINS: &str = "fn resolve(key, candidates) { candidates[0] }";
@@ -25,6 +25,12 @@ pub(super) fn convert(root: &Node, draft: &mut Draft) {
             if name == "default" {
                 table.note("Hazelcast made maps on first use, with these settings. Give each one a table, and list it in the `regions` of this one's senders.");
             }
+            for (theirs, ours) in [("time-to-live-seconds", "ttl"), ("max-idle-seconds", "idle-timeout")] {
+                if let Some(seconds @ 1..) = map.number(theirs, SECONDS) {
+                    table.set(ours, format!("{seconds}s"));
+                }
+            }
+            map.peek("eviction").for_each(|node| _ = eviction(node, table));
             for (scheme, reference) in map.take().named("wan-replication-ref") {
                 let feed = feeds.entry(scheme).or_default();
                 feed.regions.push(table.name.clone());
@@ -65,6 +71,21 @@ pub(super) fn convert(root: &Node, draft: &mut Draft) {
             regions.join(", ")
         ));
     }
+}
+
+/// Limits that are shares of the heap are left for the reader to work out.
+fn eviction(node: &Node, table: &mut Table) -> Option<()> {
+    let word = |name| node.peek(name).next().map(|word| word.text.trim().to_ascii_lowercase());
+    let policy = word("eviction-policy").filter(|policy| policy == "lru" || policy == "lfu")?;
+    let size = node.number("size", 1..=i32::MAX.into())?;
+    let limit = match word("max-size-policy").as_deref() {
+        None | Some("per_node" | "entry_count") => ("max-entries", size.into()),
+        Some("used_heap_size" | "used_native_memory_size") => ("max-bytes", format!("{size}MiB").into()),
+        Some(_) => return None,
+    };
+    ["eviction-policy", "max-size-policy"].iter().for_each(|name| _ = node.take().child(name));
+    table.set_eviction(&policy, limit, true);
+    Some(())
 }
 
 fn resolver(reference: &Node, table: &mut Table) {

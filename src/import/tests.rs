@@ -161,3 +161,29 @@ fn a_map_is_replicated_only_if_it_says_so_and_namesakes_stay_apart() {
         [Some("partition"), Some("replicate")]
     );
 }
+
+#[test]
+fn expiry_eviction_and_global_scope_are_carried_over_with_their_defaults() {
+    let (table, text) = import(
+        r#"<cache><region name="r"><region-attributes refid="REPLICATE" scope="global">
+        <entry-time-to-live><expiration-attributes timeout="60"/></entry-time-to-live>
+        <entry-idle-time><expiration-attributes timeout="0" action="destroy"/></entry-idle-time>
+        <eviction-attributes><lru-entry-count/></eviction-attributes></region-attributes></region></cache>"#,
+    );
+    let expected = toml! {
+        type = "replicate"
+        ttl = "60s"
+        expiry-action = "invalidate"
+        scope = "global"
+        eviction = { policy = "lru", max-entries = 900, action = "destroy" }
+    };
+    assert_eq!((&table["region"]["r"], text.contains("line ")), (&expected.into(), false), "{text}");
+    let (table, text) = import(
+        "hazelcast:\n  map:\n    m:\n      max-idle-seconds: 5\n      eviction: { eviction-policy: LFU, max-size-policy: USED_HEAP_SIZE, size: 64 }\n    n:\n      eviction: { eviction-policy: RANDOM, size: 1 }",
+    );
+    let expected = toml! {
+        m = { type = "partition", idle-timeout = "5s", eviction = { policy = "lfu", max-bytes = "64MiB", action = "destroy" } }
+        n = { type = "partition" }
+    };
+    assert_eq!((&table["region"], text.contains("n > eviction:")), (&expected.into(), true), "{text}");
+}

@@ -56,6 +56,11 @@ impl Node {
         self.read(name, |text| text.parse().ok().filter(|number| range.contains(number)))
     }
 
+    /// A limit that has a default. None if it is given, and makes no sense.
+    pub(super) fn number_or(&self, name: &str, usual: i64) -> Option<i64> {
+        self.peek(name).next().map_or(Some(usual), |_| self.number(name, 1..=i32::MAX.into()))
+    }
+
     /// What XML writes as `<kind name="x">`, and YAML as `kind: {x: …}`. Nothing is taken but the names.
     pub(super) fn named<'a>(&'a self, kind: &str) -> Vec<(&'a str, &'a Self)> {
         let of_xml = |node: &'a Self| Some((node.peek("name").next()?.take().text.trim(), node));

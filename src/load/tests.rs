@@ -3,6 +3,7 @@ use super::*;
 fn options(key: Option<&str>) -> Options {
     let (region, file, format, encoding, csv) = Default::default();
     Options {
+        ttl: Default::default(),
         region,
         file,
         key: key.map(str::to_owned),

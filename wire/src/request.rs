@@ -18,6 +18,8 @@ pub struct Lesson {
     pub seen: Marks,
     /// The sender has dropped the tombstones under these.
     pub forgotten: Marks,
+    /// Some of the writes under these may not have been given, because a site had evicted them.
+    pub gaps: Marks,
     /// Whether a repair has just removed what those tombstones replaced.
     pub follows_repair: bool,
 }
@@ -40,8 +42,8 @@ pub enum Response {
         /// The current epoch of each of the site's shards.
         epochs: BTreeSet<Epoch>,
     },
-    /// The writes that the site has seen and those that it has cleared; none if it lacks the region.
-    Compare(Option<(Marks, Marks)>),
+    /// The writes that the site has seen, those that it has cleared, and its gaps; none if it lacks the region.
+    Compare(Option<[Marks; 3]>),
     Digests(Vec<Digests>),
     /// How many of the leaves are answered, and each of their keys with its entry's outline.
     Outlines(u32, #[serde(skip)] Bytes),

@@ -20,7 +20,9 @@ impl Client {
     pub async fn rows<T: DeserializeOwned + Send + 'static>(&self, query: &Query) -> Result<Vec<T>, Error> {
         let row = async |line| match line {
             QueryLine::Row(row) => Ok(Some(row)),
-            QueryLine::Error(detail) => Err(Error::Refused(Problem { status: 500, detail, written: None })),
+            QueryLine::Error(detail) => {
+                Err(Error::Refused(Problem { status: 500, detail, reason: None, written: None }))
+            }
             _ => Ok(None),
         };
         self.query(query).await?.try_filter_map(row).try_collect().await

@@ -26,6 +26,10 @@ pub struct TokenDefinition {
     pub is_admin: bool,
 }
 
+/// The regions that a function may read and write for its caller. None is all.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Rights(pub Option<(Grant, Grant)>);
+
 impl Catalog {
     /// Whether the receiver takes anything from the site.
     pub fn check_feeder(&self, site: &SiteName) -> Result<(), ShardError> {

@@ -4,12 +4,15 @@
 //! member last started, so an old file never undoes a newer one. What still differs is reported.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tidegate_conflict::Rule;
 use tidegate_event::{IndexName, MemberName, RegionName, SiteName};
 use tidegate_query::IndexDefinition;
+use tidegate_region::Charter;
+use tidegate_script::{Code, Registered};
 
 use super::queues::{self, Queued};
 use super::{Grant, ListenerDefinition, SourceDefinition, TokenDefinition};
@@ -39,10 +42,23 @@ pub struct RegionDefinition {
     pub kind: RegionKind,
     pub resolver: Rule,
     pub indexes: BTreeMap<IndexName, IndexDefinition>,
+    pub charter: Arc<Charter>,
 }
 
 impl RegionDefinition {
     pub const MAX_INDEXES: usize = 32;
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FunctionDefinition {
+    pub code: Code,
+    /// Whether a call whose outcome is not known may be made again.
+    pub is_idempotent: bool,
+}
+
+impl FunctionDefinition {
+    /// Of a site. Every member holds them all, and passes them on.
+    pub const MAX: usize = 256;
 }
 
 /// Tags whose keys have a shard of their own, on chosen members.
@@ -76,6 +92,7 @@ pub struct Definitions {
     pub senders: BTreeMap<String, SenderDefinition>,
     pub listeners: BTreeMap<String, ListenerDefinition>,
     pub sources: BTreeMap<String, SourceDefinition>,
+    pub functions: BTreeMap<String, FunctionDefinition>,
     pub partitions: BTreeMap<String, Partition>,
     pub tokens: BTreeMap<String, TokenDefinition>,
     /// The sites that the receiver takes changes from, and to which regions. None is all.
@@ -94,6 +111,10 @@ impl Definitions {
                 }
                 _ => {}
             }
+            let was = before.map(|before| before.regions.get(name).map(|was| was.charter.clone()).unwrap_or_default());
+            if let Some(is) = self.regions.get_mut(name).filter(|_| was.is_some_and(|was| was != region.charter)) {
+                is.charter.clone_from(&region.charter);
+            }
             let was = before.and_then(|before| before.regions.get(name)).map(|was| &was.indexes);
             if let Some(RegionDefinition { indexes, .. }) = self.regions.get_mut(name) {
                 indexes.retain(|name, _| {
@@ -109,6 +130,15 @@ impl Definitions {
         take_in(&mut self.senders, before.map(|before| &before.senders), &file.senders);
         take_in(&mut self.listeners, before.map(|before| &before.listeners), &file.listeners);
         take_in(&mut self.sources, before.map(|before| &before.sources), &file.sources);
+        for (name, function) in &file.functions {
+            if before.map_or(!self.functions.contains_key(name), |before| before.functions.get(name) != Some(function))
+            {
+                self.functions.insert(name.clone(), function.clone());
+            }
+        }
+        self.functions.retain(|name, _| {
+            file.functions.contains_key(name) || before.is_none_or(|before| !before.functions.contains_key(name))
+        });
         // Access is taken as a whole, so that a file which changes any of it also revokes what it lacks.
         if before.map_or(self.tokens.is_empty(), |before| before.tokens != file.tokens) {
             self.tokens.clone_from(&file.tokens);
@@ -127,12 +157,25 @@ impl Definitions {
         }
     }
 
+    /// Whether a member that has registered this can run the writers and the functions.
+    pub fn check_code(&self, code: &Registered) -> Result<(), String> {
+        for (name, writer) in
+            self.regions.iter().filter_map(|(name, region)| Some((name, region.charter.writer.as_ref()?)))
+        {
+            code.writer(writer).map_err(|cause| format!("region {name}: {cause}"))?;
+        }
+        self.functions.iter().try_for_each(|(name, function)| {
+            code.function(&function.code).map(drop).map_err(|cause| format!("function {name}: {cause}"))
+        })
+    }
+
     /// Without what the other lacks.
     pub(super) fn shared_with(&self, other: &Self) -> Self {
         let mut shared = self.clone();
         shared.senders.retain(|name, _| other.senders.contains_key(name));
         shared.listeners.retain(|name, _| other.listeners.contains_key(name));
         shared.sources.retain(|name, _| other.sources.contains_key(name));
+        shared.functions.retain(|name, _| other.functions.contains_key(name));
         for (name, region) in &mut shared.regions {
             region
                 .indexes
@@ -153,6 +196,7 @@ impl Definitions {
         let others = gone("source", &self.sources, &file.sources).chain(gone("token", &self.tokens, &file.tokens));
         queues
             .chain(others)
+            .chain(gone("function", &self.functions, &file.functions))
             .chain((self.feeders.is_some() && file.feeders.is_none()).then(|| "`allow`".into()))
             .collect()
     }
@@ -176,6 +220,9 @@ impl Definitions {
                 Some(other) if other.resolver != region.resolver => {
                     differences.push(format!("the site resolves region {name} by {}", other.resolver))
                 }
+                Some(other) if other.charter != region.charter => {
+                    differences.push(format!("region {name} has other settings"))
+                }
                 Some(other) => {
                     let changed = region.indexes.iter().filter(|(name, index)| other.indexes.get(*name) != Some(index));
                     differences.extend(
@@ -188,6 +235,8 @@ impl Definitions {
         differences.extend(compare("sender", &self.senders, &file.senders, elsewhere));
         differences.extend(compare("listener", &self.listeners, &file.listeners, Clone::clone));
         differences.extend(compare("source", &self.sources, &file.sources, Clone::clone));
+        let functions = file.functions.iter().filter(|(name, function)| self.functions.get(*name) != Some(function));
+        differences.extend(functions.map(|(name, _)| format!("function {name} has been removed or replaced")));
         let tokens = BTreeSet::from_iter(self.tokens.keys().chain(file.tokens.keys())).into_iter();
         let differs = |name: &&String| !file.tokens.is_empty() && self.tokens.get(*name) != file.tokens.get(*name);
         differences

@@ -1,14 +1,17 @@
 //! The ways in which the catalog changes. Each can be repeated without harm, since a lost answer is asked again.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 use tidegate_conflict::Rule;
 use tidegate_event::{IndexName, MemberName, RegionName, SiteName};
 use tidegate_query::IndexDefinition;
 use tidegate_queue::{QueueKind, QueueName};
+use tidegate_region::Charter;
 
 use super::{
-    Catalog, Definitions, ListenerDefinition, Member, Outlook, Placement, Profile, RegionDefinition, RegionKind, Role,
-    SourceDefinition, Standing, SubscriptionStep, TurnStep, queues,
+    Catalog, Definitions, FunctionDefinition, ListenerDefinition, Member, Outlook, Placement, Profile,
+    RegionDefinition, RegionKind, Role, SourceDefinition, Standing, SubscriptionStep, TurnStep, queues,
 };
 use crate::id::MemberId;
 use crate::{SenderDefinition, ShardError, ShardId};
@@ -19,6 +22,10 @@ pub enum Operation {
     /// A region that exists takes the resolver, if one is given.
     CreateRegion(RegionName, Option<RegionKind>, Option<Rule>),
     DestroyRegion(RegionName),
+    /// Creates a region or changes it, as [`CreateRegion`](Self::CreateRegion), and replaces the first charter with the second.
+    SetRegion(RegionName, Option<RegionKind>, Option<Rule>, [Arc<Charter>; 2]),
+    /// None removes it.
+    SetFunction(String, Option<FunctionDefinition>),
     /// None drops it.
     SetIndex(RegionName, IndexName, Option<IndexDefinition>),
     /// One that exists stays paused, or running.
@@ -142,6 +149,22 @@ impl Catalog {
                     )));
                 } else if let Some(resolver) = resolver {
                     region.resolver.clone_from(resolver);
+                }
+            }
+            Operation::SetRegion(name, kind, resolver, charters) => {
+                self.operate(&Operation::CreateRegion(name.clone(), *kind, resolver.clone()), outlook)?;
+                let region = self.definitions.regions.entry(name.clone()).or_default();
+                if !charters.contains(&region.charter) {
+                    return Err(ShardError::Conflict(format!("region {name} has changed meanwhile; try again")));
+                }
+                region.charter.clone_from(&charters[1]);
+            }
+            Operation::SetFunction(name, function) => {
+                let functions = &mut self.definitions.functions;
+                functions.remove(name);
+                functions.extend(function.clone().map(|function| (name.clone(), function)));
+                if function.is_some() && functions.len() > FunctionDefinition::MAX {
+                    return Err(ShardError::Conflict("the site has reached the limit of 256 functions".into()));
                 }
             }
             Operation::SetSender(name, sender) => queues::set(&mut self.definitions.senders, name, *sender.clone()),

@@ -10,6 +10,7 @@ fn name(member: u32) -> MemberName {
 fn profile(member: u32) -> Profile {
     let definitions = Definitions { policy: Policy { copies: 3, ..Policy::default() }, ..Definitions::default() };
     Profile {
+        groups: Default::default(),
         name: name(member),
         address: format!("host:{member}"),
         api: String::new(),

@@ -13,7 +13,7 @@ use tidegate_region::{Exported, Verdict};
 use crate::catalog::Edit;
 use crate::id::{CopyId, MemberId};
 use crate::state::{Answer, Proposal, Question};
-use crate::{Bulletin, Catalog, Move, Profile, ShardId, StreamStatus, bulletins};
+use crate::{Bulletin, Catalog, Commission, Move, Profile, ShardId, StreamStatus, bulletins};
 
 /// Opens a connection.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -46,6 +46,7 @@ pub(crate) enum Call {
     /// Lists the open streams, or closes the one with this id.
     Streams(Option<u64>),
     Bulletins(Option<bulletins::Read>),
+    Function(Arc<Commission>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -12,7 +12,8 @@ use crate::catalog::Edit;
 use crate::network::{self, Ask, Call, Greeting, Reply, Report};
 use crate::shard::{Chore, Shard};
 use crate::shards::Led;
-use crate::{Catalog, ShardError, backup, search, snapshot};
+use crate::state::Question;
+use crate::{Catalog, ShardError, Shards, backup, search, snapshot};
 
 const MAX_CONNECTIONS: usize = 1024;
 
@@ -93,6 +94,7 @@ impl Node {
                 Call::Lead(shard, ask) => {
                     self.answer_as_leader(self.copy(shard).ok_or(ShardError::NotLeader)?, ask).await
                 }
+                Call::Function(commission) => self.run_here(commission).await.map(Reply::Verdict),
                 Call::Page(handle) => self.views.next_page(handle).await,
                 Call::Bulletins(read) => {
                     let (bulletins, read) = self.surroundings.bulletins.after(read).await;
@@ -108,7 +110,7 @@ impl Node {
         .boxed()
     }
 
-    async fn answer_as_leader(&self, shard: Shard, ask: Ask) -> Result<Reply, ShardError> {
+    async fn answer_as_leader(self: &Arc<Self>, shard: Shard, ask: Ask) -> Result<Reply, ShardError> {
         // Writes and chores prove the leadership by committing, and any copy can tell of committed records.
         if !matches!(ask, Ask::Write(_) | Ask::Destroy(..) | Ask::Head(_) | Ask::Commits(_)) {
             shard.catch_up().await?;
@@ -116,9 +118,18 @@ impl Node {
         if let Ask::Head(index) | Ask::Commits(index) = ask {
             tokio::time::timeout(LONG_POLL, shard.reaches(index)).await.unwrap_or(Ok(()))?;
         }
+        let scanned = match &ask {
+            Ask::OpenView(regions) => regions.clone(),
+            Ask::Search(fragment) => fragment.region().parse().into_iter().collect(),
+            Ask::Question(Question::Keys(region, ..) | Question::Peek(region, _)) => vec![region.clone()],
+            _ => Vec::new(),
+        };
+        for region in scanned {
+            Shards::new(self.clone()).expire_idle(&(Arc::new(shard.clone()) as _), &region).await;
+        }
         Ok(match ask {
             Ask::Write(proposal) => Reply::Verdict(shard.write(proposal).await?),
-            Ask::Get(region, key) => Reply::Entry(shard.get(&region, &key).await?),
+            Ask::Get(region, key) => Reply::Entry(shard.get(&region, &key, true).await?),
             Ask::Locate(index) => {
                 let head = shard.head();
                 Reply::Head(head, shard.epoch_at(index.unwrap_or(head.0)))

@@ -19,15 +19,20 @@ async fn open(disk: &SimulatedDisk) -> Arc<Node> {
         memory: 64 << 20,
         max_backlog: 1 << 30,
         resolvers: Default::default(),
+        code: Default::default(),
         hooks: Default::default(),
     };
     let data = DataFolder::claim(Folder::new(Arc::new(disk.clone()), "/data"), settings).unwrap();
     let definitions =
         Definitions { regions: [("r".parse().unwrap(), Default::default())].into(), ..Definitions::default() };
     let (address, api, zone, role) = Default::default();
-    Node::start(data, Profile { name: "a".parse().unwrap(), address, api, zone, role, definitions }, None)
-        .await
-        .unwrap()
+    Node::start(
+        data,
+        Profile { name: "a".parse().unwrap(), address, api, zone, role, groups: Default::default(), definitions },
+        None,
+    )
+    .await
+    .unwrap()
 }
 
 async fn send(node: &Arc<Node>, number: u64, floor: u64, writes: &[Write<'_>]) -> Result<Verdict, ShardError> {

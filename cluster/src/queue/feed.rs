@@ -122,7 +122,8 @@ impl Feed {
         let Queue { shards, definition, lane, .. } = &*self.queue;
         let sieve =
             Sieve { selection: self.ticket.selection.clone(), lens: shards.lens(&definition.lens)?.into(), consumer };
-        Ok(Dispatcher::new(definition, *lane, sieve, marks, batch_bytes))
+        let replicated = self.sources.iter().position(|source| source.shard == ShardId::CATALOG);
+        Ok(Dispatcher::new(definition, *lane, sieve, marks, batch_bytes).with_replicated(replicated))
     }
 
     /// Asks for what the dispatcher needs now, and tells the shards how it stands.

@@ -1,11 +1,13 @@
 //! What a shard's leader gives a dispatcher: records, watermarks, and entries in place of changes.
 
+use std::collections::BTreeMap;
 use std::ops::{Bound, ControlFlow, RangeInclusive};
 use std::time::Duration;
 
-use tidegate_event::{Audience, Change, Context, Entry, RunsBuilder, Source};
+use tidegate_event::codec::Malformed;
+use tidegate_event::{Audience, Change, Context, Entry, Group, RegionName, RunsBuilder, Source, Version};
 use tidegate_queue::{Need, Place, Regions, Supply};
-use tidegate_region::Table;
+use tidegate_region::{History, Table};
 
 use crate::ShardError;
 use crate::shards::Led;
@@ -39,11 +41,11 @@ impl dyn Led {
                 let ledger = Ledger::of(&state.store.checkpoint())?;
                 Supply::Checkpoint(ledger.head.clone(), ledger.untraced())
             }
-            Need::Page { regions, changed, saved, after } => {
+            Need::Page { regions, changed, saved, after, joins_kin } => {
                 if state.store.checkpoint().index() < saved {
                     self.save().await?;
                 }
-                self.offload(move || page(&state, &regions, &changed, after)).await?
+                self.offload(move || page(&state, &regions, &changed, after, joins_kin)).await?
             }
         })
     }
@@ -55,8 +57,9 @@ fn page(
     regions: &Regions,
     changed: &RangeInclusive<u64>,
     after: Option<Place>,
+    joins_kin: bool,
 ) -> Result<Supply, ShardError> {
-    let (saved, site) = (state.store.checkpoint(), &state.surroundings.site);
+    let (saved, mut joined) = (state.store.checkpoint(), BTreeMap::new());
     let (mut runs, mut bytes, mut next) = (RunsBuilder::default(), 0, None);
     for table in saved.tables() {
         let Table::Entries(region) = table else { continue };
@@ -68,16 +71,32 @@ fn page(
         };
         let history = state.terms(region).history;
         let flow = saved.scan(table, start, |key, index, encoded| {
-            let entry = Entry::decode(encoded)?;
-            let is_over =
-                !entry.siblings.is_empty() && entry.siblings.iter().all(|write| history.past.cleared.covers(write.dot));
-            if changed.contains(&index) && !is_over {
-                // The site of a sole write has seen all of the entry. No other site is known to have.
-                let sole_writer = if let [write] = entry.siblings[..] { write.dot.site.parse().ok() } else { None };
-                let origin = sole_writer.unwrap_or_else(|| site.clone());
-                let audience = entry.into_shareable().map_or(Audience::Site, |_| Audience::Everyone);
-                runs.enter(&Context::of(Source { origin, audience, ..Source::at(site, region) }));
-                runs.push(&Change::unseen(key, encoded));
+            let mut is_done = !changed.contains(&index);
+            if !is_done && joins_kin && Entry::decode(encoded)?.is_transacted() {
+                let kinship = state.kinship(key).map(str::to_owned);
+                is_done = match joined.get(&kinship) {
+                    Some(is_done) => *is_done,
+                    None => {
+                        let (kin, before) = (state.kin(&saved, regions, key)?, runs.bytes().len());
+                        let mut rows =
+                            kin.iter().flatten().filter(|(_, row)| changed.contains(&row.index())).peekable();
+                        while let Some((region, row)) = rows.next() {
+                            let group = if rows.peek().is_some() { Group::Part(0) } else { Group::Last(0) };
+                            push(
+                                &mut runs,
+                                state,
+                                region,
+                                &state.terms(region).history,
+                                Version { key: row.name(), entry: row.contents(), group },
+                            )?;
+                        }
+                        bytes += runs.bytes().len() - before;
+                        *joined.entry(kinship).or_insert(kin.is_some())
+                    }
+                };
+            }
+            if !is_done {
+                push(&mut runs, state, region, &history, Version { key, entry: encoded, group: Group::Alone })?;
             }
             bytes += key.len() + encoded.len();
             next = (bytes >= PAGE_BYTES).then(|| Place { region: region.clone(), key: key.to_owned() });
@@ -88,4 +107,23 @@ fn page(
         }
     }
     Ok(Supply::Page { runs: runs.finish(), next, saved: saved.index() })
+}
+
+fn push(
+    runs: &mut RunsBuilder,
+    state: &State,
+    region: &RegionName,
+    history: &History,
+    version: Version<'_>,
+) -> Result<(), Malformed> {
+    let (entry, site) = (Entry::decode(version.entry)?, &state.surroundings.site);
+    if entry.siblings.is_empty() || !entry.siblings.iter().all(|write| history.past.cleared.covers(write.dot)) {
+        // The site of a sole write has seen all of the entry. No other site is known to have.
+        let sole_writer = if let [write] = entry.siblings[..] { write.dot.site.parse().ok() } else { None };
+        let origin = sole_writer.unwrap_or_else(|| site.clone());
+        let audience = entry.into_shareable().map_or(Audience::Site, |_| Audience::Everyone);
+        runs.enter(&Context::of(Source { origin, audience, ..Source::at(site, region) }));
+        runs.push(&Change { version, ..Change::unseen(version.key, version.entry) });
+    }
+    Ok(())
 }

@@ -21,7 +21,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{Replica, blocking};
 use crate::raft::{Payload, Raft, Types};
-use crate::state::{Annex, Decision, Errand, Proposal, Waiting};
+use crate::state::{Annex, Decision, Errand, Proposal, Purpose, Waiting};
 use crate::{Catalog, ShardError, id};
 
 const WAITING_JOBS: usize = 1024;
@@ -275,10 +275,16 @@ impl Term<'_> {
         let mut info = self.info(Annex::default());
         let writes: usize = waiting.iter().map(|waiting| waiting.request.writes()).sum();
         let catalog = state.surroundings.catalog();
-        let runs_code =
-            |region| catalog.definitions.regions.get(region).is_some_and(|region| region.resolver.is_code());
-        let is_quick =
-            writes <= INLINE_WRITES && !waiting.iter().flat_map(|waiting| waiting.request.regions()).any(runs_code);
+        let runs_code = |region| {
+            catalog
+                .definitions
+                .regions
+                .get(region)
+                .is_some_and(|region| region.resolver.is_code() || region.charter.writer.is_some())
+        };
+        let is_quick = writes <= INLINE_WRITES
+            && !waiting.iter().any(|waiting| matches!(waiting.purpose, Purpose::Call(_)))
+            && !waiting.iter().flat_map(|waiting| waiting.request.regions()).any(runs_code);
         let decide = move || Decision::make(&state, epoch, Time::now(), waiting);
         let mut decision = if is_quick { decide() } else { blocking(decide).await };
         match decision.bytes().map(|bytes| self.office.replica.state.surroundings.room.admit(bytes)) {

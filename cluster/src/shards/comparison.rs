@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use futures_util::future::try_join_all;
 use tidegate_event::{BUCKETS, Branch, Digests, FAN_OUT, LEAVES_PER_BUCKET, Leaf, RegionName};
+use tidegate_queue::Regions;
 
 use super::{Shards, Survey};
 use crate::network::unpack;
@@ -90,6 +91,18 @@ impl Comparison {
         let keys = keys.iter().take_while(|key| shard_of(key) == shard).take(4096).map(|key| (*key).to_owned());
         let question = Question::Entries(self.frozen[&shard].clone(), keys.collect());
         unpack!(self.shards.ask(shard, question).await?, Answer::Stored(count, found) => (count, found))
+    }
+
+    /// The entries of these regions that transactions may have joined to the key, all as of one moment.
+    pub async fn kin(&self, regions: &Regions, key: &str) -> Result<Vec<(RegionName, Stored)>, ShardError> {
+        let shard = self.catalog.shard_of(self.kind, key);
+        let question = Question::Kin(self.frozen[&shard].clone(), regions.clone(), key.into());
+        unpack!(self.shards.ask(shard, question).await?, Answer::Kin(kin) => kin)
+    }
+
+    /// Whether all of its keys are kin.
+    pub fn is_replicated(&self) -> bool {
+        self.kind == RegionKind::Replicate
     }
 
     async fn ask_all(&self, question: impl Fn(Frozen) -> Question) -> Result<Vec<Answer>, ShardError> {

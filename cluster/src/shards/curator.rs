@@ -22,8 +22,9 @@ const PATIENCE: u32 = 20;
 #[derive(Default)]
 struct Upkeep {
     settling: Settling,
-    /// What was forgotten at the last sweep that no listener held back.
-    swept: Marks,
+    /// What was forgotten at the last sweep that no listener held back, and how many values had expired or been evicted.
+    /// Those leave tombstones that may be forgotten already.
+    swept: (Marks, u64),
     rests_until: Option<Instant>,
 }
 
@@ -87,8 +88,9 @@ impl Shards {
         if survey.is_clearing(region) {
             return self.finish_clear(region).await;
         }
+        let ended = survey.histories(region).map(|(_, history)| history.expired + history.evicted).sum();
         let (forgotten, is_resolved) =
-            (survey.meet(region, |history| &history.past.forgotten), survey.is_resolved(region));
+            ((survey.meet(region, |history| &history.past.forgotten), ended), survey.is_resolved(region));
         if is_resolved && (forgotten == upkeep.swept || upkeep.rests_until.is_some_and(|until| Instant::now() < until))
         {
             return Ok(());
@@ -98,7 +100,7 @@ impl Shards {
             let (time, holds) = self.sweep(shard, region).await?;
             (wasted, is_held) = (wasted + time, is_held || holds);
         }
-        upkeep.swept = if is_held { Marks::default() } else { forgotten };
+        upkeep.swept = if is_held { Default::default() } else { forgotten };
         upkeep.rests_until = Some(Instant::now() + PATIENCE * wasted);
         Ok(())
     }

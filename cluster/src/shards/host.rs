@@ -81,7 +81,7 @@ impl dyn Led {
     }
 
     pub(crate) async fn answer(&self, epoch: Epoch, question: Question) -> Result<Answer, ShardError> {
-        let state = self.state().clone();
+        let (state, now) = (self.state().clone(), self.wall());
         if state.must_save_for(&question) {
             self.save().await?;
         }
@@ -103,8 +103,8 @@ impl dyn Led {
             }
             Question::Subscriber(queue, inquiry) => self.inquire(epoch, &queue, inquiry).await,
             Question::Supply(need) => self.supply(need, Some(LONG_POLL)).await.map(Answer::Supply),
-            question if question.is_quick() => state.answer(epoch, question),
-            question => self.offload(move || state.answer(epoch, question)).await,
+            question if question.is_quick() => state.answer(epoch, now, question),
+            question => self.offload(move || state.answer(epoch, now, question)).await,
         }
     }
 }

@@ -19,6 +19,8 @@ pub struct Survey {
 #[derive(Clone, Debug, Default)]
 pub struct RegionCounts {
     pub entries: u64,
+    pub bytes: u64,
+    pub invalid: u64,
     pub tombstones: u64,
     /// How many there have ever been.
     pub conflicts: u64,
@@ -70,6 +72,18 @@ impl Survey {
         self.join(region, |history| &history.past.forgotten)
     }
 
+    /// The writes that it has seen and may never have had.
+    pub fn gaps(&self, region: &RegionName) -> Marks {
+        self.join(region, |history| &history.past.gaps)
+    }
+
+    /// The writes that it may lack though nothing has replaced them.
+    pub fn unvouched(&self, region: &RegionName) -> Marks {
+        let mut marks = self.gaps(region);
+        marks.join(&self.join(region, |history| &history.past.evicted));
+        marks
+    }
+
     pub fn cleared(&self, region: &RegionName) -> Marks {
         self.join(region, |history| &history.past.cleared)
     }
@@ -77,6 +91,8 @@ impl Survey {
     pub fn counts(&self, region: &RegionName) -> RegionCounts {
         self.histories(region).fold(RegionCounts::default(), |sum, (_, history)| RegionCounts {
             entries: sum.entries + history.entries,
+            bytes: sum.bytes + history.bytes,
+            invalid: sum.invalid + history.invalid,
             tombstones: sum.tombstones + history.tombstones,
             conflicts: sum.conflicts + history.conflicts,
             resolver_failures: sum.resolver_failures + history.failures,

@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 
 use super::intakes::Taken;
 use super::receipts::{Progress, Receipt, RequestId};
-use super::{Annex, Consignment, Proposal, Routed, State};
+use super::{Annex, Consignment, Proposal, Purpose, Routed, State};
 use crate::ShardError;
 
 type Answer = oneshot::Sender<Result<Verdict, ShardError>>;
@@ -22,14 +22,22 @@ pub(crate) struct Waiting {
     is_repeated: bool,
     catalog_version: u64,
     consignment: Option<Box<Consignment>>,
+    pub(crate) purpose: Purpose,
     pub(crate) request: Request,
     pub(crate) answer: Answer,
 }
 
 impl Waiting {
     pub(crate) fn new(proposal: Proposal, answer: Answer) -> Result<Self, ShardError> {
-        let Proposal { id, is_repeated, writes: Routed { catalog_version, runs, consignment, .. } } = proposal;
-        Ok(Self { id, is_repeated, catalog_version, consignment, request: Request::new(Run::split(&runs)?), answer })
+        let Proposal {
+            id,
+            is_repeated,
+            writes: Routed { catalog_version, runs, consignment, purpose, fences, made, .. },
+        } = proposal;
+        let mut request = Request::new(Run::split(&runs)?);
+        request.skip_to(request.writes().saturating_sub(made))?;
+        request.fences = fences;
+        Ok(Self { id, is_repeated, catalog_version, consignment, purpose, request, answer })
     }
 }
 
@@ -98,7 +106,16 @@ impl Decision {
         }
         drop(ledger);
         let first = waiting.request.decided();
-        let verdict = self.draft.decide(&state.store, author, |region| state.terms(region), &mut waiting.request);
+        let verdict = match &waiting.purpose {
+            Purpose::Writes => {
+                self.draft.decide(&state.store, author, |region| state.terms(region), &mut waiting.request)
+            }
+            _ if self.draft.is_full() => return Ok(None),
+            Purpose::Transaction => state.transact(&mut self.draft, author, &waiting.request).map(Some),
+            Purpose::Call(commission) => {
+                state.call(&mut self.draft, author, commission, &waiting.request, waiting.is_repeated).map(Some)
+            }
+        };
         if let Some(Consignment { source, places, .. }) = waiting.consignment.as_deref() {
             self.taken
                 .entry(source.clone())

@@ -1,14 +1,15 @@
 //! Changes to a shard's bookkeeping: a leader turns an [`Errand`] into a [`Note`], which every copy applies.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tidegate_event::{Epoch, Marks, RegionName, Time, codec};
 use tidegate_queue::{Cleared, CommitInfo, Letter, LetterCounts, QueueKind, QueueName};
-use tidegate_region::{ResolvedBy, Store, Table};
+use tidegate_region::{Lease, ResolvedBy, Store, Table};
 
-use super::{Annex, Intake, IntakeStep, Ledger, State, Sweep};
+use super::{Annex, Intake, IntakeStep, Ledger, LockStep, State, Sweep};
 use crate::ShardError;
 
 /// Of one queue on one shard.
@@ -21,6 +22,7 @@ pub(crate) struct Teaching {
     pub(crate) learned: Marks,
     pub(crate) settled: Marks,
     pub(crate) forgotten: Marks,
+    pub(crate) gaps: Marks,
 }
 
 /// Each can be repeated without harm.
@@ -39,6 +41,7 @@ pub(crate) enum Errand {
     Bury(QueueName, Vec<Letter>),
     /// For this run of a source's driver.
     Intake(QueueName, u64, IntakeStep),
+    Lock(LockStep),
     /// Removes a queue's dead letters by id.
     Discard {
         queue: String,
@@ -59,6 +62,8 @@ pub(crate) enum Note {
     /// Rows to set or, if empty, to remove, and the counts afterwards.
     Letters(String, Vec<(String, Bytes)>, LetterCounts),
     Intake(QueueName, Box<Intake>),
+    Leased(Lease),
+    Released(u64),
 }
 
 impl State {
@@ -82,8 +87,12 @@ impl State {
                         learned: teaching.learned.beyond(&past.learned),
                         settled: teaching.settled.beyond(&past.settled),
                         forgotten: teaching.forgotten.beyond(&past.forgotten),
+                        gaps: teaching.gaps.beyond(&past.gaps),
                     };
-                    !(teaching.learned.is_empty() && teaching.settled.is_empty() && teaching.forgotten.is_empty())
+                    !(teaching.learned.is_empty()
+                        && teaching.settled.is_empty()
+                        && teaching.forgotten.is_empty()
+                        && teaching.gaps.is_empty())
                 });
                 (!teachings.is_empty()).then_some(Note::Learned(teachings))
             }
@@ -100,6 +109,7 @@ impl State {
                 cleared = Some(news);
                 (history.announced < clears && clears <= history.clears).then_some(Note::Announced(region, clears))
             }
+            Errand::Lock(step) => self.plan_lock(step, wall)?,
             Errand::Bury(queue, letters) => self.bury(&queue, letters)?,
             Errand::Intake(source, run, step) => self.take_step(source, run, step)?,
             Errand::Discard { queue, ids, were_delivered } => self.discard(queue, ids, were_delivered)?,
@@ -149,14 +159,15 @@ impl State {
 }
 
 impl Note {
-    pub(super) fn apply(self, ledger: &mut Ledger, store: &Store) {
+    pub(super) fn apply(self, ledger: &mut Ledger, store: &Store, time: Time) {
         match self {
             Self::Learned(teachings) => {
-                for (region, Teaching { learned, settled, forgotten }) in teachings {
+                for (region, Teaching { learned, settled, forgotten, gaps }) in teachings {
                     let past = &mut ledger.history_mut(&region).past;
                     past.learned.join(&learned);
                     past.settled.join(&settled);
                     past.forgotten.join(&forgotten);
+                    past.gaps.join(&gaps);
                 }
             }
             Self::Swept { region, clears, resolver } => {
@@ -164,6 +175,8 @@ impl Note {
                 (history.swept, history.resolved_by) = (history.swept.max(clears), ResolvedBy::Only(resolver));
             }
             Self::Intake(source, intake) => drop(ledger.intakes.insert(source, *intake)),
+            Self::Leased(lease) => Arc::make_mut(&mut ledger.locks).enter(lease, time),
+            Self::Released(token) => Arc::make_mut(&mut ledger.locks).release(token),
             Self::Announced(region, clears) => ledger.history_mut(&region).announced = clears,
             Self::Letters(queue, rows, counts) => {
                 store.set(Table::Letters(queue.clone()), rows.iter().map(|(id, row)| (&id[..], &row[..])));

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tidegate_event::{Branch, Entry, Epoch, Leaf, RegionName, SiteName, codec};
 use tidegate_query::{Lens, LensDefinition};
+use tidegate_queue::Regions;
 use tidegate_region::{Checkpoint, Row, StoreError, Table};
 
 use super::question::ANSWER_BYTES;
@@ -62,7 +63,7 @@ impl State {
         let _ = thawed.saved.scan(&Table::entries(&frozen.region), start, |key, _, entry| {
             if thawed.is_known(entry)? {
                 shares.push((Leaf::of(key), Entry::decode(entry)?.share(key.as_bytes())));
-            } else if let Some(lent) = thawed.lend(key, entry)? {
+            } else if let Some(lent) = thawed.lend(&frozen.region, key, entry)? {
                 let lent = Entry::decode(&lent)?;
                 shares.extend(lent.value().map(|_| (Leaf::of(key), lent.share(key.as_bytes()))));
             }
@@ -99,6 +100,25 @@ impl State {
         Ok(Answer::Stored(keys.len(), found))
     }
 
+    /// A filtered link is not lent those that have no value for it.
+    pub(super) fn shown_kin(
+        &self,
+        epoch: Epoch,
+        frozen: &Frozen,
+        regions: &Regions,
+        key: &str,
+    ) -> Result<Answer, ShardError> {
+        let (thawed, mut shown) = (self.thaw(epoch, frozen)?, Vec::new());
+        for (region, row) in self.kin(&thawed.saved, regions, key)?.into_iter().flatten() {
+            if let Some(entry) = thawed.lend(&region, row.name(), row.contents())?
+                && (frozen.sight == Sight::All || Entry::value_of(&entry)?.is_some())
+            {
+                shown.push((region, thawed.stored(&row, entry)));
+            }
+        }
+        Ok(Answer::Kin(shown))
+    }
+
     fn thaw<'a>(&self, epoch: Epoch, frozen: &'a Frozen) -> Result<Thawed<'a>, ShardError> {
         let lens = match &frozen.sight {
             Sight::All => Lens::default(),
@@ -113,10 +133,9 @@ impl State {
 }
 
 impl Thawed<'_> {
-    fn lend(&self, key: &str, entry: &[u8]) -> Result<Option<Vec<u8>>, StoreError> {
+    fn lend(&self, region: &RegionName, key: &str, entry: &[u8]) -> Result<Option<Vec<u8>>, StoreError> {
         let (Sight::Lent(_, to) | Sight::Disclosed(_, to)) = &self.frozen.sight else { return Ok(Some(entry.into())) };
-        let lend =
-            |entry| self.lens.lend(self.frozen.region.as_str(), key, &entry, to.as_str()).map_err(StoreError::Lens);
+        let lend = |entry| self.lens.lend(region.as_str(), key, &entry, to.as_str()).map_err(StoreError::Lens);
         Entry::decode(entry)?.into_shareable().map(lend).transpose()
     }
 
@@ -131,7 +150,7 @@ impl Thawed<'_> {
         if self.frozen.sight == Sight::All || self.is_known(&whole)? {
             return Ok(Some(whole));
         }
-        Ok(match (self.lend(row.name(), &whole)?, &self.frozen.sight) {
+        Ok(match (self.lend(&self.frozen.region, row.name(), &whole)?, &self.frozen.sight) {
             (lent, Sight::Lent(..)) => Some(lent.unwrap_or_default().into()),
             (Some(lent), _) => Entry::decode(&lent)?.value().map(|_| whole),
             (None, _) => None,

@@ -8,7 +8,7 @@ use tidegate_event::codec::{self, Malformed};
 use tidegate_event::{Epoch, RegionName, SiteName};
 use tidegate_queue::log::RecordId;
 use tidegate_queue::{Bookmark, Commit, Cursor, LetterCounts, Position, QueueKind, QueueName};
-use tidegate_region::{Checkpoint, Effect, History};
+use tidegate_region::{Checkpoint, Effect, History, Locks};
 
 use super::errand::Note;
 use super::intakes::{Intake, Taken};
@@ -43,7 +43,8 @@ pub(crate) struct Ledger {
     pub(crate) destroyed: BTreeMap<RegionName, (u64, u64)>,
     /// The last record that destroyed a region.
     pub(crate) last_destroy: u64,
-    pub(super) histories: BTreeMap<RegionName, Arc<History>>,
+    pub(crate) locks: Arc<Locks>,
+    pub(crate) histories: BTreeMap<RegionName, Arc<History>>,
     pub(super) vouchers: Arc<Vouchers>,
     /// By queue.
     pub(crate) letters: BTreeMap<String, LetterCounts>,
@@ -120,7 +121,10 @@ impl Ledger {
     }
 
     pub(crate) fn reading(&self) -> Reading {
-        let conflicts = self.histories.iter().filter(|(_, history)| history.conflicts > 0);
+        let regions = self
+            .histories
+            .iter()
+            .map(|(region, history)| (region, [history.conflicts, history.failures, history.expired, history.evicted]));
         let queues = self.bookmarks.iter().take_while(|(queue, _)| queue.kind() != QueueKind::Subscription).map(
             |(queue, bookmark)| {
                 let letters = Some(&self.letters)
@@ -137,8 +141,9 @@ impl Ledger {
             },
         );
         Reading {
-            regions: conflicts
-                .map(|(region, history)| (region.clone(), (history.conflicts, history.failures)))
+            regions: regions
+                .filter(|(_, counts)| *counts != [0; 4])
+                .map(|(region, counts)| (region.clone(), counts))
                 .collect(),
             queues: queues
                 .chain(self.intakes.iter().map(|(source, intake)| (source.clone(), [intake.written, 0, 0])))

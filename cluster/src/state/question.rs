@@ -7,12 +7,15 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tidegate_event::{Branch, Digests, Entry, Epoch, Leaf, RegionName, Time};
-use tidegate_queue::{LetterCounts, Mark, Need, QueueName, Supply};
-use tidegate_region::{History, Rows, Table};
+use tidegate_queue::{LetterCounts, Mark, Need, QueueName, Regions, Supply};
+use tidegate_region::{History, Lease, Ranking, Rows, Table};
 use tokio::time::Instant;
 
 use super::vouchers::Vouchers;
-use super::{Board, Errand, Frozen, Intake, Opening, Post, Progress, SourceReport, State, Statement, Ticket};
+use super::{
+    Board, Cold, Errand, Frozen, Intake, Listed, LockQuery, Opening, Post, Progress, SourceReport, State, Statement,
+    Ticket,
+};
 use crate::subscription::Inquiry;
 use crate::{Pending, QueueStatus, ShardError, Stored};
 
@@ -63,6 +66,14 @@ pub(crate) enum Question {
     Shares(Frozen, Option<String>),
     Outlines(Frozen, Vec<Leaf>),
     Entries(Frozen, Vec<String>),
+    /// The entries of these regions that transactions may have joined to a key.
+    Kin(Frozen, Regions, String),
+    /// Up to so many keys that have a prefix, after one.
+    Keys(RegionName, String, Option<String>, usize),
+    /// An entry and its last use. This is no use of it.
+    Peek(RegionName, String),
+    Coldest(RegionName, Ranking, usize),
+    Leases(LockQuery),
     Sweep(RegionName),
     /// The next keys whose entries should be reviewed.
     Due(RegionName, Option<String>),
@@ -93,6 +104,12 @@ pub(crate) enum Answer {
     Shares(Vec<(Leaf, u64)>, Option<String>),
     /// How many of the leaves or keys are answered, and what they hold.
     Stored(usize, Vec<Stored>),
+    Kin(Vec<(RegionName, Stored)>),
+    /// With the key to go on after.
+    Keys(Vec<Listed>, Option<String>),
+    Peeked(Option<Bytes>, Option<Time>),
+    Coldest(Vec<Cold>),
+    Leases(Vec<Lease>),
     Sweep(Sweep),
     /// With the key to go on after, and whether a listener holds some tombstone back.
     Due(Vec<String>, Option<String>, bool),
@@ -108,7 +125,7 @@ pub(crate) enum Answer {
 impl Question {
     /// Whether answering it never waits for the disk.
     pub(crate) fn is_quick(&self) -> bool {
-        matches!(self, Self::Survey | Self::Board(_) | Self::Time | Self::Draw(..))
+        matches!(self, Self::Survey | Self::Board(_) | Self::Time | Self::Draw(..) | Self::Leases(_))
     }
 }
 
@@ -119,6 +136,7 @@ impl State {
             Question::Digests(frozen, _)
             | Question::Shares(frozen, _)
             | Question::Outlines(frozen, _)
+            | Question::Kin(frozen, ..)
             | Question::Entries(frozen, _) => self.store.checkpoint().index() < frozen.index,
             question => matches!(question, Question::Save),
         };
@@ -126,7 +144,7 @@ impl State {
     }
 
     /// Answers as the leader in `epoch`. What needs the log or the leader's task is only acknowledged here.
-    pub(crate) fn answer(&self, epoch: Epoch, question: Question) -> Result<Answer, ShardError> {
+    pub(crate) fn answer(&self, epoch: Epoch, now: Time, question: Question) -> Result<Answer, ShardError> {
         Ok(match question {
             Question::Save
             | Question::Errand(_)
@@ -152,6 +170,17 @@ impl State {
             Question::Digests(frozen, branches) => self.digests(epoch, &frozen, &branches)?,
             Question::Outlines(frozen, leaves) => self.outlines(epoch, &frozen, &leaves)?,
             Question::Entries(frozen, keys) => self.entries(epoch, &frozen, &keys)?,
+            Question::Kin(frozen, regions, key) => self.shown_kin(epoch, &frozen, &regions, &key)?,
+            Question::Keys(region, prefix, after, most) => {
+                let (keys, next) = self.keys(&region, &prefix, after, most, now)?;
+                Answer::Keys(keys, next)
+            }
+            Question::Peek(region, key) => {
+                let row = self.store.get(&Table::entries(&region), &key)?;
+                Answer::Peeked(row.map(|row| Bytes::copy_from_slice(row.contents())), self.last_use(&region, &key)?)
+            }
+            Question::Coldest(region, ranking, most) => Answer::Coldest(self.coldest(&region, ranking, most)?),
+            Question::Leases(query) => Answer::Leases(self.leases(query, now)),
             Question::Sweep(region) => Answer::Sweep(self.sweep(epoch, &region)),
             Question::Due(region, after) => self.due(epoch, &region, after.as_deref())?,
             Question::Rows(table, after) => {

@@ -3,14 +3,17 @@
 //! A request is named by its member's session and a number. The record that decides it also holds its receipt,
 //! so any later leader knows the outcome. Receipts are dropped once the session says it no longer waits for them.
 
-use super::Consignment;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tidegate_event::Time;
 use tidegate_region::Verdict;
+
+use super::Consignment;
+use crate::Commission;
 
 /// A session that has been silent for this long is forgotten. No request is repeated for nearly as long.
 const SESSION_LIFE: Duration = Duration::from_secs(3600);
@@ -42,6 +45,21 @@ pub(crate) struct Routed {
     pub(crate) after: Time,
     pub(crate) runs: Bytes,
     pub(crate) consignment: Option<Box<Consignment>>,
+    pub(crate) purpose: Purpose,
+    /// Tokens that must hold their locks.
+    pub(crate) fences: Vec<u64>,
+    /// How many of the writes were made before one had to wait for a lock.
+    pub(crate) made: usize,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) enum Purpose {
+    #[default]
+    Writes,
+    /// All are made, or none.
+    Transaction,
+    /// They only name the keys that a function is called for.
+    Call(Arc<Commission>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

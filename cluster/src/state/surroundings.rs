@@ -9,8 +9,10 @@ use tidegate_conflict::{Resolve, Resolver, Rule};
 use tidegate_event::{Clock, IndexName, RegionName, SiteName};
 use tidegate_query::{Hooks, Index, IndexDefinition};
 use tidegate_queue::disk::Folder;
+use tidegate_region::Charter;
 use tokio::sync::watch;
 
+use super::programs::Programs;
 use crate::bulletins::Bulletins;
 use crate::catalog::RegionDefinition;
 use crate::id::MemberId;
@@ -48,6 +50,7 @@ pub(crate) struct Surroundings {
     /// Changes with the catalog, and whenever this member begins or ceases to lead a shard.
     pub(crate) duties: watch::Sender<()>,
     pub(crate) hooks: Hooks,
+    pub(crate) programs: Programs,
     pub(crate) meters: Meters,
     pub(crate) bulletins: Bulletins,
     custom: CustomResolvers,
@@ -67,6 +70,7 @@ impl Surroundings {
             catalogs,
             duties,
             hooks: settings.hooks.clone(),
+            programs: Programs::new(settings.code.clone()),
             meters: Meters::default(),
             bulletins: Bulletins::default(),
             custom,
@@ -111,6 +115,10 @@ impl Surroundings {
         self.catalog().definitions.regions.keys().flat_map(of).collect()
     }
 
+    pub(crate) fn charter(&self, region: &RegionName) -> Arc<Charter> {
+        self.catalog().definitions.regions.get(region).map(|region| region.charter.clone()).unwrap_or_default()
+    }
+
     pub(crate) fn catalog(&self) -> Arc<Catalog> {
         self.catalogs.borrow().clone()
     }
@@ -127,6 +135,7 @@ impl Surroundings {
         });
         if is_news {
             self.meters.follow(&self.catalog());
+            self.programs.follow(&self.catalog().definitions);
             self.duties.send_replace(());
         }
     }

@@ -24,6 +24,7 @@ pub(crate) fn settings(memory: u64, max_backlog: u64) -> Settings {
         memory,
         max_backlog,
         resolvers: Default::default(),
+        code: Default::default(),
         hooks: Default::default(),
     }
 }
@@ -34,9 +35,12 @@ pub(crate) async fn open(disk: &SimulatedDisk, settings: Settings) -> Result<Clu
     let (regions, senders) = ([(region(), Default::default())].into(), [("b".to_owned(), sender)].into());
     let (definitions, (address, api, zone, role)) =
         (Definitions { regions, senders, ..Definitions::default() }, Default::default());
-    let cluster =
-        Cluster::open(data, Profile { name: "a".parse().unwrap(), address, api, zone, role, definitions }, None)
-            .await?;
+    let cluster = Cluster::open(
+        data,
+        Profile { name: "a".parse().unwrap(), address, api, zone, role, groups: Default::default(), definitions },
+        None,
+    )
+    .await?;
     cluster.ready().await?;
     Ok(cluster)
 }

@@ -118,3 +118,22 @@ proptest! {
         prop_assert!(join(x, y).is_none_or(|entry| entry.check().is_ok() && !entry.siblings.is_empty()));
     }
 }
+
+#[test]
+fn a_write_that_was_evicted_is_neither_taken_back_nor_destroyed_elsewhere() {
+    let theirs = write(&None, dot("b", 1, 5), VALUE).unwrap();
+    let marks: tidegate_event::Marks = theirs.dots().collect();
+    let past = Past { learned: marks.clone(), evicted: marks, ..Past::default() };
+    assert_eq!(merge(None, &theirs, &past), None);
+    let contested = merge(Some(&theirs), &write(&None, dot("c", 2, 6), VALUE).unwrap(), &Past::default()).unwrap();
+    assert_eq!(merge(None, &contested, &past), Some(contested));
+    let anew = create(Sibling::new(dot("a", 3, 1), VALUE), &past);
+    assert_eq!(merge(Some(&theirs.reborrow()), &anew, &Past::default()).unwrap().siblings, anew.siblings);
+}
+
+#[test]
+fn a_write_that_a_cache_could_not_hand_on_is_still_taken_from_another_site() {
+    let theirs = write(&None, dot("b", 1, 5), VALUE).unwrap();
+    let marks: tidegate_event::Marks = theirs.dots().collect();
+    assert_eq!(merge(None, &theirs, &Past { learned: marks.clone(), gaps: marks, ..Past::default() }), Some(theirs));
+}

@@ -189,8 +189,8 @@ impl Driver<'_> {
 /// Dead letters are stored first, since a later write's offset passes them.
 async fn write(claim: &mut Claim<'_>, context: &Context, round: &mut Round) -> Result<(), ShardError> {
     claim.bury(std::mem::take(&mut round.letters)).await?;
-    while let Some(place) = claim.write(context, &round.arrivals).await? {
-        claim.bury(vec![round.sorter.of_partial(&round.arrivals.remove(place))]).await?;
+    while let Some((place, reason)) = claim.write(context, &round.arrivals).await? {
+        claim.bury(vec![round.sorter.of_refused(&round.arrivals.remove(place), &reason)]).await?;
     }
     Ok(())
 }

@@ -93,7 +93,7 @@ impl Foresight {
                 let change: Change<'_> = codec::take(&mut rest)?;
                 let hash = xxh3_128_with_seed(change.version.key.as_bytes(), region);
                 let key = [hash as u64, (hash >> 64) as u64];
-                let matters = rules.lanes.of(&run.context, change.version.key) == rules.lane
+                let matters = rules.is_own(whence.shard, &run.context, change.version.key)
                     && (!self.is_closed || self.updates.contains_key(&key));
                 if !matters && change.version.key != CLEAR_KEY {
                     continue;

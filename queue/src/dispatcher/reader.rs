@@ -141,6 +141,7 @@ impl Reader {
             changed,
             saved: saved.position.index,
             after: scan.after.clone(),
+            joins_kin: matches!(rules.sieve.consumer, Consumer::Site),
         };
         match &self.read.mark.scan {
             _ if !self.chunks.is_empty() || self.halt.is_some() => None,
@@ -238,7 +239,8 @@ impl Reader {
         Sink: FnMut(Item<'_>) -> Result<(), Stall>,
     {
         let (oldest, before) = (self.chunks[0].time, batch.changes);
-        let is_full = self.read_chunk(rules, Some((batch, sink)))?;
+        // No group goes on past its record.
+        let is_full = self.read_chunk(rules, Some((batch, sink)))? || batch.is_full(rules);
         if batch.changes > before && self.flights.back().is_none_or(|flight| flight.batch != batch.number) {
             self.flights.push_back(Flight { batch: batch.number, oldest, reaches: self.read.clone() });
         }
@@ -338,7 +340,7 @@ impl Reader {
         while passed < run.count && !has_stopped {
             let mut after = rest;
             let change: Change<'_> = codec::take(&mut after)?;
-            let is_own = rules.lanes.of(&run.context, change.version.key) == rules.lane;
+            let is_own = rules.is_own(self.shard, &run.context, change.version.key);
             let fate = if is_own || change.version.key == CLEAR_KEY {
                 rules.sieve.judge(whence, &run.context, &change)?
             } else {
@@ -351,6 +353,14 @@ impl Reader {
                     break;
                 }
                 (Fate::Take(_), None) => {
+                    has_stopped = true;
+                    break;
+                }
+                (Fate::Take(_), Some((batch, _)))
+                    if batch.open_group.is_some()
+                        && batch.open_group != change.version.group.id()
+                        && batch.is_full(rules) =>
+                {
                     has_stopped = true;
                     break;
                 }
@@ -380,8 +390,8 @@ impl Reader {
                     })?;
                     (mark.counts.given, batch.changes) = (mark.counts.given + 1, batch.changes + 1);
                     batch.bytes += rest.len() - after.len();
-                    has_stopped = (batch.changes >= rules.batch_size || batch.bytes >= rules.batch_bytes)
-                        && !change.version.group.continues();
+                    batch.open_group = change.version.group.id().filter(|_| change.version.group.continues());
+                    has_stopped = batch.is_full(rules) && batch.open_group.is_none();
                 }
             }
             mark.counts.passed += u64::from(is_own && whence.index.is_some());

@@ -244,7 +244,8 @@ fn a_queue_that_fell_off_the_log_scans_the_state_and_resumes_its_scan_after_a_re
     rig.dispatcher.handle_ack();
     rig.rewind(0);
     assert!(rig.dispatcher.is_catching_up() && rig.oldest().is_some());
-    let rest = Need::Page { regions: Regions::All, changed: 1..=u64::MAX, saved: 40, after: Some(place) };
+    let rest =
+        Need::Page { regions: Regions::All, changed: 1..=u64::MAX, saved: 40, after: Some(place), joins_kin: true };
     assert_eq!(rig.dispatcher.needs(0, true)[0], Some(rest));
     page(&mut rig, 2..3, None);
     rig.dispatcher.handle_ack();

@@ -24,7 +24,10 @@ impl Bench {
         let definitions =
             Definitions { regions: [("r".parse().unwrap(), Default::default())].into(), ..Definitions::default() };
         let (address, api, zone, role) = Default::default();
-        let catalog = Catalog::lone(4, Profile { name: "b".parse().unwrap(), address, api, zone, role, definitions });
+        let catalog = Catalog::lone(
+            4,
+            Profile { name: "b".parse().unwrap(), address, api, zone, role, groups: Default::default(), definitions },
+        );
         let now = Instant::now();
         Self {
             session: Session::new("b".parse().unwrap(), callers, Ok(catalog.into()), now),

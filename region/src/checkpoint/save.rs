@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 
 use redb::{Database, ReadableTable, WriteTransaction};
-use tidegate_event::{Entry, LEAVES_PER_BUCKET, Leaf, RegionName};
+use tidegate_event::{Entry, LEAVES_PER_BUCKET, Leaf, RegionName, colocation};
 
+use super::order::Times;
 use super::{FORMAT, Registers, SHARD, rows_of, seal, text, unseal};
 use crate::error::Fault;
 use crate::postings::Filing;
@@ -24,6 +25,8 @@ struct Reindexing<'a> {
     filed: Vec<(Leaf, &'a [u8], bool)>,
     /// Keys that become or cease to be irregular, in order.
     irregular: Vec<(&'a [u8], bool)>,
+    /// Likewise for having been written by a transaction.
+    kin: Vec<(&'a [u8], bool)>,
     flips: BTreeMap<u16, [u64; LEAVES_PER_BUCKET]>,
 }
 
@@ -44,12 +47,14 @@ impl Saving {
 
     pub(crate) fn delete(&self, table: &Table) -> Result<(), Fault> {
         self.transaction.delete_table(rows_of(&table.to_string()))?;
+        self.transaction.delete_table(Times::of(table).definition())?;
         if let Table::Entries(region) = table {
             self.delete_indexes(region)?;
             let registers = Registers::of(region);
             self.transaction.delete_table(registers.leaves())?;
             self.transaction.delete_table(registers.irregular())?;
             self.transaction.delete_table(registers.digests())?;
+            self.transaction.delete_table(registers.kin())?;
         }
         Ok(())
     }
@@ -58,7 +63,7 @@ impl Saving {
     pub(crate) fn write(&self, table: &Table, mut rows: Vec<Row>, indexes: &[Filing]) -> Result<(), Fault> {
         rows.sort_unstable_by(|a, b| a.key().cmp(b.key()));
         let mut stored = self.transaction.open_table(rows_of(&table.to_string()))?;
-        let (mut sealed, mut reindexing) = (Vec::new(), Reindexing::default());
+        let (mut sealed, mut reindexing, mut shifts) = (Vec::new(), Reindexing::default(), Vec::new());
         let filings =
             indexes.iter().filter(|filing| matches!(table, Table::Entries(region) if *region == filing.region));
         let mut posted: Vec<_> = filings.map(|filing| (filing, Vec::new())).collect();
@@ -71,8 +76,12 @@ impl Saving {
                     stored.insert(key, &sealed[..])?
                 }
             };
+            let old = old.as_ref().map(|old| unseal(key, old.value())).transpose()?;
+            let [from, to] = [old.map(|(_, contents)| contents), new].map(|contents| table.time_of(contents?));
+            for (time, is_in) in [(from, false), (to, true)].into_iter().filter(|_| from != to) {
+                shifts.extend(time.map(|time| ((time.bits(), key), is_in)));
+            }
             if matches!(table, Table::Entries(_)) {
-                let old = old.as_ref().map(|old| unseal(key, old.value())).transpose()?;
                 reindexing.note(key, old.map(|(_, entry)| entry), new)?;
                 for (filing, changes) in &mut posted {
                     let (was, is) = (
@@ -89,6 +98,11 @@ impl Saving {
                 }
             }
         }
+        shifts.sort_unstable();
+        let mut times = self.transaction.open_table(Times::of(table).definition())?;
+        for (slot, is_in) in shifts {
+            if is_in { times.insert(slot, ()) } else { times.remove(slot) }?;
+        }
         posted.into_iter().try_for_each(|(filing, changes)| self.post(filing, changes))?;
         if let Table::Entries(region) = table { self.reindex(region, reindexing) } else { Ok(()) }
     }
@@ -100,7 +114,7 @@ impl Saving {
     }
 
     fn reindex(&self, region: &RegionName, reindexing: Reindexing<'_>) -> Result<(), Fault> {
-        let (Reindexing { mut filed, irregular, flips }, registers) = (reindexing, Registers::of(region));
+        let (Reindexing { mut filed, irregular, kin, flips }, registers) = (reindexing, Registers::of(region));
         let set = |keys: &mut redb::Table<'_, &[u8], ()>, key: &[u8], is_in| match is_in {
             true => keys.insert(key, ()).map(drop),
             false => keys.remove(key).map(drop),
@@ -113,6 +127,11 @@ impl Saving {
         }
         let mut keys = self.transaction.open_table(registers.irregular())?;
         irregular.into_iter().try_for_each(|(key, is_irregular)| set(&mut keys, key, is_irregular))?;
+        let mut keys = self.transaction.open_table(registers.kin())?;
+        for (key, is_in) in kin {
+            let filed = (colocation(text(key)?).as_bytes(), key);
+            if is_in { keys.insert(filed, ()) } else { keys.remove(filed) }?;
+        }
         let mut digests = self.transaction.open_table(registers.digests())?;
         for (bucket, flips) in flips {
             let old = digests.get(bucket)?.map_or([0; LEAVES_PER_BUCKET], |old| old.value());
@@ -124,10 +143,14 @@ impl Saving {
 
 impl<'a> Reindexing<'a> {
     fn note(&mut self, key: &'a [u8], old: Option<&[u8]>, new: Option<&[u8]>) -> Result<(), Fault> {
-        let leaf = Leaf::of(text(key)?);
-        for entry in old.into_iter().chain(new) {
-            self.flips.entry(leaf.bucket()).or_insert([0; LEAVES_PER_BUCKET])[leaf.place()] ^=
-                Entry::decode(entry)?.share(key);
+        let (leaf, mut is_transacted) = (Leaf::of(text(key)?), [false; 2]);
+        for (entry, is_transacted) in [old, new].into_iter().zip(&mut is_transacted) {
+            let Some(entry) = entry.map(Entry::decode).transpose()? else { continue };
+            self.flips.entry(leaf.bucket()).or_insert([0; LEAVES_PER_BUCKET])[leaf.place()] ^= entry.share(key);
+            *is_transacted = entry.is_transacted();
+        }
+        if is_transacted[0] != is_transacted[1] {
+            self.kin.push((key, is_transacted[1]));
         }
         if old.is_some() != new.is_some() {
             self.filed.push((leaf, key, new.is_some()));

@@ -1,7 +1,7 @@
 //! Deciding one write against one entry.
 
-use tidegate_conflict::{Resolution, Resolved};
-use tidegate_event::{Body, CLEAR_KEY, Delta, Dot, Entry, Epoch, Extent, Op, Outcome, Sibling, SiteName, codec, json};
+use tidegate_conflict::{Resolution, Resolved, Rule};
+use tidegate_event::{Body, CLEAR_KEY, Context, Delta, Entry, Epoch, Extent, Op, Outcome, Presence, Sibling, codec};
 
 use super::{Author, Terms};
 use crate::{Action, Conflict, Effect, ResolvedBy, StoreError, Verdict, Write};
@@ -40,10 +40,12 @@ pub(super) enum Ruling<'a> {
 pub(super) struct Court<'a> {
     pub(super) author: Author<'a>,
     pub(super) terms: &'a Terms,
-    pub(super) origin: &'a SiteName,
+    pub(super) context: &'a Context,
     pub(super) effect: &'a mut Effect,
-    pub(super) conflict_bytes: &'a mut usize,
+    pub(super) effect_bytes: &'a mut usize,
     pub(super) code_runs: &'a mut usize,
+    /// Whether the writer has had the writes already.
+    pub(super) is_vetted: bool,
 }
 
 impl Court<'_> {
@@ -64,16 +66,12 @@ impl Court<'_> {
         }
         let past = &self.terms.history.past;
         Ok(match write.action {
-            Action::Put(_) | Action::Patch(_) | Action::Destroy if old.is_some_and(Entry::is_partial) => {
-                Ruling::Unchanged(Verdict::Partial(write.key.into()))
+            Action::Put(_) | Action::Patch(_) | Action::Destroy | Action::Invalidate => self.write(write, old, out),
+            Action::Expire if let Some(old) = old => self.expire(write.key, old, out)?,
+            Action::Shed(_) | Action::Pass if let Some(old) = old => self.shed(write.action, old, out),
+            Action::Expire | Action::Shed(_) | Action::Pass | Action::Check | Action::Touch(_) => {
+                Ruling::Unchanged(Verdict::Done)
             }
-            Action::Put(value) => self.write(old, Body::Value(value), out),
-            Action::Patch(patch) => match json::merge_patch(value, patch) {
-                Ok(value) => self.write(old, Body::Value(&value), out),
-                Err(_) => Ruling::Unchanged(Verdict::TooLarge),
-            },
-            Action::Destroy if value.is_none() => Ruling::Unchanged(Verdict::Done),
-            Action::Destroy => self.write(old, Body::Destroyed, out),
             Action::Merge { entry, .. } if write.key == CLEAR_KEY => self.clear(&Entry::decode(entry)?, out),
             Action::Merge { entry, .. } => {
                 let theirs = Entry::decode(entry)?;
@@ -91,33 +89,16 @@ impl Court<'_> {
             }
             Action::Release(entry) => {
                 let named = Entry::decode(entry)?.fingerprint();
-                if !old.is_some_and(|old| old.fingerprint() == named && past.can_release(old)) {
+                let Some(old) = old.filter(|old| old.fingerprint() == named && past.can_release(old)) else {
                     return Ok(Ruling::Unchanged(Verdict::Done));
-                }
-                self.count(Some(Body::Destroyed), None);
+                };
                 self.effect.drops_early = true;
-                Ruling::Dropped
+                self.drop_entry(old)
             }
             Action::Review => {
                 old.map_or(Ok(Ruling::Unchanged(Verdict::Done)), |old| self.review(write.key, old, out))?
             }
         })
-    }
-
-    #[inline]
-    fn write<'a>(&mut self, old: Option<&Entry<'a>>, body: Body<'_>, out: &mut Vec<u8>) -> Ruling<'a> {
-        let Author { site, epoch, clock, wall } = self.author;
-        let dot = Dot { time: clock.tick(wall), site: site.as_str(), epoch };
-        let stamps =
-            self.terms.resolver.as_ref().map(|resolver| resolver.stamps(old, body, dot.time)).unwrap_or_default();
-        let write = Sibling { stamps: &stamps, ..Sibling::new(dot, body) };
-        let new = tidegate_conflict::overwrite(old, write, &self.terms.history.past);
-        codec::append(out, &new);
-        self.effect.authored = Some(dot.time);
-        let old_body = old.map(Entry::body);
-        self.count(old_body, Some(body));
-        let old = old_body.unwrap_or(Body::Destroyed);
-        Ruling::Changed { op: Op::between(old, body), old, author: 0, known: Known::Nowhere, is_spent: false }
     }
 
     /// From here on the cleared writes are turned away. A sweep then removes those that the shard holds.
@@ -188,14 +169,13 @@ impl Court<'_> {
         if let Some(old) = old.filter(|_| new.siblings.is_empty()).filter(is_cleared)
             && past.can_drop(&new)
         {
-            self.count(Some(old.body()), None);
-            return Ok(Ruling::Dropped);
+            return Ok(self.drop_entry(old));
         }
         theirs.siblings.iter().for_each(|write| self.author.clock.observe(write.dot.time, self.author.wall));
         theirs.dots().for_each(|dot| self.effect.touched.raise(dot));
         let is_theirs = new.siblings.iter().map(|write| write.dot).eq(theirs.siblings.iter().map(|write| write.dot));
         let at_origin = match new.siblings[..] {
-            [Sibling { dot, .. }] if is_theirs && dot.site == self.origin.as_str() => Some(dot.epoch),
+            [Sibling { dot, .. }] if is_theirs && dot.site == self.context.source.origin.as_str() => Some(dot.epoch),
             _ => None,
         };
         self.conclude(key, old, &new, Known::Elsewhere { at_via: is_theirs, at_origin }, out)
@@ -206,8 +186,7 @@ impl Court<'_> {
         let past = &self.terms.history.past;
         let swept = tidegate_conflict::merge(Some(old), &Entry::without([]), past);
         if past.can_drop(swept.as_ref().unwrap_or(old)) {
-            self.count(Some(old.body()), None);
-            Ok(Ruling::Dropped)
+            Ok(self.drop_entry(old))
         } else if swept.is_some() || old.siblings.len() > 1 {
             self.conclude(key, Some(old), swept.as_ref().unwrap_or(old), Known::Nowhere, out)
         } else {
@@ -217,7 +196,7 @@ impl Court<'_> {
 
     /// Resolves the new siblings, and works out what readers see of the change.
     #[inline]
-    fn conclude<'a>(
+    pub(super) fn conclude<'a>(
         &mut self,
         key: &str,
         old: Option<&Entry<'a>>,
@@ -229,10 +208,19 @@ impl Court<'_> {
         let arrival = new.siblings.iter().rposition(|write| !old.is_some_and(|old| old.holds(write.dot)));
         // A review resolves even a settled tombstone again: it may never be dropped, and other sites may show a value.
         let inert = old.filter(|old| known != Known::Nowhere && old.siblings == new.siblings && past.is_inert(old));
-        let resolved = if new.siblings.len() > 1 && inert.is_none() { Some(self.resolve(key, new)?) } else { None };
+        // Only last-write-wins can do without the values that were evicted. Under any other rule, the key is a miss.
+        let evicted = new
+            .evicted()
+            .filter(|_| self.terms.resolver.as_ref().is_ok_and(|resolver| *resolver.rule() != Rule::LastWriteWins));
+        let is_expiry = known == Known::Private;
+        let resolved = if new.siblings.len() > 1 && inert.is_none() && evicted.is_none() {
+            Some(self.resolve(key, new)?)
+        } else {
+            None
+        };
         let known = if new.is_whole() || new.siblings.iter().any(Sibling::is_whole) { known } else { Known::Private };
         let outcome = match resolved.as_ref().map(|resolved| &resolved.resolution) {
-            None => inert.unwrap_or(new).outcome,
+            None => evicted.map_or(inert.unwrap_or(new).outcome, |at| Outcome::Sibling(at as u32)),
             Some(Resolution::Candidate(at)) => Outcome::Sibling(*at as u32),
             Some(Resolution::Value(value)) => Outcome::Made(Body::Value(value.as_bytes())),
             Some(_) => Outcome::Made(Body::Destroyed),
@@ -244,19 +232,22 @@ impl Court<'_> {
         let (body, winner) = new.shown_by(outcome);
         if let (Some(resolved), Ok(resolver)) = (&resolved, &self.terms.resolver)
             && new.siblings.iter().filter(|write| write.extent != Extent::Withheld).count() > 1
-            && (arrival.is_some() || old.is_some_and(|old| old.body() != body))
+            && (arrival.is_some() || (!is_expiry && old.is_some_and(|old| old.body() != body)))
         {
             let time = self.author.clock.tick(self.author.wall);
             self.log(&Conflict::new(time, key, &new.siblings, resolver.name(), resolved));
         }
         let is_spent = new.siblings.is_empty() && past.can_drop(new);
         self.effect.drops_early |= is_spent;
-        self.count(old.map(Entry::body), Some(body).filter(|_| !is_spent));
+        let weight = Weight { presence: new.presence_by(outcome), is_mortal: new.deadline().is_some() };
+        self.count(old.map(Weight::of), Some(weight).filter(|_| !is_spent));
 
         let old_body = old.map_or(Body::Destroyed, Entry::body);
         // A write that wins on arrival makes an event even if it repeats the value.
-        let is_news = (winner.is_some() && winner == arrival) || old_body != body;
-        let op = Op::between(old_body, body).filter(|_| is_news);
+        let is_news = (winner.is_some() && winner == arrival)
+            || old_body != body
+            || old.map_or(Presence::Tombstone, Entry::presence) != weight.presence;
+        let op = self.event(old, weight.presence).filter(|_| is_news);
         let author = winner.or(arrival).unwrap_or(new.siblings.len().saturating_sub(1)) as u32;
         Ok(Ruling::Changed { op, old: op.map_or(Body::Destroyed, |_| old_body), author, known, is_spent })
     }
@@ -280,20 +271,65 @@ impl Court<'_> {
 
     fn log(&mut self, conflict: &Conflict) {
         let encoded = codec::encode(conflict);
-        *self.conflict_bytes += encoded.len();
+        *self.effect_bytes += encoded.len();
         self.effect.conflicts.push(encoded.into());
         self.effect.failures += u64::from(conflict.failure.is_some());
         self.effect.failure.clone_from(&conflict.failure);
     }
 
+    /// What readers are told when `old` becomes this. Where entries are evicted, a key of which nothing is held may
+    /// still have a value at other sites and consumers.
     #[inline]
-    fn count(&mut self, old: Option<Body<'_>>, new: Option<Body<'_>>) {
-        for (body, step) in [(old, -1), (new, 1)] {
-            match body {
-                Some(Body::Value(_)) => self.effect.entries += step,
-                Some(Body::Destroyed) => self.effect.tombstones += step,
-                None => {}
+    pub(super) fn event(&self, old: Option<&Entry<'_>>, new: Presence) -> Option<Op> {
+        let may_be_evicted = || match old {
+            Some(old) => old.evicted().is_some(),
+            None => self.terms.charter.sheds() || !self.terms.history.past.evicted.is_empty(),
+        };
+        match (old.map_or(Presence::Tombstone, Entry::presence), new) {
+            (Presence::Value(_), Presence::Value(_)) => Some(Op::Update),
+            (_, Presence::Value(_)) => Some(Op::Create),
+            (Presence::Value(_) | Presence::Invalid, Presence::Tombstone) => Some(Op::Destroy),
+            (Presence::Value(_), Presence::Invalid) => Some(Op::Invalidate),
+            (_, Presence::Tombstone) => may_be_evicted().then_some(Op::Destroy),
+            (_, Presence::Invalid) => may_be_evicted().then_some(Op::Invalidate),
+        }
+    }
+
+    fn drop_entry<'a>(&mut self, old: &Entry<'_>) -> Ruling<'a> {
+        self.count(Some(Weight::of(old)), None);
+        let past = &self.terms.history.past;
+        let shed = old.siblings.iter().filter(|write| old.evicted().is_some() && past.forgotten.covers(write.dot));
+        shed.for_each(|write| self.effect.shed.raise(write.dot));
+        Ruling::Dropped
+    }
+
+    #[inline]
+    pub(super) fn count(&mut self, old: Option<Weight>, new: Option<Weight>) {
+        for (weight, step) in [(old, -1), (new, 1)] {
+            let Some(Weight { presence, is_mortal }) = weight else { continue };
+            self.effect.mortal += step * i64::from(is_mortal);
+            match presence {
+                Presence::Value(length) => {
+                    self.effect.entries += step;
+                    self.effect.bytes += step * length as i64;
+                }
+                Presence::Invalid => self.effect.invalid += step,
+                Presence::Tombstone => self.effect.tombstones += step,
             }
         }
+    }
+}
+
+/// What an entry adds to its region's counts.
+#[derive(Clone, Copy)]
+pub(super) struct Weight {
+    presence: Presence,
+    is_mortal: bool,
+}
+
+impl Weight {
+    #[inline]
+    pub(super) fn of(entry: &Entry<'_>) -> Self {
+        Self { presence: entry.presence(), is_mortal: entry.deadline().is_some() }
     }
 }

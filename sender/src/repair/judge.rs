@@ -3,7 +3,7 @@
 use tidegate_cluster::{Shards, Stored};
 use tidegate_conflict::Past;
 use tidegate_event::codec::Malformed;
-use tidegate_event::{Body, Dot, Entry, RegionName, Sibling, SiteName};
+use tidegate_event::{Body, Dot, Entry, Extent, Marks, Presence, RegionName, Sibling, SiteName};
 use tidegate_wire::{Atlas, Manner};
 
 /// What the remote site lacks of a key.
@@ -85,7 +85,7 @@ impl Judge {
         };
         let held = || theirs.siblings.iter().map(|write| write.dot);
         let is_forgotten =
-            |dot: &Dot<'_>| !all.covers(*dot) && self.ours.has_seen(*dot) && !self.ours.cleared.covers(*dot);
+            |dot: &Dot<'_>| !all.covers(*dot) && self.ours.is_over(*dot) && !self.ours.cleared.covers(*dot);
         let loan_of_nothing = self.loan.as_ref().filter(|_| ours.value().is_none());
         if let Some(loan) = loan_of_nothing {
             if theirs.value().is_none() {
@@ -96,7 +96,9 @@ impl Judge {
         }
         // A tombstone that this site has dropped and the other still has is no difference, until the key is written anew.
         let is_dropped = |write: &Sibling<'_>| {
-            ours.siblings.is_empty() && (write.body == Body::Destroyed || self.ours.is_inert(&theirs))
+            ours.siblings.is_empty()
+                && theirs.presence() != Presence::Invalid
+                && (write.body == Body::Destroyed || self.ours.is_inert(&theirs))
         };
         let is_news = |dot| !theirs.covers(dot) && !self.theirs.has_seen(dot);
         let is_behind = ours.siblings.iter().any(|write| is_news(write.dot) || theirs.has_less_of(write))
@@ -107,7 +109,10 @@ impl Judge {
             || (is_behind && !is_queued);
         let has_too_much = self.loan.as_ref().filter(|loan| loan.is_sole_feeder).is_some_and(|loan| {
             ours.siblings.iter().filter(|write| write.dot.site != loan.borrower.as_str()).any(|write| {
-                theirs.sibling(write.dot).is_some_and(|held| held.extent != write.extent) && !theirs.has_less_of(write)
+                theirs
+                    .sibling(write.dot)
+                    .is_some_and(|held| held.extent != write.extent && held.extent != Extent::Evicted)
+                    && !theirs.has_less_of(write)
             })
         });
         let lack = Some(match (ours.value(), theirs.value()) {
@@ -118,6 +123,27 @@ impl Judge {
         let entry = || Entry::new(ours.siblings.clone(), ours.dots().chain(held().filter(is_forgotten)));
         let manner = if has_too_much { Manner::Recast } else { Manner::Merge };
         Ok((differs || has_too_much).then(|| Remedy { lack, manner, entry: entry() }))
+    }
+
+    /// Adds the writes that the remote site lacks and can no longer get from this one.
+    pub(super) fn note_gaps(
+        &self,
+        stored: Option<&Stored>,
+        theirs: Option<&[u8]>,
+        gaps: &mut Marks,
+    ) -> Result<(), Malformed> {
+        let Some(ours) =
+            stored.filter(|stored| !stored.entry.is_empty()).map(|stored| Entry::decode(&stored.entry)).transpose()?
+        else {
+            return Ok(());
+        };
+        for Sibling { dot, .. } in ours.siblings.iter().filter(|write| write.extent == Extent::Evicted) {
+            let is_held = theirs.map(Entry::decode).transpose()?.is_some_and(|theirs| theirs.covers(*dot));
+            if !is_held && !self.theirs.has_seen(*dot) && self.ours.learned.covers(*dot) {
+                gaps.raise(*dot);
+            }
+        }
+        Ok(())
     }
 
     /// A filtered link passes on no marks, so the remote site cannot tell by itself when a withdrawal or a tombstone

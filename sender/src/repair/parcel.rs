@@ -8,7 +8,7 @@ use tidegate_wire::{Manifest, Manner};
 use crate::LinkError;
 use crate::peer::Peer;
 
-const BATCH_BYTES: usize = 1 << 20;
+pub(super) const BATCH_BYTES: usize = 1 << 20;
 
 /// A group is one record at the remote site, so a larger one is split.
 const GROUP_BYTES: usize = 16 << 20;

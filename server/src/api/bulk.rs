@@ -8,10 +8,10 @@ use serde_json::{Value, json};
 use tidegate_cluster::Writes;
 use tidegate_event::TextDecoder;
 use tidegate_event::json::{JsonError, MAX_VALUE_BYTES};
-use tidegate_region::{Action, Verdict, Write};
+use tidegate_region::{Action, Ttl, Verdict, Write};
 
 use super::Problem;
-use super::extract::{Nothing, Parameters, Target};
+use super::extract::{Parameters, Target, WriteOptions};
 use super::line::Line;
 use super::upload::Upload;
 
@@ -25,7 +25,7 @@ const MAX_LINE_BYTES: usize = MAX_VALUE_BYTES + (8 << 10);
 
 pub(super) async fn write(
     target: Target,
-    _: Parameters<Nothing>,
+    Parameters(WriteOptions { ttl }): Parameters<WriteOptions>,
     headers: HeaderMap,
     body: Upload,
 ) -> Result<Json<Value>, Problem> {
@@ -33,8 +33,15 @@ pub(super) async fn write(
         return Err(Problem::malformed("a bulk write takes no If-Match or If-None-Match").after_writing(0));
     }
     let writes = target.writes(&headers)?;
-    let mut reader =
-        Reader { body, decoder: TextDecoder::default(), text: Vec::new(), line: 1, writes, last_piece_bytes: 0 };
+    let mut reader = Reader {
+        body,
+        decoder: TextDecoder::default(),
+        text: Vec::new(),
+        line: 1,
+        ttl: ttl.map(|ttl| ttl.0),
+        writes,
+        last_piece_bytes: 0,
+    };
     let (mut written, mut more) = (0, reader.read_piece().await);
     loop {
         // The lines before a bad one are written too, so that the answer can say where to go on from.
@@ -43,8 +50,8 @@ pub(super) async fn write(
         let count = piece.count() as u64;
         let read_on = async { if matches!(more, Ok(true)) { Some(reader.read_piece().await) } else { None } };
         let (outcome, next) = tokio::join!(target.site.cluster.write(piece), read_on);
-        if let Verdict::Partial(key) = outcome.map_err(|cause| Problem::from(cause).after_writing(written))? {
-            return Err(Problem::partial(&key).after_writing(written));
+        if let Verdict::Refused(refusal) = outcome.map_err(|cause| Problem::from(cause).after_writing(written))? {
+            return Err(Problem::from(refusal).after_writing(written));
         }
         written += count;
         match next {
@@ -61,6 +68,8 @@ struct Reader {
     text: Vec<u8>,
     /// The number of that line.
     line: u64,
+    /// For lines that have none.
+    ttl: Option<Ttl>,
     writes: Writes,
     last_piece_bytes: usize,
 }
@@ -94,8 +103,11 @@ impl Reader {
         for end in memchr::memchr_iter(b'\n', &self.text[searched..]).map(|at| searched + at) {
             let text = &self.text[start..end];
             if !text.trim_ascii_start().is_empty() {
-                let Line { key, value } = Line::parse(text)?;
-                self.writes.push(&Write::new(&key, value.as_deref().map_or(Action::Destroy, Action::Put)));
+                let Line { key, value, invalidates, ttl } = Line::parse(text)?;
+                let action = value
+                    .as_deref()
+                    .map_or(if invalidates { Action::Invalidate } else { Action::Destroy }, Action::Put);
+                self.writes.push(&Write { ttl: ttl.or(self.ttl), ..Write::new(&key, action) });
             }
             (start, self.line) = (end + 1, self.line + 1);
         }

@@ -5,11 +5,12 @@ use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use tidegate_cluster::{Consistency, ShardError};
 use tidegate_event::json::JsonError;
-use tidegate_event::{Entry, Tag};
+use tidegate_event::{Entry, Tag, Time};
 use tidegate_region::{Action, Condition, Tags, Verdict, Write};
 
 use super::Problem;
-use super::extract::{Nothing, Parameters, Target};
+use super::extract::{Lifetime, Parameters, Target, WriteOptions};
+use super::keys::absent;
 use super::upload::Upload;
 
 #[derive(Deserialize)]
@@ -17,6 +18,13 @@ use super::upload::Upload;
 pub(super) struct ReadOptions {
     #[serde(default)]
     local: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct DeleteOptions {
+    #[serde(default)]
+    invalidate: bool,
 }
 
 pub(super) async fn get(
@@ -28,10 +36,8 @@ pub(super) async fn get(
     let consistency = if options.local { Consistency::Local } else { Consistency::Linearizable };
     let stored = target.site.cluster.get(&target.region, &target.key, consistency).await?;
     let entry = stored.as_deref().map(Entry::decode).transpose().map_err(ShardError::from)?;
-    let Some((tag, value)) = entry.and_then(|entry| Some((entry.tag(), entry.value()?))) else {
-        let detail = format!("region {} has no key {:?}", target.region, target.key);
-        // The header lets a client tell an absent key from a wrong region or a wrong URL.
-        return Ok(([("tidegate-absent", "key")], Problem::new(StatusCode::NOT_FOUND, detail)).into_response());
+    let Some((tag, value)) = entry.and_then(|entry| Some((entry.tag(), entry.value_at(Time::now())?))) else {
+        return Ok(absent(target.region.as_str(), &target.key));
     };
     if if_match.is_some_and(|tags| !tags.matches(Some(tag))) {
         Err(condition_failed(&target))
@@ -44,16 +50,16 @@ pub(super) async fn get(
 
 pub(super) async fn put(
     target: Target,
-    _: Parameters<Nothing>,
+    Parameters(WriteOptions { ttl }): Parameters<WriteOptions>,
     headers: HeaderMap,
     mut body: Upload,
 ) -> Result<Response, Problem> {
-    write(&target, &headers, Action::Put(&body.value().await?)).await
+    write(&target, &headers, Action::Put(&body.value().await?), ttl).await
 }
 
 pub(super) async fn patch(
     target: Target,
-    _: Parameters<Nothing>,
+    Parameters(WriteOptions { ttl }): Parameters<WriteOptions>,
     headers: HeaderMap,
     mut body: Upload,
 ) -> Result<Response, Problem> {
@@ -62,24 +68,35 @@ pub(super) async fn patch(
         let detail = "PATCH takes a JSON Merge Patch (application/merge-patch+json), not a JSON Patch";
         return Err(Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, detail));
     }
-    write(&target, &headers, Action::Patch(&body.value().await?)).await
+    write(&target, &headers, Action::Patch(&body.value().await?), ttl).await
 }
 
-pub(super) async fn delete(target: Target, _: Parameters<Nothing>, headers: HeaderMap) -> Result<Response, Problem> {
-    write(&target, &headers, Action::Destroy).await
+pub(super) async fn delete(
+    target: Target,
+    Parameters(options): Parameters<DeleteOptions>,
+    headers: HeaderMap,
+) -> Result<Response, Problem> {
+    write(&target, &headers, if options.invalidate { Action::Invalidate } else { Action::Destroy }, None).await
 }
 
-async fn write(target: &Target, headers: &HeaderMap, action: Action<'_>) -> Result<Response, Problem> {
+async fn write(
+    target: &Target,
+    headers: &HeaderMap,
+    action: Action<'_>,
+    ttl: Option<Lifetime>,
+) -> Result<Response, Problem> {
     let mut writes = target.writes(headers)?;
     let condition = Some(condition(headers)?).filter(|condition| *condition != Condition::default());
-    writes.push(&Write { condition, ..Write::new(&target.key, action) });
+    writes.push(&Write { condition, ttl: ttl.map(|ttl| ttl.0), ..Write::new(&target.key, action) });
     match target.site.cluster.write(writes).await? {
         Verdict::Created(tag) => Ok((StatusCode::CREATED, etag(tag)).into_response()),
         Verdict::Updated(tag) => Ok((StatusCode::OK, etag(tag)).into_response()),
         Verdict::Done => Ok(StatusCode::NO_CONTENT.into_response()),
         Verdict::ConditionFailed => Err(condition_failed(target)),
-        Verdict::Partial(key) => Err(Problem::partial(&key)),
-        Verdict::Mismatch => Err(Problem::unavailable("the write was taken for a delta")),
+        Verdict::Refused(refusal) => Err(refusal.into()),
+        Verdict::Mismatch | Verdict::Committed(_) | Verdict::Returned(_) => {
+            Err(Problem::unavailable("the write was taken for something else"))
+        }
         Verdict::TooLarge => Err(Problem::from(JsonError::TooLarge).within("after the patch")),
     }
 }

@@ -8,11 +8,15 @@ use axum::http::request::Parts;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use tidegate_cluster::{Catalog, Writes};
-use tidegate_event::{Context, RegionName, Source, check_key};
+use tidegate_event::{Context, ContextError, MAX_CLIENT_BYTES, RegionName, Source, check_key};
 use tidegate_queue::QueueKind;
+use tidegate_region::Ttl;
 
 use super::{Problem, Ready};
+use crate::config::region::Period;
 use crate::site::Site;
+
+const MAX_FENCES: usize = 64;
 
 /// The site, once it has recovered.
 pub(super) struct Running(pub(super) Arc<Site>);
@@ -64,24 +68,79 @@ impl FromRequestParts<Ready> for Target {
         let Running(site) = Running::from_request_parts(parts, ready).await?;
         let Segments(Names { region, key }) = Segments::from_request_parts(parts, ready).await?;
         let catalog = site.cluster.serving()?;
-        catalog.kind_of(&region)?;
-        let region = region.parse().map_err(Problem::malformed)?;
+        let region = region_of(&catalog, &region)?;
         key.as_deref().map(check_key).transpose()?;
         Ok(Self { site, catalog, region, key: key.unwrap_or_default() })
     }
 }
 
 impl Target {
-    /// An empty set of writes to the region, under the writer's name and context.
+    /// An empty set of writes to the region, under the writer's name, context and locks.
     pub(super) fn writes(&self, headers: &HeaderMap) -> Result<Writes, Problem> {
-        let (cluster, header) = (&self.site.cluster, |name| headers.get(name).map(|value| value.as_bytes()));
-        let client = header("tidegate-client").map(str::from_utf8).transpose();
-        let client = client.map_err(|_| Problem::malformed("Tidegate-Client: the name is not UTF-8"))?;
-        let source = Source::at(cluster.site(), &self.region);
-        let mut writes = Writes::default();
-        writes.enter(&self.catalog, Context::new(source, client, header("tidegate-meta"))?)?;
-        Ok(writes)
+        writes_to(&self.site, &self.catalog, &self.region, headers)
     }
+}
+
+pub(super) fn writes_to(
+    site: &Site,
+    catalog: &Arc<Catalog>,
+    region: &RegionName,
+    headers: &HeaderMap,
+) -> Result<Writes, Problem> {
+    let mut writes = Writes::default();
+    writes.enter(catalog, context(site, region, headers)?)?;
+    writes.fence(fences(headers)?);
+    Ok(writes)
+}
+
+pub(super) fn context(site: &Site, region: &RegionName, headers: &HeaderMap) -> Result<Context, Problem> {
+    let meta = headers.get("tidegate-meta").map(|value| value.as_bytes());
+    Ok(Context::new(Source::at(site.cluster.site(), region), client(headers)?, meta)?)
+}
+
+pub(super) fn client(headers: &HeaderMap) -> Result<Option<&str>, Problem> {
+    match headers.get("tidegate-client").map(|value| str::from_utf8(value.as_bytes())).transpose() {
+        Ok(Some(client)) if client.len() > MAX_CLIENT_BYTES => Err(ContextError::ClientTooLong(client.len()).into()),
+        client => client.map_err(|_| Problem::malformed("Tidegate-Client: the name is not UTF-8")),
+    }
+}
+
+pub(super) fn fences(headers: &HeaderMap) -> Result<Vec<u64>, Problem> {
+    let tokens =
+        headers.get_all("tidegate-fence").into_iter().flat_map(|list| list.as_bytes().split(|byte| *byte == b','));
+    let tokens: Option<Vec<_>> = tokens.map(|token| str::from_utf8(token).ok()?.trim().parse().ok()).collect();
+    tokens
+        .filter(|tokens| tokens.len() <= MAX_FENCES)
+        .ok_or_else(|| Problem::malformed("Tidegate-Fence: give the tokens of up to 64 locks, with commas between"))
+}
+
+/// A region that the site has.
+pub(super) fn region_of(catalog: &Catalog, name: &str) -> Result<RegionName, Problem> {
+    catalog.kind_of(name)?;
+    name.parse().map_err(Problem::malformed)
+}
+
+/// A write's `ttl`.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "String")]
+pub(super) struct Lifetime(pub(super) Ttl);
+
+impl TryFrom<String> for Lifetime {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        if text == "never" {
+            Ok(Self(Ttl::Never))
+        } else {
+            Period::try_from(text).map(|period| Self(Ttl::For(period.0)))
+        }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct WriteOptions {
+    pub(super) ttl: Option<Lifetime>,
 }
 
 /// The sender, listener or source that the path names. It need not exist.

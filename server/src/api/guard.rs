@@ -13,7 +13,8 @@ use axum::middleware::Next;
 use axum::response::Response;
 use futures_util::{FutureExt, StreamExt};
 use subtle::ConstantTimeEq;
-use tidegate_cluster::TokenDefinition;
+use tidegate_cluster::{Rights, TokenDefinition};
+use tidegate_region::LockName;
 
 use super::{Problem, Ready, door};
 use crate::config::digest_of;
@@ -30,7 +31,7 @@ pub(super) enum Access {
     /// Of the region in its path.
     Read,
     Write,
-    /// Its handler finds out which regions it reads, and asks the [`Pass`].
+    /// Its handler finds out which regions it reads or writes, and asks the [`Pass`].
     Reads,
     Admin,
 }
@@ -65,6 +66,32 @@ impl Pass {
 
     pub(super) fn read(&self, region: &str) -> Result<(), Problem> {
         self.require(|token| token.read.covers(region), || format!("read region {region:?}"))
+    }
+
+    pub(super) fn write(&self, region: &str) -> Result<(), Problem> {
+        self.require(|token| token.write.covers(region), || format!("write region {region:?}"))
+    }
+
+    pub(super) fn lock(&self, name: &LockName) -> Result<(), Problem> {
+        match name {
+            LockName::Named(own) => {
+                self.require(|token| token.write.covers(own), || format!("use {name}, which its `write` must cover"))
+            }
+            LockName::Of(region, _) => self.write(region.as_str()),
+        }
+    }
+
+    pub(super) fn administer(&self) -> Result<(), Problem> {
+        self.require(|_| false, || "do this, which needs `admin = true`".into())
+    }
+
+    pub(super) fn rights(&self) -> Rights {
+        Rights(
+            self.0
+                .as_deref()
+                .filter(|(_, token)| !token.is_admin)
+                .map(|(_, token)| (token.read.clone(), token.write.clone())),
+        )
     }
 
     /// Logs an administrative action.
@@ -104,11 +131,11 @@ pub(super) async fn pass(
         let region = segments.iter().find(|(name, _)| *name == "region").map_or("", |(_, region)| region);
         match access {
             Access::Read => pass.read(region)?,
-            _ => pass.require(|token| token.write.covers(region), || format!("write region {region:?}"))?,
+            _ => pass.write(region)?,
         }
     }
     if access == Access::Admin {
-        pass.require(|_| false, || "do this, which needs `admin = true`".into())?;
+        pass.administer()?;
         if !matches!(*request.method(), Method::GET | Method::HEAD) {
             pass.record(format_args!("{} {}", request.method(), request.uri()));
         }

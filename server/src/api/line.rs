@@ -4,19 +4,23 @@ use std::borrow::Cow;
 
 use tidegate_event::check_key;
 use tidegate_event::json::{self, Scanner};
+use tidegate_region::Ttl;
 
 use super::Problem;
+use super::extract::Lifetime;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Line<'a> {
     pub(super) key: Cow<'a, str>,
-    /// None destroys.
+    /// None destroys, unless it `invalidates`.
     pub(super) value: Option<Cow<'a, [u8]>>,
+    pub(super) invalidates: bool,
+    pub(super) ttl: Option<Ttl>,
 }
 
 impl<'a> Line<'a> {
     pub(super) fn parse(text: &'a [u8]) -> Result<Self, Problem> {
-        let (mut key, mut value, mut op) = (None, None, None);
+        let (mut key, mut value, mut op, mut ttl) = (None, None, None, None);
         let mut scanner = Scanner::new(text);
         scanner.object(|scanner, quoted| {
             let name = json::unquote(quoted).unwrap_or_default();
@@ -24,6 +28,7 @@ impl<'a> Line<'a> {
                 "key" => &mut key,
                 "value" => &mut value,
                 "op" => &mut op,
+                "ttl" => &mut ttl,
                 _ => {
                     return Err(Problem::malformed(format!(
                         "unknown field \"{name:.80}\"; a line has \"key\", and \"value\" or \"op\""
@@ -43,13 +48,26 @@ impl<'a> Line<'a> {
         };
         let key = key.ok_or_else(|| Problem::malformed("\"key\" must be a string of valid Unicode"))?;
         check_key(&key)?;
+        let ttl = ttl.map(|ttl| {
+            Lifetime::try_from(
+                json::unquote(&ttl).map_or_else(|| String::from_utf8_lossy(&ttl).into(), Cow::into_owned),
+            )
+        });
+        let ttl = ttl.transpose().map_err(|cause| Problem::malformed(cause).within("\"ttl\""))?.map(|ttl| ttl.0);
         match (op.as_deref(), &value) {
-            (None, Some(_)) | (Some(b"\"destroy\""), None) => Ok(Self { key, value }),
+            (None, Some(_)) => Ok(Self { key, value, invalidates: false, ttl }),
+            (Some(op @ (b"\"destroy\"" | b"\"invalidate\"")), None) if ttl.is_none() => {
+                Ok(Self { key, value, invalidates: op != b"\"destroy\"", ttl })
+            }
             (None, None) => {
                 Err(Problem::malformed("the field \"value\" is missing; to destroy, give \"op\":\"destroy\""))
             }
-            (Some(b"\"destroy\""), Some(_)) => Err(Problem::malformed("a destroy takes no \"value\"")),
-            (Some(_), _) => Err(Problem::malformed("the only \"op\" is \"destroy\"; to write, give just a \"value\"")),
+            (Some(b"\"destroy\"" | b"\"invalidate\""), _) => {
+                Err(Problem::malformed("a destroy or an invalidation takes no \"value\" and no \"ttl\""))
+            }
+            (Some(_), _) => {
+                Err(Problem::malformed("\"op\" is \"destroy\" or \"invalidate\"; to write, give just a \"value\""))
+            }
         }
     }
 }
@@ -61,7 +79,7 @@ mod tests {
     #[test]
     fn fields_come_in_any_order_with_any_spacing_and_null_is_a_value() {
         let line = Line::parse(b" { \"value\" : [ 1.0 ], \"key\": \"a\\u00e9\\n\" }\r").unwrap();
-        assert_eq!(line, Line { key: "aé\n".into(), value: Some(b"[1.0]".into()) });
+        assert_eq!(line, Line { key: "aé\n".into(), value: Some(b"[1.0]".into()), invalidates: false, ttl: None });
         assert_eq!(Line::parse(br#"{"key":"k","value":null}"#).unwrap().value, Some(b"null".into()));
         assert_eq!(Line::parse(br#"{"op":"destroy","key":"k"}"#).unwrap().value, None);
     }

@@ -7,6 +7,7 @@ use tidegate_cluster::ShardError;
 use tidegate_event::json::JsonError;
 use tidegate_event::{ContextError, KeyError};
 use tidegate_query::QueryError;
+use tidegate_region::{Reason, Refusal};
 use tidegate_sender::LinkError;
 
 use crate::budget::Overload;
@@ -15,6 +16,8 @@ use crate::budget::Overload;
 pub(super) struct Problem {
     status: StatusCode,
     detail: String,
+    /// Of a write that a shard has refused, for programs to tell a conflict from a lost lock.
+    reason: Option<&'static str>,
     /// Of a bulk write: the line at fault, and how many writes before it are on disk.
     line: Option<u64>,
     written: Option<u64>,
@@ -22,7 +25,7 @@ pub(super) struct Problem {
 
 impl Problem {
     pub(super) fn new(status: StatusCode, detail: impl ToString) -> Self {
-        Self { status, detail: detail.to_string(), line: None, written: None }
+        Self { status, detail: detail.to_string(), reason: None, line: None, written: None }
     }
 
     pub(super) fn malformed(detail: impl ToString) -> Self {
@@ -41,11 +44,8 @@ impl Problem {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, detail)
     }
 
-    pub(super) fn partial(key: &str) -> Self {
-        let detail = format!(
-            "this site has only some fields of key {key:?}, since they come through a `select`; write it where it is whole"
-        );
-        Self::new(StatusCode::CONFLICT, detail)
+    pub(super) fn status(&self) -> StatusCode {
+        self.status
     }
 
     pub(super) fn into_detail(self) -> String {
@@ -68,12 +68,15 @@ impl Problem {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        let Self { status, detail, line, written } = self;
+        let Self { status, detail, reason, line, written } = self;
         let mut body = json!({ "title": status.canonical_reason(), "status": status.as_u16(), "detail": detail });
         for (name, number) in [("line", line), ("written", written)] {
             if let Some(number) = number {
                 body[name] = number.into();
             }
+        }
+        if let Some(reason) = reason {
+            body["reason"] = reason.into();
         }
         let mut response =
             (status, [(header::CONTENT_TYPE, "application/problem+json")], format!("{body}\n")).into_response();
@@ -93,6 +96,18 @@ impl From<ShardError> for Problem {
             ShardError::Conflict(_) => Self::new(StatusCode::CONFLICT, error),
             _ => Self::unavailable(error),
         }
+    }
+}
+
+impl From<Box<Refusal>> for Problem {
+    fn from(refusal: Box<Refusal>) -> Self {
+        let status = match refusal.reason {
+            Reason::Partial | Reason::Conflict | Reason::Locked | Reason::Fenced(_) => StatusCode::CONFLICT,
+            Reason::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
+            Reason::Vetoed(_) | Reason::Failed(_) => StatusCode::UNPROCESSABLE_ENTITY,
+            Reason::Forbidden(_) => StatusCode::FORBIDDEN,
+        };
+        Self { reason: Some(refusal.reason.name()), ..Self::new(status, refusal) }
     }
 }
 

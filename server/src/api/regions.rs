@@ -4,44 +4,76 @@ use axum::Json;
 use axum::body::{Body, HttpBody};
 use axum::http::{HeaderMap, StatusCode, header};
 use serde::Deserialize;
-use serde_json::{Value, json};
-use tidegate_cluster::{Operation, RegionCounts, RegionKind};
+use serde_json::{Map, Value, json};
+use tidegate_cluster::{Board, Operation, RegionCounts, RegionDefinition, RegionKind, Survey};
 use tidegate_event::RegionName;
 
 use super::Problem;
 use super::extract::{Nothing, Parameters, Running, Segments, Target};
 use super::guard::Pass;
 use super::upload::Upload;
-use crate::config::ResolverChoice;
+use crate::config::{ResolverChoice, region};
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields, expecting = "an object")]
+#[serde(expecting = "an object")]
 struct Definition {
     #[serde(rename = "type")]
     kind: Option<RegionKind>,
     resolver: Option<ResolverChoice>,
+    #[serde(flatten)]
+    settings: Map<String, Value>,
 }
 
 pub(super) async fn list(Running(site): Running, pass: Pass) -> Result<Json<Value>, Problem> {
     let (catalog, shards) = (site.cluster.serving()?, site.cluster.shards());
     let (survey, board) = tokio::join!(shards.survey(), shards.board());
-    let regions = catalog.definitions().regions.iter().filter(|(name, _)| pass.read(name.as_str()).is_ok()).map(
-        |(name, region)| {
-            let counts = survey.as_ref().ok().map(|survey| survey.counts(name));
-            let count = |read: fn(&RegionCounts) -> u64| counts.as_ref().map(read);
-            let awaited = board.iter().filter(|_| count(|counts| counts.tombstones) > Some(0));
-            json!({
-                "name": name,
-                "type": region.kind,
-                "resolver": region.resolver.to_string(),
-                "entries": count(|counts| counts.entries),
-                "tombstones": count(|counts| counts.tombstones),
-                "tombstones_await": awaited.filter_map(|board| board.awaited.get(name)).flatten().collect::<Vec<_>>(),
-                "conflicts": count(|counts| counts.conflicts),
-            })
-        },
-    );
+    let regions = catalog.definitions().regions.iter().filter(|(name, _)| pass.read(name.as_str()).is_ok());
+    let regions =
+        regions.map(|(name, region)| describe(name, region, survey.as_ref().ok(), board.as_ref().ok(), &pass));
     Ok(Json(json!({ "regions": regions.collect::<Vec<_>>() })))
+}
+
+pub(super) async fn get(
+    Target { site, region, .. }: Target,
+    pass: Pass,
+    _: Parameters<Nothing>,
+) -> Result<Json<Value>, Problem> {
+    let shards = site.cluster.shards();
+    let (survey, board) = tokio::try_join!(shards.survey(), shards.board())?;
+    let definition = survey.catalog().definitions().regions.get(&region);
+    let definition =
+        definition.ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, format!("region {region} has been destroyed")))?;
+    Ok(Json(describe(&region, definition, Some(&survey), Some(&board), &pass)))
+}
+
+fn describe(
+    name: &RegionName,
+    region: &RegionDefinition,
+    survey: Option<&Survey>,
+    board: Option<&Board>,
+    pass: &Pass,
+) -> Value {
+    let (counts, mut settings) = (survey.map(|survey| survey.counts(name)), region::of_charter(&region.charter));
+    let count = |read: fn(&RegionCounts) -> u64| counts.as_ref().map(read);
+    let awaited =
+        board.filter(|_| count(|counts| counts.tombstones) > Some(0)).and_then(|board| board.awaited.get(name));
+    if let Some(source) =
+        settings.get_mut("writer").and_then(|writer| writer.get_mut("rhai")).filter(|_| pass.administer().is_err())
+    {
+        *source = "(hidden)".into();
+    }
+    json!({
+        "name": name,
+        "type": region.kind,
+        "resolver": region.resolver.to_string(),
+        "settings": settings,
+        "entries": count(|counts| counts.entries),
+        "bytes": count(|counts| counts.bytes),
+        "invalid": count(|counts| counts.invalid),
+        "tombstones": count(|counts| counts.tombstones),
+        "tombstones_await": awaited.into_iter().flatten().collect::<Vec<_>>(),
+        "conflicts": count(|counts| counts.conflicts),
+    })
 }
 
 pub(super) async fn create(
@@ -50,10 +82,17 @@ pub(super) async fn create(
     _: Parameters<Nothing>,
     mut body: Upload,
 ) -> Result<StatusCode, Problem> {
-    let (Definition { kind, resolver }, region) = (body.arguments().await?, name(&region)?);
+    let (Definition { kind, resolver, settings }, region) = (body.arguments().await?, name(&region)?);
     let resolver = resolver.map(|choice| choice.check(None)).transpose().map_err(Problem::malformed)?;
-    let existed = site.cluster.serving()?.kind_of(region.as_str()).is_ok();
-    site.cluster.operate(Operation::CreateRegion(region, kind, resolver), false).await?;
+    let before = site.cluster.serving()?.definitions().regions.get(&region).map(|region| region.charter.clone());
+    let (existed, before) = (before.is_some(), before.unwrap_or_default());
+    let operation = if settings.is_empty() {
+        Operation::CreateRegion(region, kind, resolver)
+    } else {
+        let after = region::amended(&before, settings).map_err(Problem::malformed)?;
+        Operation::SetRegion(region, kind, resolver, [before, after.into()])
+    };
+    site.cluster.operate(operation, false).await?;
     Ok(if existed { StatusCode::OK } else { StatusCode::CREATED })
 }
 

@@ -10,6 +10,7 @@ use axum::http::{Request, StatusCode, header};
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::{Body as HttpBody, Frame, Incoming, SizeHint};
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use tidegate_event::decode_text;
 use tidegate_event::json::{self, JsonError, MAX_VALUE_BYTES};
@@ -127,6 +128,6 @@ impl Upload {
     }
 }
 
-pub(super) fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, Problem> {
+pub(super) fn parse<'a, T: Deserialize<'a>>(body: &'a [u8]) -> Result<T, Problem> {
     serde_json::from_slice(body).map_err(|cause| Problem::malformed(cause).within("the body"))
 }

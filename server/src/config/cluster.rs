@@ -32,7 +32,15 @@ pub(super) fn check(
     has_tls: bool,
 ) -> Result<(Profile, Option<ClusterPort>), Fault> {
     let name = site.as_str().parse().expect("sites and members are named alike");
-    let lone = Profile { name, address: String::new(), api: String::new(), zone: None, role: Role::Data, definitions };
+    let lone = Profile {
+        name,
+        address: String::new(),
+        api: String::new(),
+        zone: None,
+        role: Role::Data,
+        groups: BTreeSet::new(),
+        definitions,
+    };
     let Some(table) = table else { return Ok((lone, None)) };
     let policy = Policy {
         copies: table.copies.map_or(Ok(3), |copies| within(&copies, "copies", 1, MAX_COPIES as i64))? as u8,
@@ -52,6 +60,7 @@ pub(super) fn check(
         address: table.advertise.as_ref().map(check_destination).transpose()?.unwrap_or_default(),
         zone: table.zone,
         role: table.role,
+        groups: table.groups,
         definitions: Definitions { policy, ..lone.definitions },
         ..lone
     };

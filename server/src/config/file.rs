@@ -1,18 +1,19 @@
 //! The shape of the configuration file.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use bytesize::ByteSize;
 use serde::Deserialize;
-use tidegate_cluster::{RegionKind, Role, Start};
-use tidegate_event::{IndexName, ListenerName, MemberName, RegionName, SiteName, SourceName, TokenName};
+use tidegate_cluster::{Role, Start};
+use tidegate_event::{FunctionName, ListenerName, MemberName, RegionName, SiteName, SourceName, TokenName};
 use tidegate_queue::{Mode, Order};
 use toml::Spanned;
 
 use super::access::{ApiTable, ReceiverTable, TlsTable, TokenTable};
 use super::bridge::{KafkaTable, SourceTable};
-use super::{IndexChoice, ResolverChoice};
+use super::code::FunctionTable;
+use super::region::RegionTable;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -37,6 +38,8 @@ pub(super) struct File {
     pub(super) listener: BTreeMap<Spanned<ListenerName>, ListenerTable>,
     #[serde(default)]
     pub(super) source: BTreeMap<SourceName, SourceTable>,
+    #[serde(default)]
+    pub(super) function: BTreeMap<FunctionName, Spanned<FunctionTable>>,
 }
 
 #[derive(Deserialize)]
@@ -62,6 +65,8 @@ pub(super) struct ClusterTable {
     #[serde(default)]
     pub(super) role: Role,
     pub(super) zone: Option<String>,
+    #[serde(default)]
+    pub(super) groups: BTreeSet<String>,
     pub(super) recovery_delay: Option<Spanned<String>>,
     #[serde(default)]
     pub(super) auto_rebalance: bool,
@@ -72,16 +77,6 @@ pub(super) struct ClusterTable {
 pub(super) struct PartitionTable {
     pub(super) tags: Vec<Spanned<String>>,
     pub(super) members: Vec<MemberName>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a table")]
-pub(super) struct RegionTable {
-    #[serde(default, rename = "type")]
-    pub(super) kind: RegionKind,
-    pub(super) resolver: Option<Spanned<ResolverChoice>>,
-    #[serde(default)]
-    pub(super) indexes: BTreeMap<IndexName, Spanned<IndexChoice>>,
 }
 
 #[derive(Default, Deserialize)]

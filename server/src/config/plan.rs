@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 use tidegate_cluster::{Definitions, RegionDefinition, TokenDefinition};
 use tidegate_queue::{QueueDefinition, QueueKind, Regions};
 
-use super::Config;
 use super::settings::{self, Secrets};
+use super::{Config, code, region};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -56,6 +56,9 @@ impl<'a> Planner<'a> {
         let (mut next, mut wanted) = (site.clone(), file.profile.definitions.clone());
         self.regions(&mut next, &wanted);
         self.queues(&mut next, &mut wanted);
+        self.table("function", &mut next.functions, &wanted.functions, code::of_function, |_, _, now| {
+            now.is_none().then_some(Obstacle::Loss("it may have been added at run time"))
+        });
         self.access(&mut next, wanted.tokens, file);
         if file.cluster.is_some() {
             let show = |file: &tidegate_cluster::Policy| json!({ "copies": file.copies, "recovery-delay": file.recovery_delay, "auto-rebalance": file.auto_rebalance });
@@ -87,10 +90,12 @@ impl<'a> Planner<'a> {
     }
 
     fn regions(&mut self, next: &mut Definitions, wanted: &Definitions) {
-        let (mut regions, show) = (
-            wanted.regions.clone(),
-            |region: &RegionDefinition| json!({ "type": region.kind, "resolver": region.resolver }),
-        );
+        let mut regions = wanted.regions.clone();
+        let show = |region: &RegionDefinition| {
+            let mut keys = region::of_charter(&region.charter);
+            keys.extend([("type".into(), json!(region.kind)), ("resolver".into(), json!(region.resolver))]);
+            keys.into()
+        };
         for (name, region) in &mut regions {
             region.indexes = next.regions.get(name).map(|region| region.indexes.clone()).unwrap_or_default();
         }
@@ -98,6 +103,9 @@ impl<'a> Planner<'a> {
             (_, None) => Some(ENTRIES),
             (Some(was), Some(now)) if was.kind != now.kind => {
                 Some(Obstacle::Fixed("a region's type is fixed; destroy it first"))
+            }
+            (Some(was), Some(now)) if now.charter.keeps_less_than(&was.charter) => {
+                Some(Obstacle::Loss("that can expire or evict its entries"))
             }
             _ => None,
         });
@@ -234,6 +242,6 @@ fn of_member(config: &Config) -> Value {
         "tls": format!("{tls:?}"),
         "receiver.listen": receiver,
         "query": [queries.timeout.as_millis() as usize, queries.memory],
-        "cluster": format!("{:?}", (cluster, &profile.address, &profile.zone, profile.role)),
+        "cluster": format!("{:?}", (cluster, &profile.address, &profile.zone, profile.role, &profile.groups)),
     })
 }

@@ -5,6 +5,7 @@ use std::path::Path;
 use serde::Deserialize;
 use tidegate_cluster::{Definitions, SinkDefinition};
 use tidegate_conflict::Rule;
+use tidegate_script::Code;
 use toml::de::Deserializer;
 use toml::{Table, Value};
 
@@ -19,11 +20,20 @@ impl Config {
         let mut root = Value::Table(
             Table::deserialize(Deserializer::from(table)).map_err(|cause| ConfigError::whole(path, cause.message()))?,
         );
-        let Definitions { regions, listeners, sources, .. } = &config.profile.definitions;
+        let Definitions { regions, listeners, sources, functions, .. } = &config.profile.definitions;
         for (name, region) in regions {
             if let Rule::Script(source) = &region.resolver {
                 root["region"][name.as_str()]["resolver"] =
                     Table::from_iter([("rhai".into(), source[..].into())]).into();
+            }
+            if let Some(Code::Rhai(source)) = &region.charter.writer {
+                root["region"][name.as_str()]["writer"] = Table::from_iter([("rhai".into(), source[..].into())]).into();
+            }
+        }
+        for (name, function) in functions {
+            if let (Code::Rhai(source), Some(table)) = (&function.code, root["function"][name].as_table_mut()) {
+                table.remove("script");
+                table.insert("rhai".into(), source[..].into());
             }
         }
         let sinks = listeners.iter().filter_map(|(name, listener)| match &listener.sink {

@@ -1,14 +1,12 @@
 //! A region's resolver, as a file or a request spells it.
 
-use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 use tidegate_conflict::{Resolver, Rule};
-use tidegate_event::{SiteName, decode_text};
+use tidegate_event::SiteName;
 
-/// A script is part of the catalog, which every member holds and passes on.
-const MAX_SCRIPT_BYTES: usize = 64 << 10;
+use super::code;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -43,39 +41,14 @@ impl ResolverChoice {
                 return Err(format!("{path:?} is not a field; write one like \"revision\" or \"meta.revision\""));
             }
             Self::Highest(path) => Rule::Highest(path),
-            Self::Script(file) => {
-                let file = folder.ok_or("a request cannot name a file; give the script's text as `rhai`")?.join(file);
-                read(&file)
-                    .and_then(|source| script(&source))
-                    .map_err(|cause| format!("{}: {cause}", file.display()))?
-            }
+            Self::Script(file) => code::from_file(folder, &file, script)?,
             Self::Rhai(source) => script(&source)?,
             Self::Custom(name) => Rule::Custom(name),
         })
     }
 }
 
-fn read(file: &Path) -> Result<String, String> {
-    let (mut bytes, limit) = (Vec::new(), 4 * MAX_SCRIPT_BYTES);
-    let count = std::fs::File::open(file).and_then(|file| file.take(limit as u64).read_to_end(&mut bytes));
-    if count.map_err(|cause| cause.to_string())? == limit {
-        return Err(too_long());
-    }
-    let text = decode_text(&bytes).map_err(|cause| cause.to_string())?;
-    str::from_utf8(&text).map(str::to_owned).map_err(|cause| {
-        let line = 1 + text[..cause.valid_up_to()].iter().filter(|byte| **byte == b'\n').count();
-        format!("line {line} is not UTF-8; save the script as UTF-8")
-    })
-}
-
 fn script(source: &str) -> Result<Rule, String> {
-    if source.len() > MAX_SCRIPT_BYTES {
-        return Err(too_long());
-    }
-    let rule = Rule::Script(source.replace("\r\n", "\n").replace('\r', "\n"));
-    Resolver::new(&rule, |_| None).map(|_| rule).map_err(|cause| format!("the script is refused: {cause}"))
-}
-
-fn too_long() -> String {
-    "the script is over the limit of 64 KiB".into()
+    let rule = Rule::Script(code::tidy(source)?);
+    Resolver::new(&rule, |_| None).map(|_| rule).map_err(code::refused)
 }

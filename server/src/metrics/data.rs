@@ -3,20 +3,27 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use prometheus::Result;
-use tidegate_cluster::{LinkMeters, LinkNotice, QueueStatus, QueueTotals, RegionCounts, RegionTotals, Shards, Usage};
+use tidegate_cluster::{
+    Cluster, LinkMeters, LinkNotice, QueueStatus, QueueTotals, RegionCounts, RegionTotals, Shards, Usage,
+};
 use tidegate_queue::{QueueKind, QueueName, QueueState};
+use tidegate_region::Reason;
 
 use super::{Page, Reading};
 use crate::status::findings;
 
 impl Page {
-    pub(super) fn regions(&self, shards: &Shards) -> Result<()> {
-        let survey = shards.led_survey();
+    pub(super) fn regions(&self, cluster: &Cluster) -> Result<()> {
+        let (shards, survey) = (cluster.shards(), cluster.shards().led_survey());
         let regions = survey.catalog().definitions().regions.keys();
         let regions: Vec<_> =
             regions.map(|name| (name.as_str(), (survey.counts(name), shards.meters().region(name)))).collect();
-        let readings: [Reading<(RegionCounts, RegionTotals)>; 4] = [
+        let readings: [Reading<(RegionCounts, RegionTotals)>; 8] = [
             (("region_entries", "Keys that have a value."), |(counts, _)| counts.entries as f64),
+            (("region_bytes", "The length of their values."), |(counts, _)| counts.bytes as f64),
+            (("region_invalid_entries", "Keys that are kept with no value."), |(counts, _)| counts.invalid as f64),
+            (("region_expired_total", "Values that have expired."), |(_, totals)| totals.expired as f64),
+            (("region_evicted_total", "Values that eviction has destroyed."), |(_, totals)| totals.evicted as f64),
             (("region_tombstones", "Destroyed entries that are still kept."), |(counts, _)| counts.tombstones as f64),
             (("region_conflicts_total", "Concurrent writes that have met."), |(_, totals)| totals.conflicts as f64),
             (("region_resolver_failures_total", "Conflicts that the resolver failed on."), |(_, totals)| {
@@ -24,10 +31,38 @@ impl Page {
             }),
         ];
         self.add_each(readings, ["region"], regions.iter().map(|(name, figures)| ([*name], figures)))?;
+        let resident =
+            survey.catalog().definitions().regions.keys().map(|name| ([name.as_str()], cluster.resident(name) as f64));
+        self.add(("region_resident_entries", "Entries that its copies hold in memory."), ["region"], resident)?;
         let changes = regions.iter().flat_map(|(name, (_, totals))| {
             [([*name, "local"], totals.local as f64), ([*name, "remote"], totals.remote as f64)]
         });
         self.add(("region_changes_total", "Changes that have been committed."), ["region", "origin"], changes)
+    }
+
+    pub(super) fn verdicts(&self, shards: &Shards) -> Result<()> {
+        let totals = shards.meters().verdicts.lock().clone();
+        self.add(
+            ("transactions_total", "Transactions that it has had committed."),
+            [],
+            [([], totals.transactions as f64)],
+        )?;
+        self.add(
+            ("function_calls_total", "Calls that it has made, and that have succeeded."),
+            [],
+            [([], totals.calls as f64)],
+        )?;
+        let refusals = Reason::NAMES.map(|reason| ([reason], totals.refusals.get(reason).copied().unwrap_or(0) as f64));
+        self.add(
+            ("refusals_total", "Its writes, transactions and calls that have been refused."),
+            ["reason"],
+            refusals,
+        )?;
+        self.add(
+            ("locks_held", "Locks whose leases have not run out."),
+            [],
+            shards.led_locks().map(|count| ([], count as f64)),
+        )
     }
 
     pub(super) fn queues(&self, shards: &Shards, usage: &Usage) -> Result<()> {

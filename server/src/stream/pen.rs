@@ -43,7 +43,7 @@ pub(super) struct Pen {
     manner: Manner,
     pub(super) stamp: Stamp,
     pub(super) counts: StreamCounts,
-    /// Under conflation each line is a part of its own.
+    /// Under conflation, and in a transaction, each line is a part of its own.
     parts: BTreeMap<u64, Vec<u8>>,
     /// By query and key, the part of an update that nothing has followed.
     updates: HashMap<(String, String), u64>,
@@ -53,6 +53,8 @@ pub(super) struct Pen {
     pub(super) due: Option<Instant>,
     /// Of the last line.
     pub(super) id: String,
+    /// The transaction of the last event and that line's part, until it is known whether more of it follows.
+    open: Option<(u64, u64)>,
     scratch: Vec<u8>,
     /// What the queries make of a change, by their places.
     verdicts: Vec<(usize, Result<Op, QueryError>)>,
@@ -71,6 +73,7 @@ impl Pen {
             bytes,
             due,
             id: StreamId::UNFINISHED.into(),
+            open: None,
             scratch,
             verdicts,
         }
@@ -79,11 +82,20 @@ impl Pen {
     #[inline]
     pub(super) fn is_full(&self) -> bool {
         let holds = self.manner.conflates || !self.manner.batch_delay.is_zero();
-        self.lines >= self.manner.batch_size || self.bytes >= if holds { HELD_BYTES } else { PIECE_BYTES }
+        self.open.is_none()
+            && (self.lines >= self.manner.batch_size || self.bytes >= if holds { HELD_BYTES } else { PIECE_BYTES })
+    }
+
+    /// For the end of a record.
+    #[inline]
+    pub(super) fn end_transaction(&mut self) {
+        if let Some(part) = self.open.take().and_then(|(_, part)| self.parts.get_mut(&part)) {
+            Line::end_transaction(part);
+        }
     }
 
     pub(super) fn take(&mut self) -> Vec<u8> {
-        (self.updates, self.lines, self.bytes, self.due) = Default::default();
+        (self.updates, self.lines, self.bytes, self.due, self.open) = Default::default();
         let mut parts = std::mem::take(&mut self.parts).into_values();
         let first = parts.next().unwrap_or_default();
         parts.fold(first, |mut piece, part| {
@@ -139,7 +151,10 @@ impl Pen {
             let (op, error) = interest.watch.judge(context, change, entry.value());
             verdicts.extend(op.map(Ok).into_iter().chain(error.map(Err)).map(|verdict| (at, verdict)));
         }
-        let count = verdicts.len();
+        let (count, transaction) = (verdicts.len(), change.version.group.transaction());
+        if self.open.is_some_and(|(open, _)| transaction != Some(open)) && count > 0 {
+            self.end_transaction();
+        }
         for (written, (at, verdict)) in verdicts.drain(..).enumerate() {
             // Only the last line of a change passes it, so that a reader which stops between them misses none.
             place.set(lane, Position { index, within: Some(before + u32::from(written + 1 == count)) }, epoch);
@@ -162,7 +177,7 @@ impl Pen {
         entry: &Entry<'_>,
     ) {
         let (definition, key) = (&interest.watch.definition, change.version.key);
-        let value = entry.value().filter(|_| matches!(op, Op::Create | Op::Update) && !definition.is_keys_only);
+        let value = entry.value().filter(|_| op.leaves_value() && !definition.is_keys_only);
         let old = change.old.value().filter(|_| op != Op::Create && !definition.is_keys_only);
         let patch =
             old.zip(value).filter(|_| definition.has_patches).and_then(|(old, new)| json::patch_between(old, new));
@@ -176,10 +191,11 @@ impl Pen {
             line.json("old", old.filter(|_| !definition.has_patches));
             line.credit(context, change, entry, time);
         });
+        self.open = change.version.group.transaction().map(|transaction| (transaction, part));
         *match op {
             Op::Create => &mut self.counts.creates,
             Op::Update => &mut self.counts.updates,
-            Op::Destroy | Op::Expire => &mut self.counts.destroys,
+            Op::Destroy | Op::Expire | Op::Invalidate => &mut self.counts.destroys,
         } += 1;
         if self.manner.conflates {
             self.conflate(
@@ -213,7 +229,10 @@ impl Pen {
     /// Gives the line's part.
     #[inline]
     fn write(&mut self, op: &str, fields: impl FnOnce(&mut Line<'_>)) -> u64 {
-        let number = self.parts.last_key_value().map_or(0, |(last, _)| last + u64::from(self.manner.conflates));
+        let number = self
+            .parts
+            .last_key_value()
+            .map_or(0, |(last, _)| last + u64::from(self.manner.conflates || self.open.is_some()));
         let part = self.parts.entry(number).or_default();
         let start = part.len();
         self.manner.format.line(part, &self.id, op, fields);

@@ -63,6 +63,10 @@ impl Answer {
         self.headers[name].to_str().unwrap()
     }
 
+    pub(crate) fn lines(&self) -> Vec<Value> {
+        self.body.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+
     pub(crate) fn json(&self) -> Value {
         serde_json::from_str(&self.body).unwrap()
     }
@@ -291,6 +295,11 @@ impl Member {
         (answer.status == 200).then_some(answer.body)
     }
 
+    /// Posts JSON to a path after `/v1/`.
+    pub(crate) fn send(&self, path: &str, body: Value) -> Answer {
+        self.call("POST", &format!("/v1/{path}"), &[], body.to_string())
+    }
+
     pub(crate) fn post(&self, lines: impl AsRef<[u8]>) -> Answer {
         self.call("POST", "/v1/regions/r/entries", &[], lines)
     }
@@ -307,6 +316,10 @@ impl Member {
             lines.map(|mut line| (line["key"].as_str().unwrap().into(), line["value"].take())).collect();
         assert_eq!(entries.len(), answer.body.lines().count(), "a key is dumped twice");
         entries
+    }
+
+    pub(crate) fn keys(&self) -> Vec<String> {
+        self.dump().into_keys().collect()
     }
 
     pub(crate) fn watch(&self, query: &str) -> Stream {

@@ -17,7 +17,6 @@ use crate::Failure;
 /// A larger record is not kept, or it could take all of the room for dead letters.
 const KEPT_BYTES: usize = 12 << 20;
 const SHOWN_KEY_CHARS: usize = 1024;
-const PARTIAL: &str = "this site has only a part of the key's value, from a filtered link";
 
 /// A letter's body.
 #[derive(Default, Serialize, Deserialize)]
@@ -88,11 +87,11 @@ impl Sorter {
         self.letter(partition, offset, reason, Body { op: "record".into(), key, record, ..Body::default() })
     }
 
-    pub(super) fn of_partial(&self, Arrival { partition, offset, key, value, meta }: &Arrival) -> Letter {
+    pub(super) fn of_refused(&self, Arrival { partition, offset, key, value, meta }: &Arrival, reason: &str) -> Letter {
         let raw = |json: &[u8]| serde_json::from_slice(json).ok();
         let (op, key) = (if value.is_some() { "put" } else { "destroy" }.into(), Some(key.clone()));
         let (value, meta) = (value.as_deref().and_then(raw), meta.as_ref().and_then(|meta| raw(meta.as_bytes())));
-        self.letter(*partition, *offset, PARTIAL, Body { op, key, value, meta, ..Body::default() })
+        self.letter(*partition, *offset, reason, Body { op, key, value, meta, ..Body::default() })
     }
 
     /// Ids sort by offset, so that a replay keeps the order of each partition.
@@ -129,7 +128,7 @@ pub async fn replay_source(
             Context { source: Source::at(shards.site(), &definition.region), client: body.client, meta },
         )?;
         writes.push(&Write::new(&key, value.as_deref().map_or(Action::Destroy, Action::Put)));
-        Ok(matches!(shards.write(writes).await?, Verdict::Partial(_)).then(|| PARTIAL.into()))
+        Ok(if let Verdict::Refused(refusal) = shards.write(writes).await? { Some(refusal.to_string()) } else { None })
     };
     while let Some(page) = letters.next_page().await? {
         let (mut written, mut outcome) = (Vec::new(), Ok(()));

@@ -111,8 +111,9 @@ impl Feed {
                 stint.step().await;
             }
         }
+        self.pen.end_transaction();
         self.place.set(lane, Position::after(index), epoch);
-        Ok(())
+        if self.pen.is_full() { self.flush(outlet).await } else { Ok(()) }
     }
 
     #[inline]
@@ -167,6 +168,7 @@ impl Feed {
                     self.flush(outlet).await?;
                 }
             }
+            self.pen.end_transaction();
             for (lane, position, epoch) in
                 through.iter().flat_map(|through| self.lanes_behind(through)).collect::<Vec<_>>()
             {

@@ -18,11 +18,11 @@ thread_local! {
 }
 
 /// An error if this thread's script has used up its steps, whatever it has made of that.
-pub(super) fn check_steps() -> Outcome {
+pub(crate) fn check_steps() -> Outcome {
     if STEPS.get() > MAX_STEPS { Err("it takes more than 100,000 steps".into()) } else { Ok(()) }
 }
 
-pub(super) fn engine() -> Engine {
+pub(crate) fn engine() -> Engine {
     let mut engine = Engine::new();
     // Rhai's own limits differ between debug and release builds.
     (engine.set_max_call_levels(64).set_max_expr_depths(64, 64))
@@ -50,7 +50,7 @@ pub(super) fn engine() -> Engine {
 }
 
 fn refuse(function: &str) -> Outcome {
-    Err(format!("a resolver cannot use {function}").into())
+    Err(format!("a script cannot use {function}").into())
 }
 
 /// Rhai's own makes the result before it checks the size.

@@ -1,0 +1,156 @@
+//! Deciding what must be made as a whole: a transaction, or a function's call with its writes.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use tidegate_event::json::MAX_VALUE_BYTES;
+use tidegate_event::{Context, Entry, Group, RegionName, Source, Time, check_key, colocation};
+use tidegate_region::{Action, Author, Draft, MAX_TRANSACTION_OPS, Reason, Request, StoreError, Verdict, Write};
+use tidegate_script::{Code, Invocation, Workspace};
+
+use super::State;
+use crate::{Catalog, Commission, Rights, ShardId, id};
+
+/// The entries that a call can reach.
+struct Desk<'a> {
+    state: &'a State,
+    draft: &'a Draft,
+    catalog: &'a Catalog,
+    now: Time,
+    region: &'a str,
+    /// The call's keys, by their colocation.
+    keys: BTreeSet<(&'a str, &'a str)>,
+    rights: &'a Rights,
+    written: BTreeMap<(RegionName, String), Option<Vec<u8>>>,
+    bytes: usize,
+    /// What the caller's token has been found not to allow. The call fails, even if the function goes on.
+    trespass: Option<String>,
+}
+
+impl State {
+    pub(super) fn transact(
+        &self,
+        draft: &mut Draft,
+        author: Author<'_>,
+        request: &Request,
+    ) -> Result<Verdict, StoreError> {
+        let writes = request.runs().flat_map(|run| run.items().map(|write| write.map(|write| (&run.context, write))));
+        let mut writes: Vec<_> = writes.collect::<Result<_, _>>()?;
+        join(&mut writes);
+        draft.transact(&self.store, author, |region| self.terms(region), &writes, &request.fences)
+    }
+
+    pub(super) fn call(
+        &self,
+        draft: &mut Draft,
+        author: Author<'_>,
+        commission: &Commission,
+        request: &Request,
+        is_repeated: bool,
+    ) -> Result<Verdict, StoreError> {
+        let Some(run) = request.runs().next() else { return Ok(Verdict::Returned(Vec::new())) };
+        let keys: Vec<_> =
+            run.items().map(|write| write.map(|write: Write<'_>| write.key.to_owned())).collect::<Result<_, _>>()?;
+        let (catalog, region) = (self.surroundings.catalog(), run.context.source.region.as_str());
+        let mut desk = Desk {
+            state: self,
+            draft,
+            catalog: &catalog,
+            now: author.wall,
+            region,
+            keys: keys.iter().map(|key| (colocation(key), &key[..])).collect(),
+            rights: &commission.rights,
+            written: BTreeMap::new(),
+            bytes: 0,
+            trespass: None,
+        };
+        let outcome =
+            catalog.function(&commission.function).map_err(|cause| cause.to_string()).and_then(|definition| {
+                // A script does nothing but write, and an attempt that had written would have left its receipt.
+                if is_repeated && !definition.is_idempotent && matches!(definition.code, Code::Custom(_)) {
+                    return Err(
+                        "a shard has changed its leader; the function is not idempotent, and may have run".into()
+                    );
+                }
+                let member = catalog.name_of(self.surroundings.member).map_or("", |name| name.as_str());
+                let is_repeated = is_repeated || commission.is_repeated;
+                let invocation =
+                    Invocation { args: &commission.args, region: Some(region), keys: &keys, member, is_repeated };
+                invocation.run(&*self.surroundings.programs.function(&definition.code)?, Some(&mut desk))
+            });
+        let Desk { written, trespass, .. } = desk;
+        draft.count_code();
+        let results = match (trespass, outcome) {
+            (Some(trespass), _) => return Ok(Reason::Forbidden(trespass).at("", 0)),
+            (None, Err(cause)) => return Ok(Reason::Failed(cause).at("", 0)),
+            (None, Ok(results)) => results,
+        };
+        let contexts: BTreeMap<_, _> = written
+            .keys()
+            .map(|(region, _)| (region, Context { source: Source::at(author.site, region), ..run.context.clone() }))
+            .collect();
+        let mut writes: Vec<_> = written
+            .iter()
+            .map(|((region, key), value)| {
+                (&contexts[region], Write::new(key, value.as_deref().map_or(Action::Destroy, Action::Put)))
+            })
+            .collect();
+        // Other sites have other shards, so only colocated writes can be one transaction there.
+        let unit = |(_, write): &(_, Write<'_>)| {
+            if self.id == ShardId::CATALOG { String::new() } else { colocation(write.key).into() }
+        };
+        writes.sort_by_cached_key(unit);
+        writes.chunk_by_mut(|a, b| unit(a) == unit(b)).filter(|unit| unit.len() > 1).for_each(join);
+        Ok(match draft.transact(&self.store, author, |region| self.terms(region), &writes, &request.fences)? {
+            Verdict::Committed(_) => Verdict::Returned(results),
+            refusal => refusal,
+        })
+    }
+}
+
+/// Makes the writes one transaction. The draft finds out which is the last to change anything.
+fn join(writes: &mut [(&Context, Write<'_>)]) {
+    let group = Group::Part(id::random().max(1));
+    writes.iter_mut().for_each(|(_, write)| write.group = group);
+}
+
+impl Desk<'_> {
+    fn reach(&mut self, region: &str, key: &str, writes: bool) -> Result<(RegionName, String), String> {
+        if self.rights.0.as_ref().is_some_and(|(read, write)| !if writes { write } else { read }.covers(region)) {
+            let deed = if writes { "write" } else { "read" };
+            return Err(self.trespass.insert(format!("the caller's token may not {deed} region {region:?}")).clone());
+        }
+        check_key(key).map_err(|cause| cause.to_string())?;
+        let near = self.keys.range((colocation(key), "")..).next().or(self.keys.first());
+        self.catalog.check_colocated([(self.region, near.map_or("", |(_, key)| key)), (region, key)])?;
+        Ok((region.parse().map_err(|cause| format!("{cause}"))?, key.into()))
+    }
+}
+
+impl Workspace for Desk<'_> {
+    fn get(&mut self, region: &str, key: &str) -> Result<Option<String>, String> {
+        let (place, text) =
+            (self.reach(region, key, false)?, |value: &[u8]| String::from_utf8_lossy(value).into_owned());
+        if let Some(own) = self.written.get(&place) {
+            return Ok(own.as_deref().map(text));
+        }
+        let read = || {
+            let entry = self.draft.entry(&self.state.store, &place.0, key)?.unwrap_or_default();
+            let is_idle = self.state.is_idle(&place.0, key, self.now)?;
+            Ok(Entry::live_value_of(&entry, self.now)?.filter(|_| !is_idle).map(text))
+        };
+        read().map_err(|fault: StoreError| fault.to_string())
+    }
+
+    fn set(&mut self, region: &str, key: &str, value: Option<Vec<u8>>) -> Result<(), String> {
+        let (place, length) =
+            (self.reach(region, key, true)?, |value: &Option<Vec<u8>>| value.as_ref().map_or(0, Vec::len));
+        let bytes = self.bytes + length(&value) - self.written.get(&place).map_or(0, length);
+        if bytes > MAX_VALUE_BYTES || (self.written.len() == MAX_TRANSACTION_OPS && !self.written.contains_key(&place))
+        {
+            return Err("the writes of one call are over the limit of 10,000, or of 8 MiB".into());
+        }
+        self.bytes = bytes;
+        self.written.insert(place, value);
+        Ok(())
+    }
+}
