@@ -23,10 +23,15 @@ pub(crate) struct Site {
 
 impl Site {
     pub(crate) fn start(name: &str, tables: &str) -> Result<Self> {
+        Self::start_with(name, "", tables)
+    }
+
+    /// `keys` are those of `[site]`, written like `site.shards = 1`.
+    pub(crate) fn start_with(name: &str, keys: &str, tables: &str) -> Result<Self> {
         let folder = tempfile::tempdir()?;
         let (file, ports) =
             (folder.path().join("tidegate.toml"), "api.listen = '127.0.0.1:0'\nreceiver.listen = '127.0.0.1:0'");
-        std::fs::write(&file, format!("site.name = '{name}'\n{ports}\n[region.{REGION}]\n{tables}"))?;
+        std::fs::write(&file, format!("site.name = '{name}'\n{keys}\n{ports}\n[region.{REGION}]\n{tables}"))?;
         let mut command = Command::new(env!("CARGO_BIN_EXE_tidegate"));
         let mut process =
             command.arg("serve").arg("--config").arg(file).env("RUST_LOG", "error").stdout(Stdio::piped()).spawn()?;

@@ -367,7 +367,7 @@ mod tests {
     #[test]
     fn an_entry_encodes_as_documented() {
         let dot = [&[0, 0, 1, 0, 0, 0, 0, 0][..], &[1, b'a'], &[9, 0, 0, 0, 0, 0, 0, 0]].concat();
-        let expected = [&[0, 1][..], &dot, &[1, 1, b'7'], &[0, 0], &[0]].concat();
+        let expected = [&[0, 1, 0, 0][..], &dot, &[1, 1, b'7'], &[0, 0], &[0]].concat();
         assert_eq!(codec::encode(&written("a", 1, "7")), expected);
         assert_eq!(Entry::decode(&expected).unwrap(), written("a", 1, "7"));
         assert!(Entry::is_plain(&expected) && !Entry::is_plain(&codec::encode(&Entry::without([]))));

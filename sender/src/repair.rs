@@ -76,10 +76,7 @@ impl Repair {
             parcels[0].send(peer).await?;
             theirs = compare(peer, region).await?;
         }
-        let (is_wanted, ours) = (
-            theirs.is_some(),
-            Past { learned, settled, cleared, evicted: survey.unvouched(region), ..Past::default() },
-        );
+        let (is_wanted, ours) = (theirs.is_some(), Past { learned, settled, cleared, ..Past::default() });
         let (loan, sight) = match sender.is_filtered() {
             true => (
                 Some(Loan::new(shards, &shards.board().await?.atlas, &sender.site, region)),
@@ -127,6 +124,7 @@ impl Repair {
             return Ok(None);
         }
         let outlines = self.outlines(peer).await?;
+        self.judge.ours.evicted = self.ours.unvouched(&self.region).await?;
         let (mut found, mut keys) = (Vec::new(), Vec::new());
         for (key, (ours, theirs)) in &outlines {
             self.judge.note_gaps(ours.as_ref(), theirs.as_deref(), &mut self.gaps)?;
@@ -217,10 +215,12 @@ impl Repair {
     async fn mend(&mut self, peer: &mut Peer, mut keys: &[&str], outlines: &Outlines) -> Result<(), LinkError> {
         while !keys.is_empty() {
             let (count, found) = self.ours.entries(keys).await?;
+            self.judge.ours.evicted = self.ours.unvouched(&self.region).await?;
             let (mut found, (answered, rest)) = (found.iter().peekable(), keys.split_at(count));
             let mut remedies = Vec::new();
             for key in answered {
                 let (ours, theirs) = (found.next_if(|stored| stored.key == *key), outlines[*key].1.as_deref());
+                self.judge.note_gaps(ours, theirs, &mut self.gaps)?;
                 remedies.extend(self.judge.rule(ours, theirs)?.map(|remedy| (*key, remedy)));
             }
             let joined =

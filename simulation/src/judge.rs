@@ -9,7 +9,7 @@ use tidegate_conflict::{Resolution, Resolver};
 use tidegate_event::{Body, CLEAR_KEY, Change, Dot, Entry, Epoch, Sibling, Time, codec};
 use tidegate_query::{Lens, LensDefinition};
 
-use crate::plan::{name, region};
+use crate::plan::{CACHED, name, region};
 use crate::world::World;
 
 /// A write, by the order in which they were made.
@@ -95,6 +95,9 @@ impl Judge {
         if let Some(lens) = &world.plan.outpost {
             Self::check_outpost(world, lens, &lives[0])?;
         }
+        if world.plan.has_cache {
+            Self::check_cache(world, &lives[0])?;
+        }
         if !world.plan.is_wild && world.plan.is_connected() {
             let resolver = Resolver::new(&world.plan.resolver, |_| None).map_err(anyhow::Error::msg)?;
             for key in &world.plan.keys {
@@ -138,6 +141,22 @@ impl Judge {
         Ok(())
     }
 
+    /// It is within its bound, holds nothing that is out of date, and keeps no trace of the rest.
+    fn check_cache(world: &World, origin: &BTreeMap<String, Life>) -> Result<()> {
+        let rows = world.sites[world.plan.sites].running.as_ref().context("the cache is down")?.site.rows(&region())?;
+        ensure!(rows.len() as u64 <= CACHED, "the cache has {} rows", rows.len());
+        for row in &rows {
+            let value = origin.get(row.name()).and_then(|life| life.value.as_deref());
+            ensure!(
+                value.is_some() && Entry::value_of(row.contents())? == value,
+                "the cache has {} as {:?}",
+                row.name(),
+                Entry::decode(row.contents())?.outline()
+            );
+        }
+        Ok(())
+    }
+
     /// Of one key, at a site and at one that it reaches.
     fn compare(&self, source: &Life, target: &Life, is_mutual: bool) -> Result<()> {
         ensure!(!is_mutual || source.value == target.value, "the sites differ");
@@ -164,6 +183,7 @@ impl Judge {
         let mut siblings =
             last.map(|(_, write)| codec::decode(&write.sibling)).collect::<Result<Vec<Sibling<'_>>, _>>()?;
         siblings.sort_by_key(|write| write.dot);
+        siblings.iter_mut().for_each(|write| *write = write.aged(Time::MAX));
         let resolution =
             if siblings.len() > 1 { resolver.resolve(key, &siblings).resolution } else { Resolution::Candidate(0) };
         Ok(match resolution {

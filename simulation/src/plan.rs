@@ -9,11 +9,14 @@ use tidegate_conflict::Rule;
 use tidegate_event::{RegionName, SiteName};
 use tidegate_query::LensDefinition;
 use tidegate_queue::{Lanes, Mode, Order, QueueDefinition};
+use tidegate_region::{Charter, Eviction, Ranking};
 
 const SCRIPT: &str = "fn resolve(key, candidates) {
     if candidates.len() > 2 { throw \"too many\" }
     if candidates[0].destroyed || candidates[1].destroyed { candidates[0] } else { #{ value: candidates.map(|c| c.time) } }
 }";
+
+pub(crate) const CACHED: u64 = 2;
 
 #[derive(Debug)]
 pub(crate) struct Plan {
@@ -27,6 +30,10 @@ pub(crate) struct Plan {
     pub(crate) is_padded: bool,
     /// One more site, which writes nothing, and which the first feeds through this lens. It may have a link back.
     pub(crate) outpost: Option<LensDefinition>,
+    /// Whether that site is a cache instead, linked both ways with the first and the last. The others must not notice.
+    pub(crate) has_cache: bool,
+    /// Whether some writes have a time to live. Clocks then stay within a second or two, since each site goes by its own.
+    pub(crate) is_mortal: bool,
 }
 
 pub(crate) fn region() -> RegionName {
@@ -67,7 +74,22 @@ impl Plan {
             links.insert((0, sites));
             links.extend(dice.bool().then_some((sites, 0)));
         }
-        Self { sites, links, resolver, keys, is_wild, is_padded: dice.bool(), outpost }
+        let mut plan = Self {
+            sites,
+            links,
+            resolver,
+            keys,
+            is_wild,
+            is_padded: dice.bool(),
+            outpost,
+            has_cache: false,
+            is_mortal: dice.u8(..4) == 0,
+        };
+        plan.has_cache = !is_wild && plan.outpost.is_none() && plan.is_connected() && dice.bool();
+        if plan.has_cache {
+            plan.links.extend([0, last].into_iter().flat_map(|site| [(site, sites), (sites, site)]));
+        }
+        plan
     }
 
     pub(crate) fn draw_lens(dice: &mut Rng) -> LensDefinition {
@@ -76,9 +98,9 @@ impl Plan {
         LensDefinition { condition, select, ..LensDefinition::default() }
     }
 
-    /// With the outpost.
+    /// With the outpost or the cache.
     pub(crate) fn all_sites(&self) -> usize {
-        self.sites + usize::from(self.outpost.is_some())
+        self.sites + usize::from(self.outpost.is_some() || self.has_cache)
     }
 
     pub(crate) fn draw_resolver(dice: &mut Rng) -> Rule {
@@ -110,9 +132,14 @@ impl Plan {
                 },
             )
         });
-        let regions =
-            [(region(), RegionDefinition { kind, resolver: self.resolver.clone(), ..RegionDefinition::default() })]
-                .into();
+        let bound = Eviction { ranking: Ranking::Lru, max_entries: Some(CACHED), max_bytes: None, destroys: true };
+        let charter =
+            Charter { eviction: (self.has_cache && site == self.sites).then_some(bound), ..Charter::default() }.into();
+        let regions = [(
+            region(),
+            RegionDefinition { kind, resolver: self.resolver.clone(), charter, ..RegionDefinition::default() },
+        )]
+        .into();
         Definitions { regions, senders: senders.collect(), partitions, ..Definitions::default() }
     }
 

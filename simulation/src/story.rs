@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use tidegate_cluster::{Operation, Writes};
 use tidegate_event::{Context, Source};
-use tidegate_region::{Action, Write};
+use tidegate_region::{Action, Ttl, Write};
 use tokio::time::{Instant, sleep};
 
 use crate::Outcome;
@@ -55,7 +55,7 @@ impl Story {
                 55..72 => self.trouble_link(),
                 72..90 => self.trouble_site(site).await?,
                 _ if self.world.plan.is_wild => self.lose_something(site).await?,
-                _ if self.world.plan.outpost.is_some() => self.trouble_outpost().await?,
+                _ if self.world.plan.all_sites() > self.world.plan.sites => self.trouble_outpost().await?,
                 _ => {}
             }
         }
@@ -85,9 +85,12 @@ impl Story {
             4..6 => (Action::Patch(value.as_bytes()), format!("patches {key} with {value}")),
             _ => (Action::Destroy, format!("destroys {key}")),
         };
+        let ttl = (plan.is_mortal && action != Action::Destroy && dice.bool())
+            .then(|| Duration::from_millis(dice.u64(1..5000)));
+        let text = ttl.map(|ttl| format!("{text} for {ttl:?}")).unwrap_or(text);
         let (Some(running), mut writes) = (&sites[site].running, Writes::default()) else { return Ok(()) };
         if writes.enter(&running.shards.catalog(), Context::of(Source::at(&name(site), &region()))).is_ok() {
-            writes.push(&Write::new(&key, action));
+            writes.push(&Write { ttl: ttl.map(Ttl::For), ..Write::new(&key, action) });
             running.shards.write(writes).await?;
             self.judge.read(site, &sites[site].image())?;
             self.say(format!("{} {text}", name(site)));
@@ -120,6 +123,7 @@ impl Story {
             (Some(running), 4 | 5) => ("overflows", running.overflow()),
             (_, 6) => {
                 let skew = [-HOUR_MILLIS, -900, 0, 900, HOUR_MILLIS][self.world.dice.usize(..5)];
+                let skew = if self.world.plan.is_mortal { skew.clamp(-900, 900) } else { skew };
                 ("has its clock set", self.world.sites[site].clock.skew_millis.store(skew, Ordering::Relaxed))
             }
             (Some(running), _) => ("is backed up", self.world.sites[site].backups.push(running.image())),
@@ -131,7 +135,7 @@ impl Story {
     async fn trouble_outpost(&mut self) -> Result<()> {
         let outpost = self.world.plan.sites;
         match (self.world.dice.u8(..8), &self.world.sites[0].running) {
-            (0 | 1, Some(origin)) => {
+            (0 | 1, Some(origin)) if !self.world.plan.has_cache => {
                 let (lens, sender) = (Plan::draw_lens(&mut self.world.dice), name(outpost).to_string());
                 let mut definition = origin.shards.sender(&sender)?;
                 definition.queue.lens = lens.clone();

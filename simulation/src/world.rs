@@ -68,6 +68,12 @@ impl World {
         let (shards, mut tasks) = (site.shards(), JoinSet::new());
         tasks.spawn(tidegate_sender::run(shards.clone(), self.network.dialler(number)));
         tasks.spawn(shards.clone().curate());
+        if self.plan.is_mortal {
+            tasks.spawn(shards.clone().expire());
+        }
+        if self.plan.has_cache && number == self.plan.sites {
+            tasks.spawn(shards.clone().evict());
+        }
         self.network.attach(number, Some(Receiver::new(shards.clone())));
         *idle = Some(Running { site, shards, tasks });
         Ok(())

@@ -10,7 +10,7 @@ fn a_region_is_created_listed_and_destroyed_and_comes_back_empty() {
     let (region, entry) = ("/v1/regions/sales%2Feu", "/v1/regions/sales%2Feu/entries/k");
     assert_eq!([""; 2].map(|body| a.call("PUT", region, &[], body).status), [201, 200]);
     a.call("PUT", region, &[], r#"{"type":"replicate"}"#).assert_problem(409, "with type partition");
-    a.call("PUT", region, &[], r#"{"kind":1}"#).assert_problem(400, "unknown field `kind`");
+    a.call("PUT", region, &[], r#"{"kind":1}"#).assert_problem(400, "unknown key `kind`");
     a.call("PUT", "/v1/regions/a%20b", &[], "").assert_problem(400, "not a valid region name");
     a.run(&["region", "create", "prices", "--type", "replicate"]).unwrap();
     a.call("PUT", entry, &[], "1");

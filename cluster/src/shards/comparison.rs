@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use futures_util::future::try_join_all;
-use tidegate_event::{BUCKETS, Branch, Digests, FAN_OUT, LEAVES_PER_BUCKET, Leaf, RegionName};
+use tidegate_event::{BUCKETS, Branch, Digests, FAN_OUT, LEAVES_PER_BUCKET, Leaf, Marks, RegionName};
 use tidegate_queue::Regions;
 
 use super::{Shards, Survey};
@@ -98,6 +98,20 @@ impl Comparison {
         let shard = self.catalog.shard_of(self.kind, key);
         let question = Question::Kin(self.frozen[&shard].clone(), regions.clone(), key.into());
         unpack!(self.shards.ask(shard, question).await?, Answer::Kin(kin) => kin)
+    }
+
+    /// The writes whose absence from what has been read so far proves nothing. Entries are evicted during a comparison too.
+    pub async fn unvouched(&self, region: &RegionName) -> Result<Marks, ShardError> {
+        let survey = self.shards.survey().await?;
+        let is_intact = self
+            .frozen
+            .iter()
+            .all(|(id, frozen)| survey.shards.get(id).is_some_and(|shard| shard.epoch == frozen.epoch));
+        if is_intact && survey.catalog.kind_of(region.as_str()).is_ok() {
+            Ok(survey.unvouched(region))
+        } else {
+            Err(ShardError::Overtaken)
+        }
     }
 
     /// Whether all of its keys are kin.

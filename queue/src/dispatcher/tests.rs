@@ -63,7 +63,15 @@ impl Rig {
         let mut rig = Self::new(&definition, 0, 1);
         for keys in records {
             let changes = keys.char_indices().filter(|(_, key)| *key != '+');
-            let group = |at: usize| if keys[at + 1..].starts_with('+') { Group::Part(1) } else { Group::Alone };
+            let group = |at: usize| {
+                if keys[at + 1..].starts_with('+') {
+                    Group::Part(1)
+                } else if keys[..at].ends_with('+') {
+                    Group::Last(1)
+                } else {
+                    Group::Alone
+                }
+            };
             rig.commit(0, changes.map(|(at, key)| (key, Op::Update, group(at))));
         }
         rig

@@ -30,7 +30,7 @@ impl Lack {
 }
 
 pub(super) struct Judge {
-    /// As of the survey, so no later than any entry that is read.
+    /// As of the survey, so no later than any entry that is read; but its evicted marks are no earlier than any.
     pub(super) ours: Past,
     pub(super) theirs: Past,
     pub(super) trusts_queue: bool,
