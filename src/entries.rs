@@ -111,8 +111,8 @@ pub(crate) async fn keys(
 }
 
 pub(crate) async fn transact(client: &Client, output: Output, file: &Path) -> anyhow::Result<()> {
-    let transaction: Transaction =
-        serde_json::from_str(&input::text(file)?).with_context(|| file.display().to_string())?;
+    let transaction: Transaction = serde_json::from_str(&input::text(file)?)
+        .with_context(|| format!("{} is not a transaction like {{\"ops\":[…]}}", file.display()))?;
     Ok(output.either("Committed.", &json!({ "etags": client.commit(&transaction).await? }))?)
 }
 

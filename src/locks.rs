@@ -11,7 +11,7 @@ use crate::output::{Output, say, table};
 pub(crate) enum Command {
     /// Take a named lock, or that of a region or a key, and print its token
     Take {
-        #[arg(required_unless_present = "region", conflicts_with_all = ["region", "key"])]
+        #[arg(required_unless_present_any = ["region", "key"], conflicts_with_all = ["region", "key"])]
         name: Option<String>,
         #[arg(long)]
         region: Option<String>,

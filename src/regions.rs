@@ -108,6 +108,10 @@ pub(crate) async fn run(client: &Client, output: Output, command: Command) -> an
                 force || is_empty(client, &name).await?,
                 "region {name} holds entries; add --force to remove them, at other sites too"
             );
+            ensure!(
+                force || !sheds(&find(client, &name).await?),
+                "other sites may hold entries of region {name} that this one has given up; add --force to remove them there"
+            );
             client.clear(&name).await?;
             output.either(format!("The region {name} is cleared."), &json!({ "cleared": name }))?;
         }
@@ -145,7 +149,9 @@ fn changes(settings: &[String], mut eviction: Option<Value>) -> anyhow::Result<M
         };
         let (key, value) = match key.split_once('.') {
             Some(("writer", _)) if value.is_null() => ("writer", value),
-            Some(("writer", "script")) => ("writer", json!({ "rhai": input::text(text.as_ref())? })),
+            _ if matches!(key, "writer" | "writer.script") && !value.is_null() => {
+                ("writer", json!({ "rhai": input::text(text.as_ref())? }))
+            }
             Some(("eviction", inner)) => {
                 let mut table: Map<_, _> =
                     eviction.and_then(|table| serde_json::from_value(table).ok()).unwrap_or_default();
@@ -181,7 +187,13 @@ async fn find(client: &Client, name: &str) -> anyhow::Result<Region> {
 }
 
 async fn is_empty(client: &Client, name: &str) -> anyhow::Result<bool> {
-    Ok(find(client, name).await?.entries.context("some shard cannot be reached")? == 0)
+    let Region { entries, invalid, .. } = find(client, name).await?;
+    Ok(entries.zip(invalid).context("some shard cannot be reached")? == (0, 0))
+}
+
+fn sheds(Region { settings, .. }: &Region) -> bool {
+    ["idle-timeout", "region-ttl", "region-idle-timeout", "keep-entries"].iter().any(|key| settings.contains_key(*key))
+        || settings.get("eviction").is_some_and(|eviction| eviction["action"] == "destroy")
 }
 
 fn row(region: Region) -> [String; 7] {

@@ -163,12 +163,9 @@ impl State {
     }
 
     pub(crate) fn terms(&self, region: &RegionName) -> Terms {
-        let (history, locks) = {
-            let ledger = self.ledger();
-            (ledger.histories.get(region).cloned().unwrap_or_default(), ledger.locks.clone())
-        };
+        let history = self.ledger().histories.get(region).cloned().unwrap_or_default();
         let charter = self.surroundings.charter(region);
         let writer = charter.writer.as_ref().map(|code| self.surroundings.programs.writer(code));
-        Terms { history, resolver: self.surroundings.resolver(region), writer, charter, locks }
+        Terms { history, resolver: self.surroundings.resolver(region), writer, charter, locks: self.locks() }
     }
 }

@@ -19,13 +19,15 @@ pub fn merge<'a>(ours: Option<&Entry<'a>>, theirs: &Entry<'a>, past: &Past) -> O
         (theirs.holds(write.dot) || !theirs.covers(write.dot)) && !past.cleared.covers(write.dot)
     };
     let mut siblings: Siblings<'a> = theirs.siblings.iter().filter(|write| is_new(write.dot)).copied().collect();
+    let was_evicted = |write: &&Sibling<'_>| past.was_evicted(write.dot) && !is_named(write.dot);
     let fuller = |write: &Sibling<'a>| {
         *theirs.sibling(write.dot).filter(|theirs| theirs.extent.rank() > write.extent.rank()).unwrap_or(write)
     };
     if siblings.is_empty() && held.iter().all(|write| stays(&write) && fuller(write).extent == write.extent) {
         let is_turned_away =
             |write: &Sibling<'_>| !is_named(write.dot) && past.is_over(write.dot) && !past.cleared.covers(write.dot);
-        if !theirs.siblings.iter().any(is_turned_away) && !theirs.replaced.iter().any(is_new) {
+        let has_news = theirs.siblings.iter().any(is_turned_away) || theirs.replaced.iter().any(is_new);
+        if !has_news || theirs.siblings.iter().any(|write| was_evicted(&write)) {
             return None;
         }
         siblings.extend_from_slice(held);
@@ -33,11 +35,7 @@ pub fn merge<'a>(ours: Option<&Entry<'a>>, theirs: &Entry<'a>, past: &Past) -> O
         siblings.extend(held.iter().filter(stays).map(fuller));
     }
     // The result would name a write that was only evicted as replaced, so it takes that in again.
-    let was_evicted =
-        |write: &&Sibling<'_>| past.has_seen(write.dot) && !past.is_over(write.dot) && !is_named(write.dot);
-    if !past.evicted.is_empty() {
-        siblings.extend(theirs.siblings.iter().filter(was_evicted).copied());
-    }
+    siblings.extend(theirs.siblings.iter().filter(was_evicted).copied());
     #[cfg(feature = "simulation")]
     if crate::sabotage::Sabotage::DiscardLosers.is_planted() {
         siblings = siblings.into_iter().max_by_key(|write| write.dot).into_iter().collect();

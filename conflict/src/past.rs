@@ -42,7 +42,13 @@ impl Past {
     /// Whether the write, if the shard does not hold it, is known to have been replaced or destroyed.
     #[inline]
     pub fn is_over(&self, dot: Dot<'_>) -> bool {
-        self.has_seen(dot) && (!self.evicted.covers(dot) || self.cleared.covers(dot))
+        self.has_seen(dot) && !self.was_evicted(dot)
+    }
+
+    /// Whether the write, if the shard does not hold it, may only have been evicted.
+    #[inline]
+    pub fn was_evicted(&self, dot: Dot<'_>) -> bool {
+        self.evicted.covers(dot) && !self.cleared.covers(dot)
     }
 
     /// A settled tombstone counts as absent. It is kept only so that a new write can name it as replaced, for the

@@ -50,6 +50,8 @@ pub struct Lease {
     /// Drawn by whoever has asked, so that asking again gives the same lease.
     pub claim: u64,
     pub holder: Option<String>,
+    /// Of the site. One that is restored or recovered has another, and none of the former leases.
+    pub founding: u64,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -57,6 +59,7 @@ pub struct Locks {
     leases: BTreeMap<u64, Lease>,
     tokens: BTreeMap<LockName, u64>,
     pub last_token: u64,
+    pub founding: u64,
 }
 
 impl Locks {
@@ -79,6 +82,9 @@ impl Locks {
 
     /// A lease ends the earlier ones that it excludes, whatever this shard's clock says of them.
     pub fn enter(&mut self, lease: Lease, now: Time) {
+        if self.founding != lease.founding {
+            *self = Self { founding: lease.founding, ..Self::default() };
+        }
         if self.leases.range(lease.token + 1..).any(|(_, later)| later.name.excludes(&lease.name)) {
             return;
         }
@@ -111,6 +117,7 @@ mod tests {
             until: Time::MAX,
             claim: 0,
             holder: None,
+            founding: 0,
         };
         for leases in [[lease(1, Some("k")), lease(2, None)], [lease(2, None), lease(1, Some("k"))]] {
             let mut locks = Locks::default();

@@ -81,7 +81,8 @@ pub(crate) fn thrown(error: &EvalAltResult) -> Failure {
 }
 
 pub(crate) fn from_json(text: Option<&str>) -> Result<Dynamic, Failure> {
-    Ok(serde_json::from_str(text.unwrap_or("null"))?)
+    serde_json::from_str(text.unwrap_or("null"))
+        .map_err(|cause| format!("a script cannot be given this value: {cause}").into())
 }
 
 pub(crate) fn to_json(value: &Dynamic) -> Result<String, Failure> {

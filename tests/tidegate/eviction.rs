@@ -109,7 +109,10 @@ fn a_region_that_keeps_nothing_passes_every_event_on() {
         [ops(&events.take(4)), ops(&hook.events())],
         [["create {t}x", "create {t}x", "create {t}y", "destroy {t}y"]; 2]
     );
-    assert_eq!((a.keys().len(), b.keys().len()), (0, 0));
+    a.command("invalidate r {t}x");
+    wait_for("the invalidation arrives", || c.region()["invalid"] == 1);
+    assert_eq!([&a, &b].map(|hub| hub.command("keys r").len()), [0, 0]);
+    assert!(a.run(&["region", "clear", "r"]).unwrap_err().contains("other sites may hold"));
 }
 
 #[test]

@@ -96,3 +96,24 @@ fn those_who_take_turns_by_a_lock_lose_no_update() {
     std::thread::scope(|scope| (0..4).for_each(|_| drop(scope.spawn(|| (0..10).for_each(|_| increment())))));
     assert_eq!(a.get("count").unwrap(), "40");
 }
+
+#[test]
+fn a_restored_site_has_no_leases_and_nothing_takes_a_token_that_it_does_not_check() {
+    let [mut a] = linked("[function.f]\nrhai = 'fn run(keys, args) { 1 }'", "");
+    let token = take(&a, json!({ "name": "job" }));
+    a.command("backup copy");
+    a.kill();
+    std::fs::remove_dir_all(a.path("data")).unwrap();
+    a.run_with_config("restore copy --config tidegate.toml").unwrap();
+    a.start();
+    fenced(&a, "k", &token).assert_problem(409, "fenced off");
+    for (line, cause) in [
+        ("function run f --region r --key k", "fenced off"),
+        ("region clear r", "cannot be fenced"),
+        ("region destroy r", "cannot be fenced"),
+    ] {
+        let error = a.run(&Vec::from_iter(line.split(' ').chain(["--fence", &token]))).unwrap_err();
+        assert!(error.contains(cause), "{error}");
+    }
+    assert!(take(&a, json!({ "name": "job" })) > token);
+}

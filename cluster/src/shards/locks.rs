@@ -73,7 +73,7 @@ impl Shards {
     /// How many are held, if this member leads the catalog.
     pub fn led_locks(&self) -> Option<usize> {
         let (_, led) = self.heeded().into_iter().find(|(_, led)| led.state().id == ShardId::CATALOG)?;
-        Some(led.state().ledger().locks.held(self.wall()).count())
+        Some(led.state().locks().held(self.wall()).count())
     }
 
     async fn leases(&self, query: LockQuery) -> Result<Vec<Lease>, ShardError> {

@@ -100,6 +100,12 @@ impl State {
         };
         writes.sort_by_cached_key(unit);
         writes.chunk_by_mut(|a, b| unit(a) == unit(b)).filter(|unit| unit.len() > 1).for_each(join);
+        // The tokens of locks count even if it has written nothing.
+        writes.extend(
+            keys.first()
+                .filter(|_| !request.fences.is_empty())
+                .map(|key| (&run.context, Write::new(key, Action::Check))),
+        );
         Ok(match draft.transact(&self.store, author, |region| self.terms(region), &writes, &request.fences)? {
             Verdict::Committed(_) => Verdict::Returned(results),
             refusal => refusal,

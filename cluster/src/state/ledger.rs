@@ -43,7 +43,7 @@ pub(crate) struct Ledger {
     pub(crate) destroyed: BTreeMap<RegionName, (u64, u64)>,
     /// The last record that destroyed a region.
     pub(crate) last_destroy: u64,
-    pub(crate) locks: Arc<Locks>,
+    pub(super) locks: Arc<Locks>,
     pub(crate) histories: BTreeMap<RegionName, Arc<History>>,
     pub(super) vouchers: Arc<Vouchers>,
     /// By queue.

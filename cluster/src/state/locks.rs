@@ -1,10 +1,11 @@
 //! Granting locks, which the catalog's shard does, and making the other shards know of them.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tidegate_event::Time;
-use tidegate_region::{Lease, LockName};
+use tidegate_region::{Lease, LockName, Locks};
 
 use super::State;
 use super::errand::Note;
@@ -45,8 +46,14 @@ pub(super) struct Waiter {
 }
 
 impl State {
-    pub(super) fn plan_lock(&self, step: LockStep, now: Time) -> Result<Option<Note>, ShardError> {
+    pub(crate) fn locks(&self) -> Arc<Locks> {
         let locks = self.ledger().locks.clone();
+        let is_current = locks.last_token == 0 || locks.founding == self.surroundings.catalog().founding;
+        if is_current { locks } else { Arc::default() }
+    }
+
+    pub(super) fn plan_lock(&self, step: LockStep, now: Time) -> Result<Option<Note>, ShardError> {
+        let (locks, founding) = (self.locks(), self.surroundings.catalog().founding);
         Ok(match step {
             LockStep::Claim { claim, .. } if locks.held(now).any(|lease| lease.claim == claim) => None,
             LockStep::Claim { name, claim, lease, holder, waits } => {
@@ -76,7 +83,7 @@ impl State {
                 obstacle.map_or(Ok(()), |obstacle| Err(ShardError::Conflict(obstacle)))?;
                 // The clock keeps tokens rising at a site that has been put back from a copy. They fit a double.
                 let token = (locks.last_token + 1).max(now.millis() * 1000);
-                Some(Note::Leased(Lease { name, token, until: now.plus(lease), claim, holder }))
+                Some(Note::Leased(Lease { name, token, until: now.plus(lease), claim, holder, founding }))
             }
             LockStep::Renew(token, lease) => {
                 let held = locks.find(token, now).ok_or_else(|| ShardError::no_lock(token))?;
@@ -93,6 +100,6 @@ impl State {
             LockQuery::Token(token) => lease.token == token,
             LockQuery::Claim(claim) => lease.claim == claim,
         };
-        self.ledger().locks.held(now).filter(is_wanted).cloned().collect()
+        self.locks().held(now).filter(is_wanted).cloned().collect()
     }
 }

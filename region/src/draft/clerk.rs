@@ -151,7 +151,7 @@ impl<'a> Clerk<'a> {
         if is_written {
             self.court.effect.written = self.court.author.wall;
         }
-        if has_value && self.court.terms.charter.keeps_nothing {
+        if self.court.terms.charter.keeps_nothing && (has_value || event == Some(Op::Invalidate)) {
             self.pass_on(key)?;
         } else if self.has_ranks() {
             let at = self.court.author.clock.tick(self.court.author.wall);

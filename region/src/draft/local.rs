@@ -111,11 +111,15 @@ impl Court<'_> {
     /// The entry keeps its version, so no repair brings the value back, or takes its absence for a destroy.
     pub(super) fn shed<'a>(&mut self, action: Action<'_>, old: &Entry<'a>, out: &mut Vec<u8>) -> Ruling<'a> {
         let ending = if let Action::Shed(ending) = action { ending } else { None };
-        let empty = |write: &Sibling<'a>| {
-            write.body.value().map_or(*write, |_| write.emptied(ending.unwrap_or(Ending::Destroy), Extent::Evicted))
+        let goes = |write: &Sibling<'_>| {
+            write.body != Body::Destroyed || (action == Action::Pass && write.life == Life::Invalid)
         };
+        let empty = |write: &Sibling<'a>| {
+            if goes(write) { write.emptied(ending.unwrap_or(Ending::Destroy), Extent::Evicted) } else { *write }
+        };
+        let is_held = old.value().is_some() || (action == Action::Pass && old.presence() == Presence::Invalid);
         let mut new = Entry::new(old.siblings.iter().map(empty).collect(), old.replaced.iter());
-        let Some(evicted) = new.evicted().filter(|_| old.value().is_some()) else {
+        let Some(evicted) = new.evicted().filter(|_| is_held) else {
             return Ruling::Unchanged(Verdict::Done);
         };
         new.outcome = Outcome::Sibling(evicted as u32);

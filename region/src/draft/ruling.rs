@@ -121,7 +121,7 @@ impl Court<'_> {
         out: &mut Vec<u8>,
     ) -> Result<Ruling<'a>, StoreError> {
         let (past, write) = (&self.terms.history.past, delta.entry.siblings[0]);
-        let is_known = past.has_seen(write.dot) || old.is_some_and(|old| old.covers(write.dot));
+        let is_known = past.is_over(write.dot) || old.is_some_and(|old| old.covers(write.dot));
         let value = if is_known && !old.is_some_and(|old| old.has_less_of(&write)) {
             None
         } else {

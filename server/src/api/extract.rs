@@ -132,7 +132,7 @@ impl TryFrom<String> for Lifetime {
         if text == "never" {
             Ok(Self(Ttl::Never))
         } else {
-            Period::try_from(text).map(|period| Self(Ttl::For(period.0)))
+            Period::try_from(toml::Value::String(text)).map(|period| Self(Ttl::For(period.0)))
         }
     }
 }

@@ -108,6 +108,7 @@ pub(super) async fn clear(
     {
         return Err(Problem::malformed("this route clears the whole region, and takes no body and no condition"));
     }
+    refuse_fence(&headers)?;
     site.cluster.shards().clear(&region).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -116,10 +117,20 @@ pub(super) async fn destroy(
     Running(site): Running,
     Segments(region): Segments<String>,
     _: Parameters<Nothing>,
+    headers: HeaderMap,
 ) -> Result<StatusCode, Problem> {
+    refuse_fence(&headers)?;
     site.cluster.serving()?.kind_of(&region)?;
     site.cluster.operate(Operation::DestroyRegion(name(&region)?), false).await?;
     Ok(StatusCode::NO_CONTENT)
+}
+
+/// It takes several steps, so no one check of the token would protect it.
+fn refuse_fence(headers: &HeaderMap) -> Result<(), Problem> {
+    match headers.contains_key("tidegate-fence") {
+        true => Err(Problem::malformed("clearing or destroying a region cannot be fenced; leave the token out")),
+        false => Ok(()),
+    }
 }
 
 fn name(text: &str) -> Result<RegionName, Problem> {

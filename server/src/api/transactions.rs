@@ -108,7 +108,9 @@ impl Step<'_> {
                 return Err(Problem::malformed("a check needs \"if_match\" or \"if_none_match\""));
             }
             (None | Some(Kind::Put | Kind::Patch), None) => {
-                return Err(Problem::malformed("the field \"value\" is missing; to destroy, give \"op\":\"destroy\""));
+                return Err(Problem::malformed(
+                    "the field \"value\" is missing; or give a condition, or \"op\":\"destroy\"",
+                ));
             }
             (Some(Kind::Destroy), None) if self.ttl.is_none() => Action::Destroy,
             (Some(Kind::Invalidate), None) if self.ttl.is_none() => Action::Invalidate,

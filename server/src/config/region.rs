@@ -48,7 +48,7 @@ pub(super) struct RegionTable {
 struct EvictionTable {
     #[serde(default)]
     policy: Ranking,
-    max_entries: Option<i64>,
+    max_entries: Option<toml::Value>,
     max_bytes: Option<Size>,
     #[serde(default)]
     action: EvictionAction,
@@ -72,13 +72,14 @@ enum Scope {
 
 /// A duration of at least a millisecond, written like `"10s"`.
 #[derive(Clone, Copy, Deserialize)]
-#[serde(try_from = "String")]
+#[serde(try_from = "toml::Value")]
 pub(crate) struct Period(pub(crate) Duration);
 
-impl TryFrom<String> for Period {
+impl TryFrom<toml::Value> for Period {
     type Error = String;
 
-    fn try_from(text: String) -> Result<Self, String> {
+    fn try_from(value: toml::Value) -> Result<Self, String> {
+        let text = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
         let period = humantime::parse_duration(&text)
             .ok()
             .filter(|period| (Duration::from_millis(1)..=LONGEST).contains(period));
@@ -137,8 +138,10 @@ impl RegionTable {
 
 impl EvictionTable {
     fn check(self) -> Result<Eviction, String> {
-        let (max_entries, max_bytes) =
-            (self.max_entries.map(|most| most.max(0) as u64), self.max_bytes.map(|most| most.0));
+        let count = |most: toml::Value| {
+            most.as_integer().map(|most| most.max(0) as u64).ok_or("`max-entries` must be a whole number")
+        };
+        let (max_entries, max_bytes) = (self.max_entries.map(count).transpose()?, self.max_bytes.map(|most| most.0));
         match [max_entries, max_bytes].into_iter().flatten().min() {
             None => Err("`eviction` needs `max-entries` or `max-bytes`".into()),
             Some(0) => Err("a limit of `eviction` must be above 0; to hold nothing, set `keep-entries = false`".into()),
