@@ -120,8 +120,8 @@ impl Client {
 
     /// Writes a value, and returns once it is on disk.
     pub async fn put<T: Serialize + ?Sized>(&self, region: &str, key: &str, value: &T) -> Result<(), Error> {
-        let body = ("application/json", serde_json::to_vec(value)?);
-        self.call(Method::PUT, &(entry_path(region, key)? + &self.ttl), Some(body)).await.map(drop)
+        let body = json_body(value)?;
+        self.call(Method::PUT, &(entry_path(region, key)? + &self.ttl), body).await.map(drop)
     }
 
     /// Applies a JSON Merge Patch, which creates the entry if it is absent.
@@ -189,8 +189,8 @@ impl Client {
 
     /// Creates a region at this site. It is no error if it is there with this type.
     pub async fn create_region(&self, region: &str, kind: RegionType) -> Result<(), Error> {
-        let body = ("application/json", serde_json::to_vec(&json!({ "type": kind }))?);
-        self.call(Method::PUT, &region_path(region, ""), Some(body)).await.map(drop)
+        let body = json_body(&json!({ "type": kind }))?;
+        self.call(Method::PUT, &region_path(region, ""), body).await.map(drop)
     }
 
     /// Destroys a region and its entries at this site.

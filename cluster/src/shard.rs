@@ -141,16 +141,14 @@ impl Shard {
     /// The key's encoded entry, as this copy has it.
     pub(crate) async fn get(&self, region: &RegionName, key: &str, is_use: bool) -> Result<Option<Bytes>, ShardError> {
         let (state, table) = (self.replica.state.clone(), Table::entries(region));
-        let row = match state.store.get_cached(&table, key) {
-            _ if is_use && state.surroundings.charter(region).counts_reads() => {
-                let (region, key) = (region.clone(), key.to_owned());
-                blocking(move || state.use_entry(&region, &key, Time::now())).await?
-            }
-            Some(row) => row,
-            None => {
-                let key = key.to_owned();
-                blocking(move || state.store.get(&table, &key)).await?
-            }
+        let row = if is_use && state.surroundings.charter(region).counts_reads() {
+            let (region, key) = (region.clone(), key.to_owned());
+            blocking(move || state.use_entry(&region, &key, Time::now())).await?
+        } else if let Some(row) = state.store.get_cached(&table, key) {
+            row
+        } else {
+            let key = key.to_owned();
+            blocking(move || state.store.get(&table, &key)).await?
         };
         Ok(row.map(|row| Bytes::copy_from_slice(row.contents())))
     }

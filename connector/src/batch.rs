@@ -58,7 +58,7 @@ impl Batch {
                 Some(open) => out.extend([open, b",\"possible_duplicate\":true}\n"].concat()),
                 None => out.extend_from_slice(self.line(at)),
             }
-            if self.events[at].transaction.is_some() && !self.is_joined(at + 1) {
+            if self.ends_transaction(at) {
                 Line::end_transaction(&mut out);
             }
         }
@@ -69,6 +69,10 @@ impl Batch {
     pub(crate) fn middle(&self, events: &Range<usize>) -> Option<usize> {
         let parts = (events.start + 1..events.end).filter(|at| !self.is_joined(*at));
         parts.min_by_key(|at| at.abs_diff(events.start + events.len() / 2))
+    }
+
+    fn ends_transaction(&self, at: usize) -> bool {
+        self.events[at].transaction.is_some() && !self.is_joined(at + 1)
     }
 
     /// Whether the event is of one transaction with that before it.
@@ -82,7 +86,7 @@ impl Batch {
     pub(crate) fn letter(&self, at: usize, reason: &str) -> (usize, Letter) {
         let (Origin { shard, region, time }, line) = (self.events[at].origin.clone(), self.line(at));
         let mut body = line.to_vec();
-        if self.events[at].transaction.is_some() && !self.is_joined(at + 1) {
+        if self.ends_transaction(at) {
             Line::end_transaction(&mut body);
         }
         let id = line[ID_START..].split(|byte| *byte == b'"').next().unwrap_or_default();

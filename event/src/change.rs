@@ -20,17 +20,6 @@ pub enum Op {
 }
 
 impl Op {
-    /// The event for a visible write that replaced another, if a reader can tell.
-    #[inline]
-    pub fn between(old: Body<'_>, new: Body<'_>) -> Option<Self> {
-        match (old, new) {
-            (Body::Destroyed, Body::Destroyed) => None,
-            (Body::Destroyed, Body::Value(_)) => Some(Self::Create),
-            (Body::Value(_), Body::Value(_)) => Some(Self::Update),
-            (Body::Value(_), Body::Destroyed) => Some(Self::Destroy),
-        }
-    }
-
     /// Whether the key has a value afterwards.
     #[inline]
     pub fn leaves_value(self) -> bool {

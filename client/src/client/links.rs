@@ -5,7 +5,7 @@ use hyper::header::{ACCEPT, HeaderValue};
 use percent_encoding::utf8_percent_encode;
 use serde_json::json;
 
-use super::{Client, LONG_TIMEOUT, RESERVED, region_path};
+use super::{Client, LONG_TIMEOUT, RESERVED, json_body, region_path};
 use crate::{Conflict, Error, KnownSite, Lines, RepairLine, Resolver};
 
 impl Client {
@@ -16,8 +16,8 @@ impl Client {
 
     /// Gives a region another resolver at this site, and creates the region if it is absent.
     pub async fn set_resolver(&self, region: &str, resolver: &Resolver) -> Result<(), Error> {
-        let body = ("application/json", serde_json::to_vec(&json!({ "resolver": resolver }))?);
-        self.call(Method::PUT, &region_path(region, ""), Some(body)).await.map(drop)
+        let body = json_body(&json!({ "resolver": resolver }))?;
+        self.call(Method::PUT, &region_path(region, ""), body).await.map(drop)
     }
 
     /// A region's conflict log, oldest first.

@@ -9,7 +9,7 @@ use percent_encoding::utf8_percent_encode;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
-use super::{RESERVED, region_path};
+use super::{RESERVED, json_body, region_path};
 use crate::{Client, Error, Index, Lines, Problem, Query, QueryLine};
 
 /// A member allows no query longer.
@@ -35,8 +35,7 @@ impl Client {
     ) -> Result<Lines<QueryLine<T>>, Error> {
         let client =
             Self { patience: self.patience.saturating_add(query.patience.unwrap_or(LONGEST_QUERY)), ..self.clone() };
-        let mut request =
-            self.prepare(Method::POST, "/v1/query", Some(("application/json", serde_json::to_vec(query)?)))?;
+        let mut request = self.prepare(Method::POST, "/v1/query", json_body(query)?)?;
         request.headers_mut().insert(ACCEPT, HeaderValue::from_static("application/x-ndjson"));
         Ok(Lines::patient(
             self.url.clone(),
@@ -49,7 +48,7 @@ impl Client {
     pub async fn explain(&self, query: &Query) -> Result<Vec<String>, Error> {
         let mut query = query.clone();
         query.explain = true;
-        self.field(Method::POST, "/v1/query", Some(("application/json", serde_json::to_vec(&query)?)), "plan").await
+        self.field(Method::POST, "/v1/query", json_body(&query)?, "plan").await
     }
 
     /// The indexes of all regions.
@@ -65,8 +64,8 @@ impl Client {
         expression: &str,
         from: Option<&str>,
     ) -> Result<Index, Error> {
-        let body = ("application/json", serde_json::to_vec(&json!({ "expression": expression, "from": from }))?);
-        self.decode(self.call(Method::PUT, &index_path(region, name), Some(body)).await?).await
+        let body = json_body(&json!({ "expression": expression, "from": from }))?;
+        self.decode(self.call(Method::PUT, &index_path(region, name), body).await?).await
     }
 
     /// Drops an index at this site.

@@ -8,15 +8,14 @@ use percent_encoding::utf8_percent_encode;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::RESERVED;
+use super::{RESERVED, json_body};
 use crate::{Client, DeadLetter, Error, Letters, Lines, Queue, Replayed};
 
 impl Client {
     /// Adds a sender, a listener or a source. The settings are an object with the keys of its table in a
     /// configuration file. It gives them with the defaults filled in, and fails if the name is taken.
     pub async fn add_queue<T: Serialize + ?Sized>(&self, queue: &Queue, settings: &T) -> Result<Value, Error> {
-        let mut request =
-            self.prepare(Method::PUT, &path(queue, ""), Some(("application/json", serde_json::to_vec(settings)?)))?;
+        let mut request = self.prepare(Method::PUT, &path(queue, ""), json_body(settings)?)?;
         request.headers_mut().insert(IF_NONE_MATCH, HeaderValue::from_static("*"));
         self.decode(self.accept(self.send(request).await?).await?).await
     }

@@ -4,7 +4,7 @@ use hyper::Method;
 use percent_encoding::utf8_percent_encode;
 use serde_json::{Value, json};
 
-use super::{RESERVED, region_path};
+use super::{RESERVED, json_body, region_path};
 use crate::{Client, Delivery, Error, Event, Interest, Lines, OpenStream, Start, Subscription, SubscriptionStatus};
 
 impl Client {
@@ -43,8 +43,8 @@ impl Client {
 
     /// Creates a durable subscription, which gets every write made after this returns, or replaces what one holds.
     pub async fn subscribe(&self, name: &str, subscription: &Subscription) -> Result<SubscriptionStatus, Error> {
-        let body = ("application/json", serde_json::to_vec(subscription)?);
-        self.decode(self.call(Method::PUT, &path(name, ""), Some(body)).await?).await
+        let body = json_body(subscription)?;
+        self.decode(self.call(Method::PUT, &path(name, ""), body).await?).await
     }
 
     /// Adds a named query to a subscription, or replaces one. With `initial`, its consumer starts over with a snapshot.
@@ -80,8 +80,8 @@ impl Client {
 
     /// Acknowledges the line that had this id, and all before it. It returns once that is on disk.
     pub async fn acknowledge(&self, name: &str, id: &str) -> Result<(), Error> {
-        let body = ("application/json", serde_json::to_vec(&json!({ "id": id }))?);
-        self.call(Method::POST, &path(name, "/ack"), Some(body)).await.map(drop)
+        let body = json_body(&json!({ "id": id }))?;
+        self.call(Method::POST, &path(name, "/ack"), body).await.map(drop)
     }
 
     /// Acknowledges all that has been written, unseen.
