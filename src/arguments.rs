@@ -10,7 +10,7 @@ use tidegate_wire::read_pem;
 
 use crate::{
     apply, backup, bench, certs, cluster, dump, entries, functions, indexes, letters, load, locks, query, queues,
-    regions, senders, sites, status, streams, subscriptions, watch,
+    regions, senders, sites, status, stores, streams, subscriptions, watch,
 };
 
 /// Keeps keyed JSON in step between sites, and streams every change.
@@ -172,6 +172,9 @@ pub(crate) enum Command {
     /// List, create, clear and destroy regions, and change their settings
     #[command(subcommand)]
     Region(regions::Command),
+    /// Flush, load from and look at the database behind a region
+    #[command(subcommand)]
+    Store(stores::Command),
     /// List the members, and move copies between them
     #[command(subcommand)]
     Cluster(cluster::Command),

@@ -31,6 +31,7 @@ mod senders;
 mod serve;
 mod sites;
 mod status;
+mod stores;
 mod streams;
 mod subscriptions;
 mod watch;
@@ -118,6 +119,7 @@ async fn run(Arguments { command, connection, json }: Arguments) -> anyhow::Resu
         Command::DeadLetters(command) => letters::run(&connection.client()?, output, command).await,
         Command::Site(command) => sites::run(&connection.client()?, output, command).await,
         Command::Region(command) => regions::run(&connection.client()?, output, command).await,
+        Command::Store(command) => stores::run(&connection.client()?, output, command).await,
         Command::Cluster(command) => cluster::run(&connection.client()?, output, command).await,
         Command::Bench(options) => bench::run(&connection, output, options).await,
     }
@@ -126,7 +128,8 @@ async fn run(Arguments { command, connection, json }: Arguments) -> anyhow::Resu
 /// openraft and the HTTP libraries log their inner steps, so they stay quiet unless `RUST_LOG` names them.
 fn start_logging(default: &str, format: LogFormat) {
     let wanted = std::env::var("RUST_LOG").ok().filter(|wanted| !wanted.is_empty());
-    let filter = EnvFilter::new(format!("openraft=off,hyper_util=warn,{}", wanted.as_deref().unwrap_or(default)));
+    let filter =
+        EnvFilter::new(format!("openraft=off,hyper_util=warn,sqlx=error,{}", wanted.as_deref().unwrap_or(default)));
     let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
     match format {
         LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal()).init(),

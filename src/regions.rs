@@ -29,10 +29,10 @@ pub(crate) enum Command {
     },
     /// Print a region's size and settings
     Show { name: String },
-    /// Change a region's expiry, eviction, scope or writer, at this site
+    /// Change a region's expiry, eviction, scope, writer or store, at this site
     Set {
         name: String,
-        /// As in a file, like ttl=1h, eviction.max-entries=1000 or writer.script=check.rhai. KEY= puts one back
+        /// As in a file, like ttl=1h, eviction.max-entries=1000, store.write-delay=5s or writer.script=check.rhai. KEY= puts one back
         #[arg(required = true, value_name = "KEY=VALUE")]
         settings: Vec<String>,
     },
@@ -48,6 +48,9 @@ pub(crate) enum Command {
         /// Clear it even if it holds entries
         #[arg(long)]
         force: bool,
+        /// Also delete every row of this site's store
+        #[arg(long, requires = "force")]
+        rows: bool,
     },
     /// Destroy a region and all its entries, at this site
     Destroy {
@@ -103,7 +106,7 @@ pub(crate) async fn run(client: &Client, output: Output, command: Command) -> an
             let text = format!("The region {name} has the resolver {resolver}. Give it the same at the other sites.");
             output.either(text, &json!({ "region": name, "resolver": resolver }))?;
         }
-        Command::Clear { name, force } => {
+        Command::Clear { name, force, rows } => {
             ensure!(
                 force || is_empty(client, &name).await?,
                 "region {name} holds entries; add --force to remove them, at other sites too"
@@ -112,7 +115,11 @@ pub(crate) async fn run(client: &Client, output: Output, command: Command) -> an
                 force || !sheds(&find(client, &name).await?),
                 "other sites may hold entries of region {name} that this one has given up; add --force to remove them there"
             );
-            client.clear(&name).await?;
+            if rows {
+                client.clear_with_rows(&name).await?
+            } else {
+                client.clear(&name).await?
+            }
             output.either(format!("The region {name} is cleared."), &json!({ "cleared": name }))?;
         }
         Command::Destroy { name, force } => {
@@ -137,15 +144,17 @@ async fn show(client: &Client, output: Output, name: &str) -> anyhow::Result<()>
     Ok(fields(output, &shown)?)
 }
 
-/// A key of `eviction` leaves its others as they are.
+/// A key of `eviction` or `store` leaves its others as they are.
 fn changes(settings: &[String], mut eviction: Option<Value>) -> anyhow::Result<Map<String, Value>> {
     let mut changes = Map::new();
     for setting in settings {
         let (key, text) = setting.split_once('=').with_context(|| format!("{setting:?} is not KEY=VALUE"))?;
+        let is_text = !["entries", "size", "read-only", "coalesce", "remote-writes", "columns", "generated"]
+            .iter()
+            .any(|end| key.ends_with(end));
         let value = match text {
             "" => Value::Null,
-            "true" | "false" if key == "keep-entries" => (text == "true").into(),
-            _ => text.parse::<i64>().ok().filter(|_| key.ends_with("max-entries")).map_or(text.into(), Value::from),
+            _ => text.parse::<toml::Value>().ok().filter(|_| !is_text).map_or(text.into(), |value| json!(value)),
         };
         let (key, value) = match key.split_once('.') {
             Some(("writer", _)) if value.is_null() => ("writer", value),
@@ -160,7 +169,11 @@ fn changes(settings: &[String], mut eviction: Option<Value>) -> anyhow::Result<M
                 eviction = Some(table.into());
                 ("eviction", json!(eviction))
             }
-            Some((key, inner)) => (key, json!({ inner: value })),
+            Some((key, inner)) => {
+                let mut table = changes.remove(key).filter(Value::is_object).unwrap_or_default();
+                table[inner] = value;
+                (key, table)
+            }
             None => (key, value),
         };
         changes.insert(key.into(), value);
@@ -192,7 +205,9 @@ async fn is_empty(client: &Client, name: &str) -> anyhow::Result<bool> {
 }
 
 fn sheds(Region { settings, .. }: &Region) -> bool {
-    ["idle-timeout", "region-ttl", "region-idle-timeout", "keep-entries"].iter().any(|key| settings.contains_key(*key))
+    ["idle-timeout", "region-ttl", "region-idle-timeout", "keep-entries", "store"]
+        .iter()
+        .any(|key| settings.contains_key(*key))
         || settings.get("eviction").is_some_and(|eviction| eviction["action"] == "destroy")
 }
 

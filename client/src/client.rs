@@ -7,6 +7,7 @@ mod locks;
 mod operations;
 mod queries;
 mod queues;
+mod stores;
 mod streams;
 
 use std::sync::Arc;

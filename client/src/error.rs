@@ -29,8 +29,8 @@ pub struct Problem {
     pub status: u16,
     /// The cause, for people.
     pub detail: String,
-    /// Why a shard has refused a write: `conflict`, `fenced`, `locked`, `vetoed`, `partial`, `too-large`, `failed` or
-    /// `forbidden`. Only after a `conflict` does it help to read again and retry.
+    /// Why a shard has refused a write: `conflict`, `fenced`, `locked`, `vetoed`, `partial`, `too-large`, `failed`,
+    /// `forbidden`, `rejected`, `unstored` or `unloaded`. Only after a `conflict` does it help to read again and retry.
     pub reason: Option<String>,
     /// How many writes at the start of a [`Batch`](crate::Batch) are on disk.
     pub written: Option<u64>,

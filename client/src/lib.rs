@@ -36,6 +36,7 @@ mod operation;
 mod query;
 mod queue;
 mod status;
+mod store;
 mod transaction;
 mod version;
 
@@ -56,5 +57,6 @@ pub use status::{
     CopyStatus, ListenerStatus, MemberStatus, RepairStatus, RunningRepair, SenderStatus, ShardStatus, SourceStatus,
     StateChange, Status,
 };
+pub use store::{Load, StoreStatus};
 pub use transaction::Transaction;
 pub use version::{KeyPage, Version, Versioned};

@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
+use crate::StoreStatus;
+
 /// What a site tells about itself. It serializes to the document that it was read from.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -23,6 +25,9 @@ pub struct Status {
     pub listeners: BTreeMap<String, ListenerStatus>,
     /// Its sources, by name.
     pub sources: BTreeMap<String, SourceStatus>,
+    /// The regions' stores, by region.
+    #[serde(default)]
+    pub stores: BTreeMap<String, StoreStatus>,
     /// Its shards.
     pub shards: Vec<ShardStatus>,
     #[serde(flatten)]

@@ -9,6 +9,7 @@ mod definitions;
 mod edit;
 mod plan;
 mod queues;
+mod stores;
 mod subscriptions;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -28,6 +29,7 @@ pub(crate) use self::plan::Outlook;
 pub use self::queues::{
     FileDefinition, ListenerDefinition, Secret, SenderDefinition, SinkDefinition, Start, TurnStep, WebhookDefinition,
 };
+pub use self::stores::{LoadOrder, LoadProgress, LoadStep, Loading, store_listener};
 pub use self::subscriptions::{Interest, Revision, Subscription, SubscriptionDefinition, SubscriptionStep};
 use crate::id::{CopyId, MemberId};
 use crate::{ShardError, ShardId};
@@ -119,6 +121,9 @@ pub struct Catalog {
     pub(crate) destroying: BTreeMap<RegionName, u64>,
     /// Sites that no longer hold tombstones back.
     pub(crate) retired: BTreeSet<SiteName>,
+    /// Those that write to regions' stores. They follow from the regions' settings.
+    store_listeners: BTreeMap<String, ListenerDefinition>,
+    loadings: BTreeMap<RegionName, Loading>,
     /// By listener.
     turns: BTreeMap<String, Turns>,
     subscriptions: BTreeMap<String, Subscription>,

@@ -1,11 +1,12 @@
 //! The site as the rest of a member sees it: any request can be made here, wherever its shard is.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::{join_all, try_join_all};
-use tidegate_event::{RegionName, SiteName};
+use tidegate_event::{Entry, RegionName, SiteName, Time};
 use tidegate_queue::QueueKind;
 use tidegate_region::Verdict;
 use tidegate_wire::Transport;
@@ -17,8 +18,8 @@ use crate::catalog::Edit;
 use crate::network::{Ask, Reply, unpack};
 use crate::node::{Admission, Node};
 use crate::{
-    Catalog, DataFolder, Move, OpenError, Operation, Overview, Profile, ShardError, ShardId, Shards, Snapshot, Tail,
-    Writes,
+    Catalog, DataFolder, LoadProgress, Move, OpenError, Operation, Overview, Profile, ShardError, ShardId, Shards,
+    Snapshot, Tail, Writes,
 };
 
 /// A shard that has no leader for this long takes no writes either.
@@ -139,10 +140,35 @@ impl Cluster {
         if let Some(copy) =
             self.node.copy(shard).filter(is_whole).filter(|copy| copy.health().is_ok() && copy.head().0 > 0)
         {
-            return copy.get(region, key, false).await;
+            let entry = copy.get(region, key, false).await?;
+            // Only the leader loads.
+            if catalog.store(region).is_err()
+                || Entry::live_value_of(entry.as_deref().unwrap_or_default(), Time::now())?.is_some()
+            {
+                return Ok(entry);
+            }
         }
         let (_, reply) = self.node.ask(shard, Ask::Get(region.clone(), key.to_owned())).await?;
         unpack!(reply, Reply::Entry(entry) => entry)
+    }
+
+    /// Loads keys from the region's store. Unless it `replaces`, only those that have no value.
+    pub async fn load(
+        &self,
+        region: &RegionName,
+        keys: Vec<String>,
+        replaces: bool,
+    ) -> Result<LoadProgress, ShardError> {
+        let (catalog, mut by_shard) = (self.serving()?, BTreeMap::<_, Vec<_>>::new());
+        let kind = catalog.store(region).and_then(|_| catalog.kind_of(region.as_str()))?;
+        keys.into_iter().for_each(|key| by_shard.entry(catalog.shard_of(kind, &key)).or_default().push(key));
+        let load = async |(shard, keys)| {
+            let (_, reply) = self.node.ask(shard, Ask::Load(region.clone(), keys, replaces)).await?;
+            unpack!(reply, Reply::Loaded(progress) => progress)
+        };
+        let mut progress = LoadProgress::default();
+        try_join_all(by_shard.into_iter().map(load)).await?.into_iter().for_each(|part| progress.add(part));
+        Ok(progress)
     }
 
     /// See [`Shards::write`].

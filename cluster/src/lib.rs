@@ -29,6 +29,7 @@ mod snapshot;
 mod source;
 mod state;
 mod stint;
+mod store;
 mod streams;
 mod subscription;
 mod tail;
@@ -39,9 +40,10 @@ pub use backup::{Backup, BackupSummary, RestoreError, is_backup, recover, restor
 pub use bulletins::{Bulletin, BulletinReader};
 pub use catalog::{
     Catalog, Definitions, FileDefinition, FunctionDefinition, Grant, Interest, KafkaDefinition, KafkaFormat,
-    ListenerDefinition, Move, Operation, Partition, Policy, Profile, RegionDefinition, RegionKind, RegistryDefinition,
-    Revision, Rights, Role, Secret, SenderDefinition, SinkDefinition, SourceDefinition, SourceStart, Standing, Start,
-    Subscription, SubscriptionDefinition, SubscriptionStep, TokenDefinition, TurnStep, WebhookDefinition,
+    ListenerDefinition, LoadOrder, LoadProgress, LoadStep, Loading, Move, Operation, Partition, Policy, Profile,
+    RegionDefinition, RegionKind, RegistryDefinition, Revision, Rights, Role, Secret, SenderDefinition, SinkDefinition,
+    SourceDefinition, SourceStart, Standing, Start, Subscription, SubscriptionDefinition, SubscriptionStep,
+    TokenDefinition, TurnStep, WebhookDefinition, store_listener,
 };
 pub use cluster::{Cluster, Consistency, Seat};
 pub use error::{OpenError, ShardError};
@@ -58,9 +60,11 @@ pub use shards::{Comparison, Conflicts, Delivery, KeyPage, Letters, RegionCounts
 pub use snapshot::Snapshot;
 pub use source::{Arrival, Claim, Source};
 pub use state::{
-    Board, CustomResolvers, LinkNotice, Offsets, Opening, RepairProgress, Sight, SourceReport, Standpoint, Stored,
+    Board, CustomResolvers, Latch, LinkNotice, Offsets, Opening, RepairProgress, Sight, SourceReport, Standpoint,
+    StoreNotice, Stored,
 };
 pub use stint::Stint;
+pub use store::{Guard, Returned, RowChange, Rows, StoreFailure, StoreOf, Stores};
 pub use streams::{Listing, StreamCounts, StreamOf, StreamStatus};
 pub use subscription::Pending;
 pub use tail::Tail;

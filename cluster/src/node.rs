@@ -6,10 +6,12 @@ mod hosting;
 mod indexer;
 mod join;
 mod keeper;
+mod loads;
 mod overflow;
 mod reconcile;
 mod route;
 mod steward;
+mod through;
 pub(crate) mod views;
 
 use std::collections::BTreeMap;
@@ -24,7 +26,9 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use self::join::Search;
+use self::loads::Flights;
 use self::route::Routes;
+pub(crate) use self::through::MIXED;
 use self::views::Views;
 use crate::catalog::Outlook;
 use crate::id::{self, MemberId};
@@ -63,6 +67,7 @@ pub(crate) struct Node {
     views: Views,
     pub(crate) streams: Streams,
     routes: Routes,
+    flights: Flights,
     is_stopping: AtomicBool,
     tasks: TaskTracker,
     pub(crate) stop: CancellationToken,
@@ -93,6 +98,7 @@ impl Node {
             views: Views::default(),
             streams: Streams::default(),
             routes: Routes::new(),
+            flights: Flights::default(),
             is_stopping: AtomicBool::new(false),
             tasks: TaskTracker::new(),
             stop: CancellationToken::new(),

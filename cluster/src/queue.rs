@@ -8,16 +8,18 @@ mod supply;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::{Stream, stream};
 use tidegate_event::Epoch;
 use tidegate_query::{Lens, LensDefinition};
 use tidegate_queue::{Letter, Mode, QueueDefinition, QueueKind, QueueName, Report};
+use tokio::sync::broadcast::error::RecvError;
 
 pub use self::feed::Feed;
 pub use self::status::QueueStatus;
 use crate::network::unpack;
 use crate::shards::Led;
-use crate::state::{Answer, Errand, Question};
-use crate::{Catalog, ShardError, ShardId, Shards};
+use crate::state::{Answer, Claim, Errand, Question};
+use crate::{Catalog, Latch, RowChange, ShardError, ShardId, Shards};
 
 /// One lane of a queue, which this member must drive: on one shard that it leads or, if the queue is serial and it
 /// leads the catalog, on all.
@@ -72,6 +74,39 @@ impl Queue {
     /// Whether no other member can be driving it, as far as a majority's last answers tell.
     pub fn is_heeded(&self) -> bool {
         self.shards.heeded().iter().any(|(epoch, _)| *epoch == self.epoch)
+    }
+
+    /// Whether its shard is still in its term, as a majority tells during the call.
+    pub async fn is_confirmed(&self) -> bool {
+        matches!(self.shards.ask(self.shard(), Question::Epoch).await, Ok(Answer::Epoch(epoch)) if epoch == self.epoch)
+    }
+
+    /// Keeps writes through from these keys of its shard.
+    pub async fn latch(&self, changes: &[RowChange<'_>]) -> Latch {
+        let state = self.led.state();
+        state
+            .latches
+            .take(
+                changes
+                    .iter()
+                    .map(|change| Claim::key(state.kinship(change.key), &change.of.region, change.key))
+                    .collect(),
+            )
+            .await
+    }
+
+    /// Gives something whenever the lane is to deliver what waits.
+    pub fn hurries(&self) -> impl Stream<Item = ()> + use<> {
+        let (name, hurries) = (self.name.clone(), self.shards.host.surroundings().hurries.subscribe());
+        stream::unfold((name, hurries), async |(name, mut hurries)| {
+            loop {
+                match hurries.recv().await {
+                    Ok(other) if other != name => {}
+                    Ok(_) | Err(RecvError::Lagged(_)) => return Some(((), (name, hurries))),
+                    Err(RecvError::Closed) => return None,
+                }
+            }
+        })
     }
 
     /// The shards that it reads, in the order of the dispatcher's.

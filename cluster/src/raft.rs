@@ -160,6 +160,7 @@ mod tests {
         async fn build(&self) -> Result<((), LogStore, Machine), StorageError<Types>> {
             let folder = Folder::new(Arc::new(SimulatedDisk::default()), "/data");
             let settings = Settings {
+                stores: None,
                 site: "a".parse().unwrap(),
                 shards: None,
                 memory: 0,

@@ -1,12 +1,14 @@
 //! What a member is told about its storage, and each shard's share of it.
 
+use std::sync::Arc;
+
 use tidegate_event::SiteName;
 use tidegate_query::Hooks;
 use tidegate_queue::log::LogLimits;
 use tidegate_region::StoreLimits;
 use tidegate_script::Registered;
 
-use crate::CustomResolvers;
+use crate::{CustomResolvers, Stores};
 
 pub const DEFAULT_SHARDS: u16 = 4;
 
@@ -25,6 +27,7 @@ pub struct Settings {
     pub resolvers: CustomResolvers,
     pub hooks: Hooks,
     pub code: Registered,
+    pub stores: Option<Arc<dyn Stores>>,
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -29,7 +29,7 @@ pub(crate) use self::replica::Replica;
 use crate::id::CopyId;
 use crate::network::{Peers, RaftCall, RaftReply};
 use crate::raft::{self, Raft};
-use crate::state::Proposal;
+use crate::state::{Proposal, Rehearsal};
 use crate::{ShardError, ShardId};
 
 /// How much log a reader gets at once, give or take a record.
@@ -120,12 +120,22 @@ impl Shard {
     }
 
     pub(crate) async fn write(&self, proposal: Proposal) -> Result<Verdict, ShardError> {
+        self.admit(&proposal)?;
+        self.leader.write(proposal, None).await
+    }
+
+    /// Records what a store has taken of a request.
+    pub(crate) async fn write_stored(&self, proposal: Proposal, stored: Rehearsal) -> Result<Verdict, ShardError> {
+        self.leader.write(proposal, Some(stored)).await
+    }
+
+    pub(crate) fn admit(&self, proposal: &Proposal) -> Result<(), ShardError> {
         // A repeated request may have been applied already, and then the disk is no reason to refuse it.
         if !proposal.is_repeated {
             self.replica.state.surroundings.room.admit(proposal.writes.runs.len())?;
         }
         self.replica.state.surroundings.clock.resume(proposal.writes.after);
-        self.leader.write(proposal).await
+        Ok(())
     }
 
     pub(crate) async fn record(&self, chore: Chore) -> Result<(), ShardError> {

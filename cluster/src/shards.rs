@@ -12,15 +12,17 @@ mod journal;
 mod keys;
 mod locks;
 mod settling;
+mod stores;
 mod survey;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
-use tidegate_event::{Epoch, RegionName, Run, SiteName, Time};
+use tidegate_event::{Context, Epoch, RegionName, Run, RunsBuilder, SiteName, Source, Time};
 use tidegate_queue::{Backoff, QueueKind, QueueState};
-use tidegate_region::{Reason, Verdict};
+use tidegate_region::{Action, Reason, Verdict, Write};
 use tidegate_wire::{Atlas, Lesson};
 use tokio::time::Instant;
 
@@ -33,6 +35,9 @@ pub use self::survey::{Delivery, RegionCounts, Survey};
 use crate::network::unpack;
 use crate::state::{Answer, Errand, Post, Purpose, Question, Routed, Teaching};
 use crate::{Board, Catalog, LinkNotice, Meters, SenderDefinition, ShardError, ShardId, Writes, id};
+
+/// How many keys are loaded for a call that does not name them.
+const MAX_LOADS: usize = 100;
 
 /// Clones share one member.
 #[derive(Clone, Debug)]
@@ -102,29 +107,50 @@ impl Shards {
         })
     }
 
-    /// Has one shard decide its writes. One that finds a lock in its way waits here, and holds up no other.
+    /// Has one shard decide its writes. One that finds a lock or an unstored value in its way waits here, and holds up no
+    /// other.
     pub(crate) async fn propose(&self, shard: ShardId, mut routed: Routed) -> Result<Verdict, ShardError> {
-        let (mut since, mut backoff) = (None, None);
+        let (mut since, mut backoff, mut loads) = (None, None, 0);
         loop {
             let verdict = self.host.clone().write(shard, routed.clone()).await?;
-            if let Verdict::Refused(refusal) = &verdict
-                && refusal.reason == Reason::Locked
-            {
-                if matches!(routed.purpose, Purpose::Writes) && refusal.place > routed.made {
-                    (routed.made, since) = (refusal.place, None);
-                }
-                let (catalog, runs) = (self.catalog(), Run::split(&routed.runs)?);
-                let timeout =
-                    |run: &Run| catalog.definitions.regions.get(&run.context.source.region)?.charter.lock_timeout;
-                if since.get_or_insert_with(Instant::now).elapsed()
-                    < runs.iter().filter_map(timeout).max().unwrap_or_default()
+            match &verdict {
+                Verdict::Refused(refusal)
+                    if let Reason::Unloaded(region) = &refusal.reason
+                        && loads < MAX_LOADS =>
                 {
-                    tokio::time::sleep(
-                        backoff.get_or_insert_with(|| Backoff::new(locks::LONGEST_PAUSE, id::random())).next_wait(),
-                    )
-                    .await;
+                    // A call's keys are those of its first run. The others are only loaded for it.
+                    let mut run = RunsBuilder::default();
+                    run.enter(&Context::of(Source::at(self.site(), region)));
+                    run.push(&Write::new(&refusal.key, Action::Check));
+                    (routed.runs, loads) = ([routed.runs, run.finish()].concat().into(), loads + 1);
                     continue;
                 }
+                Verdict::Refused(refusal) if matches!(refusal.reason, Reason::Locked | Reason::Unstored) => {
+                    if matches!(routed.purpose, Purpose::Writes) && refusal.place > routed.made {
+                        (routed.made, since) = (refusal.place, None);
+                    }
+                    let mut patience = Duration::ZERO;
+                    for region in
+                        BTreeSet::from_iter(Run::split(&routed.runs)?.into_iter().map(|run| run.context.source.region))
+                    {
+                        let charter = self.host.surroundings().charter(&region);
+                        patience = patience.max(match &charter.store {
+                            Some(store) if refusal.reason == Reason::Unstored => {
+                                self.hurry(&region).await;
+                                store.database.timeout + Duration::from_secs(1)
+                            }
+                            _ => charter.lock_timeout.unwrap_or_default(),
+                        });
+                    }
+                    if since.get_or_insert_with(Instant::now).elapsed() < patience {
+                        tokio::time::sleep(
+                            backoff.get_or_insert_with(|| Backoff::new(locks::LONGEST_PAUSE, id::random())).next_wait(),
+                        )
+                        .await;
+                        continue;
+                    }
+                }
+                _ => {}
             }
             self.meters().count_verdict(&verdict);
             return Ok(verdict);

@@ -77,6 +77,7 @@ impl SimulatedSite {
     pub fn start(image: Image, clock: Arc<WallClock>, seed: u64) -> Result<Arc<Self>, ShardError> {
         let Image { site, catalog, logs } = image;
         let settings = Settings {
+            stores: None,
             site,
             shards: None,
             memory: 0,

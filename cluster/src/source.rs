@@ -15,7 +15,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::network::unpack;
 use crate::shards::Led;
-use crate::state::{Answer, Consignment, Errand, Intake, IntakeStep, Question, Routed};
+use crate::state::{Answer, Consignment, Errand, Intake, IntakeStep, Kind, Question, Routed};
 use crate::{Catalog, Offsets, ShardError, ShardId, Shards, SourceDefinition, SourceReport, Standpoint, id};
 
 const PAUSE: Duration = Duration::from_millis(20);
@@ -156,7 +156,14 @@ impl Claim<'_> {
         let write = async |(shard, (runs, own)): (ShardId, (RunsBuilder, Vec<usize>))| {
             let places = own.iter().map(|place| (arrivals[*place].partition, arrivals[*place].offset)).collect();
             let consignment = Some(Consignment { source: self.source.name.clone(), run: self.run, places }.into());
-            let writes = Routed { catalog_version, after, runs: runs.finish(), consignment, ..Routed::default() };
+            let writes = Routed {
+                catalog_version,
+                after,
+                runs: runs.finish(),
+                consignment,
+                kind: Kind::Blind,
+                ..Routed::default()
+            };
             shards.propose(shard, writes).await.map(|verdict| (shard, own, verdict))
         };
         let mut refused = None;

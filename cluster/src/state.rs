@@ -3,11 +3,13 @@
 
 mod board;
 mod calls;
+mod custody;
 mod decision;
 mod errand;
 mod frozen;
 mod intakes;
 mod keys;
+mod latches;
 mod ledger;
 mod locks;
 mod programs;
@@ -18,31 +20,33 @@ mod surroundings;
 mod vouchers;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, MutexGuard};
 use tidegate_event::{Epoch, RegionName, Time, codec};
 use tidegate_queue::{Commit, CommitInfo, QueueName, Report};
-use tidegate_region::{Ranking, Store, Table, Terms};
+use tidegate_region::{Basis, Ranking, Store, Table, Terms};
 use tokio::time::Instant;
 
 pub(crate) use self::board::Post;
-pub use self::board::{Board, LinkNotice, RepairProgress};
-pub(crate) use self::decision::{Decision, Waiting};
+pub use self::board::{Board, LinkNotice, RepairProgress, StoreNotice};
+pub(crate) use self::decision::{Decision, Rehearsal, Waiting};
 pub(crate) use self::errand::{Errand, Teaching};
 pub(crate) use self::frozen::Frozen;
 pub use self::frozen::{Sight, Stored};
 pub(crate) use self::intakes::{Consignment, Intake, IntakeStep};
 pub use self::intakes::{Offsets, SourceReport, Standpoint};
 pub(crate) use self::keys::{Cold, Listed};
+pub use self::latches::Latch;
+pub(crate) use self::latches::{Claim, Latches};
 pub(crate) use self::ledger::{Annex, Ledger};
 pub(crate) use self::locks::{LockQuery, LockStep};
 pub(crate) use self::question::{Answer, Question, ShardSurvey, Sweep};
 use self::queues::Driven;
 pub use self::queues::Opening;
 pub(crate) use self::queues::{Progress, Statement, Ticket};
-pub(crate) use self::receipts::{Proposal, Purpose, RequestId, Routed};
+pub(crate) use self::receipts::{Kind, Proposal, Purpose, RequestId, Routed};
 pub use self::surroundings::CustomResolvers;
 pub(crate) use self::surroundings::Surroundings;
 use crate::{ShardError, ShardId};
@@ -69,6 +73,9 @@ pub(crate) struct State {
     spent: Mutex<BTreeMap<String, Instant>>,
     /// While this copy leads the catalog, who waits for which lock.
     lock_line: Mutex<Vec<locks::Waiter>>,
+    pub(crate) latches: Latches,
+    /// The loads under way. Locked after the ledger, if both are.
+    loads: Mutex<Vec<Weak<Basis>>>,
     /// In use while this copy leads the catalog.
     pub(crate) board: Mutex<Board>,
 }
@@ -93,6 +100,8 @@ impl State {
             source_reports,
             spent,
             lock_line: Mutex::default(),
+            latches: Latches::default(),
+            loads: Mutex::default(),
             board,
         })
     }
@@ -166,6 +175,13 @@ impl State {
         let history = self.ledger().histories.get(region).cloned().unwrap_or_default();
         let charter = self.surroundings.charter(region);
         let writer = charter.writer.as_ref().map(|code| self.surroundings.programs.writer(code));
-        Terms { history, resolver: self.surroundings.resolver(region), writer, charter, locks: self.locks() }
+        Terms {
+            history,
+            custody: self.custody(region, &charter),
+            resolver: self.surroundings.resolver(region),
+            writer,
+            charter,
+            locks: self.locks(),
+        }
     }
 }

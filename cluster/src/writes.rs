@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use tidegate_event::{CLEAR_KEY, Context, RunsBuilder};
-use tidegate_region::Write;
+use tidegate_region::{Action, Write};
 
-use crate::state::{Purpose, Routed};
+use crate::state::{Kind, Purpose, Routed};
 use crate::{Catalog, RegionKind, ShardError, ShardId};
 
 /// Writes for [`Cluster::write`](crate::Cluster::write). Those to one key keep their order.
@@ -20,6 +20,7 @@ pub struct Writes {
     catalog_version: Option<u64>,
     pub(crate) purpose: Purpose,
     fences: Vec<u64>,
+    kind: Kind,
     count: usize,
     bytes: usize,
 }
@@ -52,6 +53,12 @@ impl Writes {
             key => push(catalog.shard_of(*kind, key)),
         }
         self.count += 1;
+        self.kind = self.kind.max(match write.action {
+            Action::Patch(_) | Action::Check => Kind::Informed,
+            action if !action.is_local() => Kind::Unasked,
+            _ if write.condition.is_some() => Kind::Informed,
+            _ => Kind::Blind,
+        });
     }
 
     /// Has the writes refused unless these tokens hold their locks.
@@ -80,9 +87,9 @@ impl Writes {
     }
 
     pub(crate) fn by_shard(self) -> impl Iterator<Item = (ShardId, Routed)> {
-        let Self { shards, catalog_version, purpose, fences, .. } = self;
+        let Self { shards, catalog_version, purpose, fences, kind, .. } = self;
         let shared =
-            Routed { catalog_version: catalog_version.unwrap_or_default(), purpose, fences, ..Routed::default() };
+            Routed { catalog_version: catalog_version.unwrap_or_default(), purpose, fences, kind, ..Routed::default() };
         shards.into_iter().map(move |(shard, (runs, _))| (shard, Routed { runs: runs.finish(), ..shared.clone() }))
     }
 }

@@ -1,10 +1,11 @@
 //! Driving one lane of a listener.
 
 use std::error::Error;
+use std::pin::pin;
 use std::time::Duration;
 
-use futures_util::FutureExt;
-use tidegate_cluster::{Cluster, Feed, Opening, Operation, Queue, TurnStep};
+use futures_util::{FutureExt, StreamExt};
+use tidegate_cluster::{Cluster, Feed, Opening, Operation, Queue, SinkDefinition, TurnStep};
 use tidegate_queue::{Call, Consumer, Dispatcher, Mark, QueueState, Report, ScanOf, if_any};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
@@ -63,11 +64,16 @@ async fn drive(
     let delivers = !is_paused && turns.call.as_ref().is_none_or(|call| call.reset.is_none() && !has_stopped);
     let doubts = openings.iter_mut().map(|opening| prepare(opening, delivers)).collect();
     let (marks, destroyed): (Vec<_>, _) = openings.into_iter().map(|opening| (opening.mark, opening.destroyed)).unzip();
-    let consumer = Consumer::Listener {
-        takes_expiry: listener.takes_expiry,
-        is_mirror: listener.sink.is_mirror(),
-        told: turns.told.clone(),
-        destroyed,
+    let consumer = match &listener.sink {
+        SinkDefinition::Store(_, store) => Consumer::Store {
+            only: store.writing.filter(|writing| !writing.takes_remote).map(|_| cluster.site().clone()),
+        },
+        sink => Consumer::Listener {
+            takes_expiry: listener.takes_expiry,
+            is_mirror: sink.is_mirror(),
+            told: turns.told.clone(),
+            destroyed,
+        },
     };
     let dispatcher = feed.dispatcher(consumer, marks.clone(), BATCH_BYTES)?;
     let scribe = Scribe {
@@ -133,7 +139,7 @@ impl Lane<'_> {
         let (shards, queue, cluster) = (&self.feed.shards(), &self.feed.queue().name().clone(), self.cluster);
         let bury = move |shard: usize, letters| cluster.shards().bury(shards[shard], queue, letters);
         let mut reports = courier.map(|courier| courier.reports.subscribe());
-        let (mut batch, mut flight) = (Batch::default(), None);
+        let (mut batch, mut flight, mut hurries) = (Batch::default(), None, pin!(self.feed.queue().hurries().fuse()));
         loop {
             let mut due = None;
             if flight.is_none() && self.stop.is_cancelled() {
@@ -173,6 +179,7 @@ impl Lane<'_> {
                 () = self.stop.cancelled(), if is_idle => {}
                 _ = if_any(reports.as_mut().map(|reports| reports.changed())) => {}
                 () = if_any(due.map(|due| tokio::time::sleep_until(due.into()))) => {}
+                Some(()) = hurries.next(), if is_idle => self.dispatcher.hurry(Instant::now().into_std()),
                 next = self.feed.next() => {
                     let (shard, supply) = next?;
                     self.dispatcher.handle_supply(shard, supply)?;

@@ -3,16 +3,17 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use tidegate_cluster::{FileDefinition, Queue, Shards, SinkDefinition};
+use tidegate_cluster::{FileDefinition, Queue, Shards, SinkDefinition, StoreOf};
 
 use crate::file::FileSink;
-use crate::kafka;
+use crate::store::sink::StoreSink;
 use crate::webhook::Webhook;
+use crate::{Backend, Databases, kafka};
 
 /// Why a consumer has not taken a batch.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -38,11 +39,17 @@ pub(crate) struct Carrier {
     pub(crate) via: String,
     /// None for what is told or replayed apart from the lanes.
     pub(crate) lane: Option<Queue>,
+    /// None if the sink is only checked.
+    pub(crate) shards: Option<Shards>,
 }
 
 impl Carrier {
     pub(crate) fn of(shards: &Shards, lane: Option<&Queue>) -> Self {
-        Self { via: format!("{}/{:016x}", shards.site(), shards.catalog().lineage()), lane: lane.cloned() }
+        Self {
+            via: format!("{}/{:016x}", shards.site(), shards.catalog().lineage()),
+            lane: lane.cloned(),
+            shards: Some(shards.clone()),
+        }
     }
 }
 
@@ -58,6 +65,9 @@ pub struct Sinks {
     pub folder: PathBuf,
     /// Those of the embedding program, by name.
     pub custom: BTreeMap<String, Arc<dyn Sink>>,
+    pub stores: BTreeMap<String, Arc<dyn Backend>>,
+    /// Made of those when it is first needed.
+    databases: OnceLock<Arc<Databases>>,
 }
 
 impl fmt::Debug for Sinks {
@@ -67,6 +77,14 @@ impl fmt::Debug for Sinks {
 }
 
 impl Sinks {
+    pub fn new(folder: PathBuf) -> Self {
+        Self { folder, ..Self::default() }
+    }
+
+    pub fn databases(&self) -> &Arc<Databases> {
+        self.databases.get_or_init(|| Databases::new(self.folder.clone(), self.stores.clone()).into())
+    }
+
     /// It does not touch the consumer. The error says why this member cannot deliver.
     pub fn check(&self, definition: &SinkDefinition) -> Result<(), String> {
         match definition {
@@ -82,6 +100,12 @@ impl Sinks {
                 Ok(Arc::new(FileSink(FileDefinition { path: self.folder.join(&file.path), ..*file })))
             }
             SinkDefinition::Kafka(topic) => kafka::open_sink(topic, &self.folder, carrier),
+            SinkDefinition::Store(region, store) => Ok(Arc::new(StoreSink {
+                of: StoreOf { region: region.clone(), store: store.clone() },
+                databases: self.databases().clone(),
+                shards: carrier.shards.ok_or("a store is set in its region")?,
+                lane: carrier.lane,
+            })),
             SinkDefinition::Custom(name) => self.custom.get(name).cloned().ok_or_else(|| {
                 format!("no listener named {name:?} is registered; only a program that embeds Tidegate can have one")
             }),

@@ -8,7 +8,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::codec::{self, Malformed};
 use crate::json::{self, JsonError};
-use crate::{Dot, Epoch, Life, NameError, Presence, SiteName, Time, Vector};
+use crate::{Dot, Epoch, Life, Load, NameError, Presence, SiteName, Time, Vector};
 
 /// What a write left at its key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -96,6 +96,8 @@ pub enum Outcome<'a> {
     Sibling(u32),
     /// What the resolver made of them, or nothing if there are none.
     Made(#[serde(borrow)] Body<'a>),
+    /// What the region's store has. No sibling has a value.
+    Loaded(#[serde(borrow)] Load<'a>),
 }
 
 /// The replicated state of one key. It borrows from its encoding.
@@ -147,7 +149,7 @@ impl<'a> Entry<'a> {
         let fits = match entry.outcome {
             Outcome::Plain => entry.siblings.len() == 1,
             Outcome::Sibling(at) => (at as usize) < entry.siblings.len(),
-            Outcome::Made(_) => true,
+            Outcome::Made(_) | Outcome::Loaded(_) => true,
         };
         if fits { Ok(entry) } else { Err(Malformed("an entry's outcome names no sibling".into())) }
     }
@@ -199,6 +201,7 @@ impl<'a> Entry<'a> {
             Outcome::Plain => (self.siblings[0].body, Some(0)),
             Outcome::Sibling(at) => (self.siblings[at as usize].body, Some(at as usize)),
             Outcome::Made(body) => (body, None),
+            Outcome::Loaded(load) => (Body::Value(load.value), None),
         }
     }
 
@@ -264,6 +267,9 @@ impl<'a> Entry<'a> {
     /// What other sites may be told of it: the whole writes. None if it has writes, and none is whole.
     #[inline]
     pub fn into_shareable(mut self) -> Option<Self> {
+        if self.load().is_some() {
+            self = self.unloaded();
+        }
         if self.is_whole() {
             return Some(self);
         }
@@ -288,6 +294,9 @@ impl<'a> Entry<'a> {
 
     /// Sites that agree on the entry agree on its tag. It also changes if another resolver shows another value.
     pub fn tag(&self) -> Tag {
+        if let Some(load) = self.load() {
+            return Tag(xxh3_64_with_seed(load.value, 0));
+        }
         match self.value().filter(|_| self.siblings.len() > 1) {
             Some(resolved) => Tag(xxh3_64_with_seed(resolved, self.fingerprint())),
             None => Tag(self.fingerprint()),
@@ -296,6 +305,9 @@ impl<'a> Entry<'a> {
 
     /// The entry without its values: enough to tell whether merging would change it.
     pub fn outline(&self) -> Self {
+        if self.load().is_some() {
+            return self.unloaded().outline();
+        }
         let shape = |body: Body<'_>| body.value().map_or(Body::Destroyed, |_| Body::Value(&[]));
         let siblings = self.siblings.iter().map(|write| Sibling { body: shape(write.body), stamps: &[], ..*write });
         Self {
@@ -326,7 +338,7 @@ impl<'a> Entry<'a> {
             let fits = match sibling.life {
                 Life::Lasting => true,
                 Life::Until(deadline, _) => sibling.body != Body::Destroyed && deadline <= Time::MAX,
-                Life::Invalid => sibling.body == Body::Destroyed,
+                Life::Invalid | Life::Ended => sibling.body == Body::Destroyed,
             };
             require(fits && sibling.extent != Extent::Evicted, "a write cannot have ended as it says")?;
             if let Body::Value(value) = sibling.body {

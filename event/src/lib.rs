@@ -12,6 +12,7 @@ pub mod json;
 mod key;
 mod life;
 mod line;
+mod load;
 mod marks;
 mod name;
 mod run;
@@ -26,6 +27,7 @@ pub use entry::{Body, Entry, EntryError, Extent, Outcome, Sibling, Siblings, Tag
 pub use key::{BUCKETS, Bucket, KeyError, MAX_KEY_BYTES, check_key, colocation, key_tag};
 pub use life::{Ending, Life, Presence};
 pub use line::Line;
+pub use load::Load;
 pub use marks::Marks;
 pub use name::{
     FunctionName, IndexName, ListenerName, MemberName, NameError, QueryName, RegionName, SiteName, SourceName,

@@ -18,7 +18,7 @@ pub enum Ending {
 impl Ending {
     /// Of a write that has ended so.
     pub fn life(self) -> Life {
-        if self == Self::Invalidate { Life::Invalid } else { Life::Lasting }
+        if self == Self::Invalidate { Life::Invalid } else { Life::Ended }
     }
 }
 
@@ -30,6 +30,8 @@ pub enum Life {
     Until(Time, Ending),
     /// Of one that has none, and is no tombstone.
     Invalid,
+    /// Of one that has lost its value to expiry or eviction. It is a tombstone, but deletes no row of a store.
+    Ended,
 }
 
 /// What readers find at a key.
@@ -65,7 +67,7 @@ impl<'a> Entry<'a> {
     /// When the first of its writes expires.
     #[inline]
     pub fn deadline(&self) -> Option<Time> {
-        self.siblings.iter().filter_map(Sibling::deadline).min()
+        self.load().map_or_else(|| self.siblings.iter().filter_map(Sibling::deadline).min(), |load| load.deadline)
     }
 
     /// Of an encoded entry. One that does not decode has none.

@@ -22,6 +22,8 @@ pub struct Source {
     /// The site that handed this one exactly these writes. If there is none, this site.
     pub via: SiteName,
     pub audience: Audience,
+    /// Whether the region's store at this site has the changes already.
+    pub is_stored: bool,
 }
 
 /// Who is told of a change.
@@ -37,7 +39,13 @@ pub enum Audience {
 impl Source {
     /// Of changes that no site but `site` is known to have.
     pub fn at(site: &SiteName, region: &RegionName) -> Self {
-        Self { region: region.clone(), origin: site.clone(), via: site.clone(), audience: Audience::Everyone }
+        Self {
+            region: region.clone(),
+            origin: site.clone(),
+            via: site.clone(),
+            audience: Audience::Everyone,
+            is_stored: false,
+        }
     }
 }
 

@@ -163,6 +163,7 @@ mod tests {
         Selection {
             regions: Regions::Only(regions.iter().map(|name| name.parse().unwrap()).collect()),
             except: "b".parse().ok(),
+            is_for_store: false,
         }
     }
 

@@ -106,7 +106,7 @@ impl QueueName {
 
     pub fn selection(&self, definition: &QueueDefinition) -> Selection {
         let except = if let Self::Sender { site, .. } = self { Some(site.clone()) } else { None };
-        Selection { regions: definition.regions.clone(), except }
+        Selection { regions: definition.regions.clone(), except, is_for_store: definition.is_for_store }
     }
 
     /// The name of its dead letters.
@@ -157,12 +157,14 @@ pub struct Selection {
     pub regions: Regions,
     /// A site that is not told what it wrote or passed on itself, nor what is for this site alone.
     pub except: Option<SiteName>,
+    pub is_for_store: bool,
 }
 
 impl Selection {
     pub fn takes(&self, source: &Source) -> bool {
         let is_told = match (source.audience, &self.except) {
             (Audience::Nobody, _) | (Audience::Site, Some(_)) => false,
+            (audience, _) if self.is_for_store => audience == Audience::Everyone && !source.is_stored,
             (_, except) => except.as_ref().is_none_or(|site| *site != source.origin && *site != source.via),
         };
         is_told && self.regions.contains(&source.region)

@@ -47,12 +47,14 @@ pub struct QueueDefinition {
     pub conflates: bool,
     pub lens: LensDefinition,
     pub is_paused: bool,
+    /// Whether it feeds a region's store, and so takes only what that lacks.
+    pub is_for_store: bool,
 }
 
 impl Default for QueueDefinition {
     fn default() -> Self {
         let (regions, mode, lanes, batch_delay, conflates, lens, is_paused) = Default::default();
-        Self { regions, mode, lanes, batch_size: 1000, batch_delay, conflates, lens, is_paused }
+        Self { regions, mode, lanes, batch_size: 1000, batch_delay, conflates, lens, is_paused, is_for_store: false }
     }
 }
 

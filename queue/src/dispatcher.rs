@@ -265,6 +265,11 @@ impl Dispatcher {
         self.wake
     }
 
+    /// Has what waits now leave without the rest of its delay.
+    pub fn hurry(&mut self, now: Instant) {
+        self.deadline = self.deadline.map(|deadline| deadline.min(now));
+    }
+
     /// The oldest batch in flight has been delivered.
     pub fn handle_ack(&mut self) {
         if self.in_flight() > 0 {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use tidegate_event::{CLEAR_KEY, Change, Context, Entry, Op, RegionName};
+use tidegate_event::{Body, CLEAR_KEY, Change, Context, Entry, Op, RegionName, SiteName};
 use tidegate_query::Lens;
 
 use crate::{Call, Position, Selection, Stall, Wipe};
@@ -12,6 +12,11 @@ use crate::{Call, Position, Selection, Stall, Wipe};
 pub enum Consumer {
     /// It takes versions, also those that make no event.
     Site,
+    /// It takes what each key's row should be, and is never told of a clear or a reset.
+    Store {
+        /// The one site whose writes it takes, if not all.
+        only: Option<SiteName>,
+    },
     /// It takes events.
     Listener {
         takes_expiry: bool,
@@ -53,6 +58,9 @@ impl Sieve {
     #[inline]
     pub(crate) fn judge(&self, whence: Whence, context: &Context, change: &Change<'_>) -> Result<Fate, Stall> {
         let (region, is_clear) = (&context.source.region, change.version.key == CLEAR_KEY);
+        if let Consumer::Store { only } = &self.consumer {
+            return if is_clear { Ok(Fate::Skip) } else { judge_row(only.as_ref(), whence, change) };
+        }
         let Consumer::Listener { takes_expiry, told, destroyed, .. } = &self.consumer else {
             if is_clear || self.lens.is_clear() {
                 return Ok(Fate::Take(change.op));
@@ -80,7 +88,7 @@ impl Sieve {
             None => !is_clear && whence.index.is_none_or(|index| index <= whence.reveals_through),
             Some(op) => op != Op::Expire || *takes_expiry,
         };
-        if !is_shown || (!entry.siblings.is_empty() && entry.siblings.iter().all(|write| is_cleared(write.dot))) {
+        if !is_shown || told.is_some_and(|told| entry.is_cleared_by(&told.cleared)) {
             return Ok(Fate::Skip);
         }
         let seen = self.lens.transition(region.as_str(), change, entry.value())?;
@@ -106,4 +114,22 @@ impl Sieve {
         (self.selection.regions.contains(region) && told.get(region).is_none_or(|told| told.destroyed < *version))
             .then(|| Call::wipe(region, Wipe { destroyed: *version, ..Wipe::default() }))
     }
+}
+
+/// It goes by the entry and not by the event, since a value also goes by expiry and eviction. To a store every value
+/// is an update, so that conflation thins out creates too.
+#[inline]
+fn judge_row(only: Option<&SiteName>, whence: Whence, change: &Change<'_>) -> Result<Fate, Stall> {
+    let entry = Entry::decode(change.version.entry)?;
+    let is_news = change.op.is_some() || whence.index.is_none_or(|index| index <= whence.reveals_through);
+    let is_wanted = |site: &SiteName| match entry.shown_by(entry.outcome).1 {
+        Some(winner) => entry.siblings[winner].dot.site == site.as_str(),
+        None => entry.siblings.iter().any(|write| write.dot.site == site.as_str()),
+    };
+    Ok(match entry.storable().filter(|_| is_news && only.is_none_or(is_wanted)) {
+        Some(Body::Value(_)) => Fate::Take(Some(Op::Update)),
+        // A first snapshot adds the entries that the region had before its store, and deletes nothing.
+        Some(Body::Destroyed) if whence.index.is_some() || whence.is_in_place_of_log => Fate::Take(Some(Op::Destroy)),
+        _ => Fate::Skip,
+    })
 }

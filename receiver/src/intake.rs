@@ -112,7 +112,7 @@ impl Intake {
         if !catalog.may_feed(peer, &source.region) {
             return Err(format!("site {here} does not allow site {peer} to write region {}", source.region));
         }
-        let ours = Source { via: peer.clone(), audience: Audience::Everyone, ..source.clone() };
+        let ours = Source { via: peer.clone(), audience: Audience::Everyone, is_stored: false, ..source.clone() };
         let context = Context::new(ours, client.as_deref(), meta.as_deref().map(str::as_bytes));
         let entered = self.open.enter(catalog, context.map_err(|cause| cause.to_string())?);
         entered.map_err(|_| format!("site {here} has no region {}", source.region))

@@ -1,12 +1,13 @@
-//! A region's settings for expiry, eviction, locking and its writer.
+//! A region's settings for expiry, eviction, locking, its writer and its store.
 
+use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 use tidegate_event::{Ending, Life, Time, json};
 use tidegate_script::Code;
 
-use crate::Ttl;
+use crate::{StoreDefinition, Ttl};
 
 /// Under LFU, a use counts half as much after this many seconds.
 const HALF_LIFE: f64 = 600.0;
@@ -27,6 +28,7 @@ pub struct Charter {
     /// Under global scope, how long a write waits for another holder's lock.
     pub lock_timeout: Option<Duration>,
     pub writer: Option<Code>,
+    pub store: Option<Arc<StoreDefinition>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -89,6 +91,10 @@ impl Charter {
     #[inline]
     pub fn sheds(&self) -> bool {
         self.counts_reads() || self.keeps_nothing || self.region_ttl.is_some()
+    }
+
+    pub fn writes_through(&self) -> bool {
+        self.store.as_ref().is_some_and(|store| store.writes_through())
     }
 
     /// Whether it may end an entry sooner than the other would.

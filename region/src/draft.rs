@@ -1,9 +1,11 @@
 //! The write path: a leader decides requests against the store and its own earlier decisions.
 
 mod clerk;
+mod custody;
 mod local;
 mod ranks;
 mod ruling;
+mod stored;
 mod transaction;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -16,6 +18,8 @@ use tidegate_event::{Clock, Context, Epoch, Group, RegionName, RunsBuilder, Site
 use tidegate_script::Writer;
 
 use self::clerk::Clerk;
+pub use self::custody::Custody;
+pub use self::stored::Intent;
 pub use self::transaction::MAX_TRANSACTION_OPS;
 use crate::{Charter, Effect, History, Locks, Reason, Request, Store, StoreError, Table, Verdict, Write};
 
@@ -45,6 +49,8 @@ pub struct Terms {
     pub writer: Option<Result<Arc<dyn Writer>, String>>,
     pub charter: Arc<Charter>,
     pub locks: Arc<Locks>,
+    /// If the region has a store.
+    pub custody: Option<Custody>,
 }
 
 /// The changes of the next record. The record before it must have been applied to the store.
@@ -97,7 +103,7 @@ impl Draft {
             clerk.reserve(run.count as usize);
             for decided in 0..run.count {
                 request.decided = first + decided as usize;
-                if clerk.is_full(in_group) {
+                if clerk.is_full(in_group) || request.decided == request.pause_at {
                     let bytes = run.body.len() - rest.len();
                     drop(clerk);
                     run.advance(decided, bytes);

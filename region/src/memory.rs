@@ -151,6 +151,14 @@ impl<'a> Stored<'a> {
         self.rows?.find(hash, |(other, row)| *other == hash && row.key() == key.as_bytes()).map(|(_, row)| row)
     }
 
+    /// The record that has last changed the key's entry; zero if it has none.
+    pub(crate) fn changed(&self, hash: u64, key: &str) -> Result<u64, StoreError> {
+        match self.row(hash, key) {
+            Some(row) => Ok(if row.is_removed() { 0 } else { row.index() }),
+            None => Ok(self.saved.get(self.table, key, |index, _| index)?.unwrap_or(0)),
+        }
+    }
+
     /// The key's encoded entry. One that is only on disk is read into `copy`.
     #[inline]
     pub(crate) fn entry<'b>(&self, hash: u64, key: &str, copy: &'b mut Vec<u8>) -> Result<Option<&'b [u8]>, StoreError>

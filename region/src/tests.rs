@@ -93,6 +93,7 @@ impl Site {
                 Author { site: &self.name, epoch: Epoch(1), clock: &self.clock, wall: Time::from_millis(millis) };
             let resolver = Resolver::new(&Rule::LastWriteWins, |_| None).map(Arc::new);
             let terms = |_: &_| Terms {
+                custody: None,
                 history: self.history.clone().into(),
                 resolver: resolver.clone(),
                 writer: None,

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tidegate_event::codec::{self, Malformed};
-use tidegate_event::{Ending, Epoch, Group, RegionName, Run, Tag};
+use tidegate_event::{Body, Ending, Epoch, Group, RegionName, Run, Tag};
 
 use crate::Touch;
 
@@ -49,6 +49,17 @@ pub enum Action<'a> {
     Pass,
     /// Records reads. With no uses, it only gives the entry the ranks that its region needs.
     Touch(Touch),
+    /// What the region's store has for the key. It is left out if the key has changed since the store was asked.
+    Load(#[serde(borrow)] Body<'a>, Basis),
+}
+
+/// How a shard stood before a store was asked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Basis {
+    pub epoch: Epoch,
+    pub index: u64,
+    /// Of the region.
+    pub clears: u64,
 }
 
 impl Action<'_> {
@@ -56,6 +67,12 @@ impl Action<'_> {
     #[inline]
     pub fn is_local(self) -> bool {
         matches!(self, Self::Put(_) | Self::Patch(_) | Self::Destroy | Self::Invalidate)
+    }
+
+    /// Whether it may remove a value and leave the key's row in a store as it is.
+    #[inline]
+    pub(crate) fn can_end_a_value(self) -> bool {
+        matches!(self, Self::Expire | Self::Shed(_) | Self::Pass | Self::Invalidate | Self::Load(..))
     }
 }
 
@@ -160,11 +177,28 @@ pub enum Reason {
     Failed(String),
     /// A function has reached for what its caller's token does not allow.
     Forbidden(String),
+    /// By the region's store.
+    Rejected(String),
+    /// An invalidation would remove a value that the store has yet to get.
+    Unstored,
+    /// A function has read a key of this region that must be loaded first.
+    Unloaded(RegionName),
 }
 
 impl Reason {
-    pub const NAMES: [&str; 8] =
-        ["partial", "conflict", "too-large", "locked", "fenced", "vetoed", "failed", "forbidden"];
+    pub const NAMES: [&str; 11] = [
+        "partial",
+        "conflict",
+        "too-large",
+        "locked",
+        "fenced",
+        "vetoed",
+        "failed",
+        "forbidden",
+        "rejected",
+        "unstored",
+        "unloaded",
+    ];
 
     pub fn name(&self) -> &'static str {
         Self::NAMES[match self {
@@ -176,6 +210,9 @@ impl Reason {
             Self::Vetoed(_) => 5,
             Self::Failed(_) => 6,
             Self::Forbidden(_) => 7,
+            Self::Rejected(_) => 8,
+            Self::Unstored => 9,
+            Self::Unloaded(_) => 10,
         }]
     }
 
@@ -205,6 +242,13 @@ impl fmt::Display for Refusal {
             }
             Reason::Vetoed(cause) => write!(f, "the write of key {key:?} is refused: {cause}"),
             Reason::Failed(cause) | Reason::Forbidden(cause) => f.write_str(cause),
+            Reason::Rejected(cause) if key.is_empty() => write!(f, "the store has refused the writes: {cause}"),
+            Reason::Rejected(cause) => write!(f, "the store has refused the write of key {key:?}: {cause}"),
+            Reason::Unstored => write!(f, "key {key:?} cannot be invalidated until the store has its value; try again"),
+            Reason::Unloaded(region) => write!(
+                f,
+                "the call reads over 100 keys that must be loaded, such as {key:?} of region {region}; name them in the call"
+            ),
         }
     }
 }
@@ -225,11 +269,13 @@ pub struct Request {
     pub(crate) decided: usize,
     /// Tokens that must hold their locks.
     pub fences: Vec<u64>,
+    /// A draft is full once this many of the writes are decided.
+    pub pause_at: usize,
 }
 
 impl Request {
     pub fn new(runs: Vec<Run>) -> Self {
-        Self { runs: runs.into(), decided: 0, fences: Vec::new() }
+        Self { runs: runs.into(), decided: 0, fences: Vec::new(), pause_at: usize::MAX }
     }
 
     /// How many writes are still to be decided.

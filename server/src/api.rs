@@ -28,6 +28,7 @@ mod regions;
 mod senders;
 mod sites;
 mod stall;
+mod stores;
 mod subscriptions;
 mod transactions;
 mod upload;
@@ -83,6 +84,11 @@ fn routes() -> Vec<Route> {
         route(Read, Method::GET, "/v1/regions/{region}/keys", keys::list),
         route(Read, Method::POST, "/v1/regions/{region}/get", keys::get_many),
         route(Read, Method::GET, "/v1/regions/{region}/versions/{*key}", keys::version),
+        route(Admin, Method::GET, "/v1/regions/{region}/store", stores::get),
+        route(Write, Method::POST, "/v1/regions/{region}/store/flush", stores::flush),
+        route(Admin, Method::POST, "/v1/regions/{region}/store/load", stores::load),
+        route(Admin, Method::DELETE, "/v1/regions/{region}/store/load", stores::cancel_load),
+        route(Admin, Method::POST, "/v1/regions/{region}/store/evict", stores::evict),
         route(Reads, Method::POST, "/v1/transactions", transactions::commit),
         route(Reads, Method::GET, "/v1/locks", locks::list),
         route(Reads, Method::POST, "/v1/locks", locks::take),

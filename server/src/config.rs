@@ -15,6 +15,7 @@ mod queue;
 pub(crate) mod region;
 mod resolver;
 pub(crate) mod settings;
+pub(crate) mod store;
 
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -43,7 +44,8 @@ use self::file::{File, QueryTable, Size};
 pub(crate) use self::index::IndexChoice;
 pub(crate) use self::resolver::ResolverChoice;
 use crate::listener::Embedded;
-use crate::{Filter, Function, Listener, Substitute, Writer};
+use crate::store::Hosted;
+use crate::{Filter, Function, Listener, Loader, Store, Substitute, Writer};
 
 const MIB: u64 = 1 << 20;
 
@@ -181,6 +183,21 @@ impl Config {
         self
     }
 
+    /// Registers a [`Loader`], for regions that have `store = { custom = NAME, read-only = true }`. Every member that holds
+    /// data needs it.
+    #[must_use]
+    pub fn with_loader(mut self, name: &str, loader: impl Loader) -> Self {
+        self.sinks.stores.insert(name.into(), Arc::new(Hosted::read_only(loader)));
+        self
+    }
+
+    /// Registers a [`Store`], for regions that have `store = { custom = NAME }`. Every member that holds data needs it.
+    #[must_use]
+    pub fn with_store(mut self, name: &str, store: impl Store) -> Self {
+        self.sinks.stores.insert(name.into(), Arc::new(Hosted::new(store)));
+        self
+    }
+
     /// The name of the site.
     pub fn site(&self) -> &str {
         self.storage.site.as_str()
@@ -222,11 +239,9 @@ impl Config {
             resolvers: Default::default(),
             hooks: Default::default(),
             code: Default::default(),
+            stores: None,
         };
-        let regions = region
-            .into_iter()
-            .map(|(name, table)| table.check(&name, origin.readable()).map(|region| (name, region)))
-            .collect::<Result<_, Fault>>()?;
+        let Definitions { regions, store_patterns, .. } = region::check_regions(region, origin.readable())?;
         let senders = (sender.into_iter())
             .map(|(name, table)| {
                 Ok((name.get_ref().to_string(), queue::check_sender(&name, table, &storage.site, &regions)?))
@@ -256,6 +271,7 @@ impl Config {
             sources,
             senders,
             regions,
+            store_patterns,
             partitions: cluster::check_partitions(partition)?,
             tokens: access::check_tokens(token)?,
             feeders: receiver.as_ref().map_or(Ok(None), access::ReceiverTable::feeders)?,
@@ -263,6 +279,9 @@ impl Config {
         };
         let tls = tls.map(|tls| tls.check(&storage.site, folder));
         let (profile, cluster) = cluster::check(cluster, &storage.site, definitions, tls.is_some())?;
+        if cluster.as_ref().is_some_and(|port| port.members.len() > 1) {
+            profile.definitions.check_shared_stores().map_err(Fault::whole)?;
+        }
         let api = api.check(tls.as_ref(), !profile.definitions.tokens.is_empty(), folder)?;
         let receiver = receiver.map(|table| table.check(tls.is_some())).transpose()?;
         address::check_apart([
@@ -274,7 +293,7 @@ impl Config {
             api,
             receiver,
             tls,
-            sinks: Sinks { folder: folder.into(), ..Sinks::default() },
+            sinks: Sinks::new(folder.into()),
             data_dir: folder.join(site.data_dir.unwrap_or_else(|| "data".into())),
             queries: check_queries(query, storage.memory)?,
             storage,
@@ -309,6 +328,9 @@ impl fmt::Display for Config {
         write!(f, "regions   {}", if regions.is_empty() { "none".into() } else { list(regions.keys()) })?;
         for (name, region) in regions.iter().filter(|(_, region)| region.resolver != Rule::default()) {
             write!(f, "\nresolver  {name}: {}", region.resolver)?;
+        }
+        for (name, store) in self.profile.definitions.stores() {
+            write!(f, "\nstore     {name}: {} {}", store::manner(store), settings::place_of(name, store))?;
         }
         if !functions.is_empty() {
             write!(f, "\nfunctions {}", Vec::from_iter(functions.keys().map(String::as_str)).join(", "))?;

@@ -29,11 +29,13 @@ pub mod offline;
 mod queries;
 mod site;
 mod status;
+mod store;
 mod stream;
 
 pub use config::{Config, ConfigError};
 pub use listener::{Listener, ListenerError};
 pub use member::{Member, StartError};
+pub use store::{KeySender, Loader, Store, StoreChange, StoreError};
 pub use tidegate_client::{Client, Event, Op};
 pub use tidegate_conflict::{Candidate, Conflict, Resolution, Resolve};
 pub use tidegate_query::{Filter, Subject, Substitute};

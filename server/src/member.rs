@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::{Arc, OnceLock};
 
 use futures_util::future::OptionFuture;
-use tidegate_cluster::{Cluster, DataFolder, Definitions, OpenError, Seat, ShardError};
+use tidegate_cluster::{Catalog, Cluster, DataFolder, Definitions, OpenError, Seat, ShardError};
 use tidegate_query::Lens;
 use tidegate_queue::disk::{Folder, SystemDisk};
 use tidegate_receiver::Receiver;
@@ -51,10 +51,10 @@ impl From<ShardError> for StartError {
 impl Member {
     /// Opens the data folder and the ports. It needs a tokio runtime.
     ///
-    /// A lone member is ready when this returns. One of a cluster depends on the others, so start them all
+    /// A lone member serves when this returns. One of a cluster depends on the others, so start them all
     /// and then wait for [`ready`](Self::ready).
     pub async fn start(config: Config) -> Result<Self, StartError> {
-        let Config { storage, data_dir, sinks, mut profile, .. } = config.clone();
+        let Config { mut storage, data_dir, sinks, mut profile, .. } = config.clone();
         let [public, mutual] = config.transports().map_err(|cause| StartError(cause.into()))?;
         if !public.is_secure() && !is_loopback(&config.api.listen) && !profile.definitions.tokens.is_empty() {
             tracing::warn!("the API is beyond loopback and has no TLS, so tokens cross the network in the clear");
@@ -73,6 +73,13 @@ impl Member {
             let checked = Lens::new(&listener.queue.lens, &storage.hooks).and_then(|_| sinks.check(&listener.sink));
             checked.map_err(|cause| StartError(format!("listener {name}: {cause}").into()))?;
         }
+        for (name, store) in profile.definitions.stores() {
+            sinks
+                .databases()
+                .check(store)
+                .map_err(|cause| StartError(format!("the store of region {name}: {cause}").into()))?;
+        }
+        storage.stores = Some(sinks.databases().clone());
         // The folder comes first: a second process is told that it is in use, and not merely that a port is.
         let data = DataFolder::claim(Folder::new(Arc::new(SystemDisk), data_dir), storage)?;
         let (api, api_address) = listen("[api]", &config.api.listen).await?;
@@ -137,9 +144,12 @@ impl Member {
         Ok(Self { site, api_address, receiver_address, cluster_address, _stop_on_drop: stop_on_drop })
     }
 
-    /// Waits until the member has joined its site and every shard has a leader. An error means that it never will.
+    /// Waits until the member has joined its site, every shard has a leader, and eager loads are over. An error means
+    /// that it never will.
     pub async fn ready(&self) -> Result<(), StartError> {
-        Ok(self.site.cluster.ready().await?)
+        self.site.cluster.ready().await?;
+        let _ = self.site.cluster.catalogs().wait_for(|catalog| catalog.awaited_load().is_none()).await;
+        Ok(())
     }
 
     /// Ends if the member's site will not have it, as when another member has its name. Stop the member then.
@@ -183,6 +193,7 @@ impl Member {
     /// the data folder.
     pub async fn stop(self) {
         self.site.tasks.stop().await;
+        self.site.sinks.databases().follow(&Catalog::default()).await;
         self.site.cluster.close().await;
     }
 }

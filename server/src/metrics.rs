@@ -4,6 +4,7 @@
 mod data;
 mod member;
 mod requests;
+mod stores;
 
 use prometheus::core::Collector;
 use prometheus::process_collector::ProcessCollector;
@@ -24,6 +25,7 @@ pub(crate) fn render(site: &Site) -> Result<String> {
     page.verdicts(shards)?;
     page.queues(shards, &usage)?;
     page.links(shards)?;
+    page.stores(site)?;
     page.cluster(&site.cluster)?;
     page.storage(&usage, shards.meters())?;
     page.queries(site)?;

@@ -1,10 +1,15 @@
 //! The document behind `/v1/status`.
 
 pub(crate) mod findings;
+pub(crate) mod stores;
+
+use std::sync::Arc;
 
 use serde_json::{Map, Value, json};
 use tidegate_cluster::{LinkNotice, MemberOverview, Overview, QueueStatus, ShardOverview, StreamStatus, Subscription};
+use tidegate_event::RegionName;
 use tidegate_queue::QueueKind;
+use tidegate_region::StoreDefinition;
 
 use crate::config::settings;
 use crate::site::Site;
@@ -22,6 +27,11 @@ pub(crate) async fn status(site: &Site) -> Value {
     overview.problems.extend(disagreements.iter().map(|(_, sentence)| sentence.clone()));
     overview.problems.extend(site.certificates().flat_map(findings::of_certificate));
     overview.problems.extend(survey.iter().flat_map(findings::of_regions));
+    overview.problems.extend(stores::problems(&catalog, &board));
+    let of_store = |(region, store): (&RegionName, &Arc<StoreDefinition>)| {
+        (region.to_string(), stores::of_store(&catalog, region, store, &board, &queues))
+    };
+    let stores: Map<_, _> = catalog.definitions().stores().map(of_store).collect();
     let [mut senders, mut listeners, mut sources, mut subscriptions]: [Map<_, _>; 4] = Default::default();
     for (queue, status) in queues {
         let (name, mut fields) = (queue.name(), of_queue(&status));
@@ -56,7 +66,8 @@ pub(crate) async fn status(site: &Site) -> Value {
         "senders": senders,
         "listeners": listeners,
         "sources": sources,
-    "subscriptions": subscriptions,
+        "stores": stores,
+        "subscriptions": subscriptions,
         "members": members(&overview),
         "shards": overview.shards.iter().map(shard).collect::<Vec<_>>(),
     })

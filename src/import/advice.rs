@@ -14,14 +14,14 @@ const RULES: &[(&str, &str)] = &[
         "merge-policy split-brain quorum cp-subsystem",
         "only a majority of a shard's copies takes writes, so a site never splits",
     ),
-    ("near-cache query-cache", "keep a local view with an event stream that has `initial=true`"),
+    ("near-cache query-cache", "the Rust client has a `NearCache` and a `QueryCache`, which its own file can name"),
     (
         "listener consumer",
         "add a [listener] with a webhook, a file, Kafka or a `Listener` in Rust, or read an event stream",
     ),
     (
         "map-store loader jdbc jndi data-connection",
-        "feed the database from a [listener], and fill the region with `tidegate load`",
+        "give the region a `store`, with a database's `url` or a `Store` in Rust",
     ),
     ("writer", "give the region a `writer`, in Rhai or in Rust"),
     ("function", "add a [function], in Rhai or in Rust"),
@@ -67,7 +67,8 @@ const RULES: &[(&str, &str)] = &[
     ("multimap queue list set topic ringbuffer", "use a region and its event stream"),
 ];
 const ENTRY: &str = "write initial entries with `tidegate load`";
-const PATTERN: &str = "a name cannot have a wildcard; give each map a [region], and list it in its senders' `regions`";
+const PATTERN: &str =
+    "a wildcard can only give regions a `store`; give each map a [region], and list it in its senders' `regions`";
 const OTHERWISE: &str = "there is no equivalent; docs/migration.md says what replaces each feature";
 
 pub(super) fn leftovers(document: &Node) -> Vec<String> {
@@ -101,7 +102,7 @@ fn advice(node: &Node, parent: &Node, label: &str) -> &'static str {
         name if name == ITEM || !node.is_xml && ["near-cache", "indexes"].contains(&&*parent.name) => {
             rule(&parent.name).unwrap_or(OTHERWISE)
         }
-        name => rule(name).unwrap_or(OTHERWISE),
+        name => rule(name).or_else(|| rule(&parent.name).filter(|_| parent.name == "map-store")).unwrap_or(OTHERWISE),
     }
 }
 

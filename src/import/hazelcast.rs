@@ -31,6 +31,7 @@ pub(super) fn convert(root: &Node, draft: &mut Draft) {
                 }
             }
             map.peek("eviction").for_each(|node| _ = eviction(node, table));
+            map.peek("map-store").for_each(|node| store(node, table));
             for (scheme, reference) in map.take().named("wan-replication-ref") {
                 let feed = feeds.entry(scheme).or_default();
                 feed.regions.push(table.name.clone());
@@ -86,6 +87,27 @@ fn eviction(node: &Node, table: &mut Table) -> Option<()> {
     ["eviction-policy", "max-size-policy"].iter().for_each(|name| _ = node.take().child(name));
     table.set_eviction(&policy, limit, true);
     Some(())
+}
+
+/// Only Java knows where the rows are, so the class stays among what is not carried over.
+fn store(node: &Node, table: &mut Table) {
+    let is_off = |name| node.text(name).is_some_and(|text| text.eq_ignore_ascii_case("false"));
+    if is_off("enabled") {
+        return;
+    }
+    let mut keys = toml::Table::from_iter([("url".into(), "postgres://user:password@host/database".into())]);
+    if let Some(seconds @ 1..) = node.take().number("write-delay-seconds", 0..=86_400) {
+        keys.insert("write-delay".into(), format!("{seconds}s").into());
+    }
+    keys.extend(
+        node.number("write-batch-size", 0..=100_000)
+            .filter(|size| *size > 1)
+            .map(|size| ("batch-size".into(), size.into())),
+    );
+    keys.extend(is_off("write-coalescing").then(|| ("coalesce".into(), false.into())));
+    let is_eager = node.text("initial-mode").is_some_and(|mode| mode.eq_ignore_ascii_case("eager"));
+    keys.insert("initial-load".into(), if is_eager { "eager" } else { "lazy" }.into());
+    table.note(format!("It had a map store. Give it the database's URL in: store = {}", toml::Value::from(keys)));
 }
 
 fn resolver(reference: &Node, table: &mut Table) {

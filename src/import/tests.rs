@@ -187,3 +187,17 @@ fn expiry_eviction_and_global_scope_are_carried_over_with_their_defaults() {
     };
     assert_eq!((&table["region"], text.contains("n > eviction:")), (&expected.into(), true), "{text}");
 }
+
+#[test]
+fn a_map_store_becomes_a_store_that_only_lacks_its_url() {
+    let (_, text) = import(
+        "<hazelcast><map name='m'><map-store enabled='true' initial-mode='EAGER'><class-name>com.example.Store</class-name>\
+         <write-delay-seconds>60</write-delay-seconds><write-coalescing>false</write-coalescing></map-store></map></hazelcast>",
+    );
+    let words = text.replace("\n# ", " ");
+    for part in
+        ["coalesce = false", "initial-load = \"eager\"", "write-delay = \"60s\"", "Store: give the region a `store`"]
+    {
+        assert!(words.contains(part), "{text}");
+    }
+}

@@ -1,5 +1,6 @@
 //! Processes, links between them, and waiting.
 
+mod database;
 mod link;
 mod member;
 mod running;
@@ -11,6 +12,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+pub(crate) use database::Database;
 pub(crate) use link::Link;
 pub(crate) use member::{Answer, Member, agent, linked, linked_pair, outcome, tidegate};
 pub(crate) use running::Running;

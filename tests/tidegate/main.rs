@@ -34,6 +34,7 @@ mod regions;
 mod repair;
 mod replication;
 mod resolvers;
+mod stores;
 mod streams;
 mod subscriptions;
 mod tls;

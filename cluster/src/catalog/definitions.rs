@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use tidegate_conflict::Rule;
 use tidegate_event::{IndexName, MemberName, RegionName, SiteName};
 use tidegate_query::IndexDefinition;
-use tidegate_region::Charter;
+use tidegate_region::{Charter, StoreDefinition};
 use tidegate_script::{Code, Registered};
 
 use super::queues::{self, Queued};
@@ -89,6 +89,8 @@ impl Default for Policy {
 pub struct Definitions {
     pub policy: Policy,
     pub regions: BTreeMap<RegionName, RegionDefinition>,
+    /// The store that a new region gets if its name fits a pattern, which has one `*`.
+    pub store_patterns: BTreeMap<String, Arc<StoreDefinition>>,
     pub senders: BTreeMap<String, SenderDefinition>,
     pub listeners: BTreeMap<String, ListenerDefinition>,
     pub sources: BTreeMap<String, SourceDefinition>,
@@ -139,6 +141,9 @@ impl Definitions {
         self.functions.retain(|name, _| {
             file.functions.contains_key(name) || before.is_none_or(|before| !before.functions.contains_key(name))
         });
+        if before.map_or(self.store_patterns.is_empty(), |before| before.store_patterns != file.store_patterns) {
+            self.store_patterns.clone_from(&file.store_patterns);
+        }
         // Access is taken as a whole, so that a file which changes any of it also revokes what it lacks.
         if before.map_or(self.tokens.is_empty(), |before| before.tokens != file.tokens) {
             self.tokens.clone_from(&file.tokens);
@@ -197,6 +202,11 @@ impl Definitions {
         queues
             .chain(others)
             .chain(gone("function", &self.functions, &file.functions))
+            .chain(
+                self.stores()
+                    .filter(|(name, _)| file.regions.get(*name).is_some_and(|region| region.charter.store.is_none()))
+                    .map(|(name, _)| format!("the store of region {name}")),
+            )
             .chain((self.feeders.is_some() && file.feeders.is_none()).then(|| "`allow`".into()))
             .collect()
     }

@@ -10,7 +10,7 @@ use tidegate_queue::{QueueKind, QueueName};
 use tidegate_region::Charter;
 
 use super::{
-    Catalog, Definitions, FunctionDefinition, ListenerDefinition, Member, Outlook, Placement, Profile,
+    Catalog, Definitions, FunctionDefinition, ListenerDefinition, LoadStep, Member, Outlook, Placement, Profile,
     RegionDefinition, RegionKind, Role, SourceDefinition, Standing, SubscriptionStep, TurnStep, queues,
 };
 use crate::id::MemberId;
@@ -37,6 +37,7 @@ pub enum Operation {
     /// For a listener whose latest turn has this number.
     Turn(QueueName, u64, TurnStep),
     Subscription(String, SubscriptionStep),
+    Load(RegionName, LoadStep),
     /// Replaces the first definitions, if the site still has them, with the second.
     Redefine(Box<[Definitions; 2]>),
     SetRetired(SiteName, bool),
@@ -90,6 +91,9 @@ impl Catalog {
                 next.destroying.retain(|name, since| (name, &*since) != (region, version))
             }
         }
+        if next.members.len() > 1 && (self.members.len() == 1 || self.definitions.check_shared_stores().is_ok()) {
+            next.definitions.check_shared_stores().map_err(ShardError::Conflict)?;
+        }
         next.follow_listeners(&self.definitions);
         next.follow_sources();
         next.version = self.version;
@@ -140,7 +144,8 @@ impl Catalog {
                 if self.destroying.contains_key(name) {
                     return Err(ShardError::Conflict(format!("region {name} is still being destroyed")));
                 }
-                let new = RegionDefinition { kind: kind.unwrap_or_default(), ..RegionDefinition::default() };
+                let charter = self.definitions.first_charter(name);
+                let new = RegionDefinition { kind: kind.unwrap_or_default(), charter, ..RegionDefinition::default() };
                 let region = self.definitions.regions.entry(name.clone()).or_insert(new);
                 if kind.is_some_and(|kind| kind != region.kind) {
                     return Err(ShardError::Conflict(format!(
@@ -174,6 +179,11 @@ impl Catalog {
             Operation::SetSource(name, source) => queues::set(&mut self.definitions.sources, name, *source.clone()),
             Operation::RemoveQueue(QueueKind::Source, name) => drop(self.definitions.sources.remove(name)),
             Operation::RemoveQueue(QueueKind::Sender, name) => drop(self.definitions.senders.remove(name)),
+            Operation::RemoveQueue(QueueKind::Listener, name) if self.store_listeners.contains_key(name) => {
+                return Err(ShardError::Conflict(format!(
+                    "listener {name} belongs to a region; change the region's `store`"
+                )));
+            }
             Operation::RemoveQueue(QueueKind::Listener, name) => drop(self.definitions.listeners.remove(name)),
             Operation::RemoveQueue(QueueKind::Subscription, name) => drop(self.subscriptions.remove(name)),
             Operation::Subscription(name, step) => self.take_subscription_step(name, step)?,
@@ -188,6 +198,7 @@ impl Catalog {
             }
             Operation::SetPaused(kind, name, is_paused) => *self.pause(*kind, name)? = *is_paused,
             Operation::Turn(queue, number, step) => self.take_turn_step(queue, *number, step),
+            Operation::Load(region, step) => self.take_load_step(region, step)?,
             Operation::SetRetired(site, true) => drop(self.retired.insert(site.clone())),
             Operation::SetRetired(site, false) => drop(self.retired.remove(site)),
             Operation::DestroyRegion(name) => {

@@ -3,12 +3,14 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tidegate_event::{RegionName, SiteName};
 use tidegate_query::LensDefinition;
 use tidegate_queue::{Call, QueueDefinition, QueueKind, QueueName, Reset, Turns};
+use tidegate_region::StoreDefinition;
 
 use super::KafkaDefinition;
 use crate::{Catalog, Definitions, ShardError};
@@ -72,12 +74,13 @@ pub enum SinkDefinition {
     Kafka(KafkaDefinition),
     /// The name under which the embedding program registers its own.
     Custom(String),
+    Store(RegionName, Arc<StoreDefinition>),
 }
 
 impl SinkDefinition {
     /// Whether its consumer keeps the latest of each key, and so catches up from entries and tombstones with no `reset`.
     pub fn is_mirror(&self) -> bool {
-        matches!(self, Self::Kafka(_))
+        matches!(self, Self::Kafka(_) | Self::Store(..))
     }
 }
 
@@ -160,7 +163,12 @@ impl Catalog {
     }
 
     pub fn listener(&self, name: &str) -> Result<(&ListenerDefinition, &Turns), ShardError> {
-        self.definitions.listeners.get(name).zip(self.turns.get(name)).ok_or_else(|| unknown(QueueKind::Listener, name))
+        let listener = self.definitions.listeners.get(name).or_else(|| self.store_listeners.get(name));
+        listener.zip(self.turns.get(name)).ok_or_else(|| unknown(QueueKind::Listener, name))
+    }
+
+    pub(crate) fn listeners(&self) -> impl Iterator<Item = (&String, &ListenerDefinition)> {
+        self.definitions.listeners.iter().chain(&self.store_listeners)
     }
 
     pub fn queue(&self, kind: QueueKind, name: &str) -> Result<(QueueName, &QueueDefinition), ShardError> {
@@ -178,7 +186,7 @@ impl Catalog {
 
     pub fn queues(&self) -> impl Iterator<Item = (QueueName, &QueueDefinition)> {
         let senders = self.definitions.senders.keys().map(|name| (QueueKind::Sender, name));
-        let listeners = self.definitions.listeners.keys().map(|name| (QueueKind::Listener, name));
+        let listeners = self.listeners().map(|(name, _)| (QueueKind::Listener, name));
         let subscriptions = self.subscriptions.keys().map(|name| (QueueKind::Subscription, name));
         senders.chain(listeners).chain(subscriptions).filter_map(|(kind, name)| self.queue(kind, name).ok())
     }
@@ -257,7 +265,9 @@ impl Catalog {
     pub(super) fn pause(&mut self, kind: QueueKind, name: &str) -> Result<&mut bool, ShardError> {
         let found = match kind {
             QueueKind::Sender => self.definitions.senders.get_mut(name).map(Queued::pause),
-            QueueKind::Listener => self.definitions.listeners.get_mut(name).map(Queued::pause),
+            QueueKind::Listener => {
+                self.definitions.listeners.get_mut(name).or(self.store_listeners.get_mut(name)).map(Queued::pause)
+            }
             QueueKind::Source => self.definitions.sources.get_mut(name).map(Queued::pause),
             QueueKind::Subscription => None,
         };
@@ -279,8 +289,10 @@ impl Catalog {
 
     /// Gives new listeners their turns, and calls one for each that is now to see other entries than `before`.
     pub(super) fn follow_listeners(&mut self, before: &Definitions) {
-        self.turns.retain(|name, _| self.definitions.listeners.contains_key(name));
-        for (name, now) in &self.definitions.listeners {
+        self.follow_stores();
+        self.turns
+            .retain(|name, _| self.definitions.listeners.contains_key(name) || self.store_listeners.contains_key(name));
+        for (name, now) in self.definitions.listeners.iter().chain(&self.store_listeners) {
             let turns = self.turns.entry(name.clone()).or_insert(Turns { added: self.version, ..Turns::default() });
             let sees_otherwise = |then: &ListenerDefinition| {
                 then.queue.lens != now.queue.lens

@@ -13,7 +13,7 @@ use tidegate_region::{Exported, Verdict};
 use crate::catalog::Edit;
 use crate::id::{CopyId, MemberId};
 use crate::state::{Answer, Proposal, Question};
-use crate::{Bulletin, Catalog, Commission, Move, Profile, ShardId, StreamStatus, bulletins};
+use crate::{Bulletin, Catalog, Commission, LoadProgress, Move, Profile, ShardId, StreamStatus, bulletins};
 
 /// Opens a connection.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -34,7 +34,7 @@ pub(crate) enum Call {
     Probe,
     /// Asks for a [`Report`], with the catalog if it is later than this version.
     Ping(u64),
-    Learn(Catalog),
+    Learn(Box<Catalog>),
     Raft(ShardId, CopyId, RaftCall),
     /// A step of the transfer with this id.
     Transfer(ShardId, CopyId, u64, Step),
@@ -53,6 +53,8 @@ pub(crate) enum Call {
 pub(crate) enum Ask {
     Write(Proposal),
     Get(RegionName, String),
+    /// From the region's store, with whether values are replaced.
+    Load(RegionName, Vec<String>, bool),
     /// The head, and the epoch of the record at this index or else at the head.
     Locate(Option<u64>),
     /// The head, once it reaches this index or a second has passed.
@@ -78,6 +80,7 @@ pub(crate) enum Reply {
     Verdict(Verdict),
     /// An encoded entry.
     Entry(Option<Bytes>),
+    Loaded(LoadProgress),
     Head((u64, Time), Option<Epoch>),
     /// Data records by index; none if they are gone.
     Commits(Option<Vec<(u64, Bytes)>>),

@@ -13,7 +13,7 @@ use crate::network::{self, Ask, Call, Greeting, Reply, Report};
 use crate::shard::{Chore, Shard};
 use crate::shards::Led;
 use crate::state::Question;
-use crate::{Catalog, ShardError, Shards, backup, search, snapshot};
+use crate::{Catalog, ShardError, Shards, StoreOf, backup, search, snapshot};
 
 const MAX_CONNECTIONS: usize = 1024;
 
@@ -76,7 +76,7 @@ impl Node {
                 Call::Learn(catalog) => {
                     // A member joins a site by its own choice, after checking that it fits.
                     if self.catalog().is_founded() {
-                        self.surroundings.learn(catalog);
+                        self.surroundings.learn(*catalog);
                     }
                     Ok(Reply::Done)
                 }
@@ -128,8 +128,12 @@ impl Node {
             Shards::new(self.clone()).expire_idle(&(Arc::new(shard.clone()) as _), &region).await;
         }
         Ok(match ask {
-            Ask::Write(proposal) => Reply::Verdict(shard.write(proposal).await?),
-            Ask::Get(region, key) => Reply::Entry(shard.get(&region, &key, true).await?),
+            Ask::Write(proposal) => Reply::Verdict(self.decide(shard, proposal).await?),
+            Ask::Get(region, key) => Reply::Entry(self.read(&shard, &region, &key).await?),
+            Ask::Load(region, keys, replaces) => {
+                let store = self.catalog().store(&region)?.clone();
+                Reply::Loaded(self.load(&shard, &StoreOf { region, store }, &keys, replaces).await?)
+            }
             Ask::Locate(index) => {
                 let head = shard.head();
                 Reply::Head(head, shard.epoch_at(index.unwrap_or(head.0)))
@@ -169,7 +173,7 @@ impl Node {
             tracing::info!(shard = %step.shard, from, to, "a copy is moving");
         }
         // Whoever asked may turn to any member next, and expects it to know.
-        let news = Call::Learn(next.clone());
+        let news = Call::Learn(next.clone().into());
         let _ =
             tokio::time::timeout(NEWS_TIMEOUT, join_all(current.members.keys().map(|id| self.peers.call(*id, &news))))
                 .await;

@@ -14,6 +14,7 @@ const SHARD: ShardId = ShardId(0);
 
 async fn open(disk: &SimulatedDisk) -> Arc<Node> {
     let settings = Settings {
+        stores: None,
         site: "a".parse().unwrap(),
         shards: Some(1),
         memory: 64 << 20,

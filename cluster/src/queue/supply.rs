@@ -117,11 +117,14 @@ fn push(
     version: Version<'_>,
 ) -> Result<(), Malformed> {
     let (entry, site) = (Entry::decode(version.entry)?, &state.surroundings.site);
-    if entry.siblings.is_empty() || !entry.siblings.iter().all(|write| history.past.cleared.covers(write.dot)) {
+    if !entry.is_cleared_by(&history.past.cleared) {
         // The site of a sole write has seen all of the entry. No other site is known to have.
         let sole_writer = if let [write] = entry.siblings[..] { write.dot.site.parse().ok() } else { None };
         let origin = sole_writer.unwrap_or_else(|| site.clone());
-        let audience = entry.into_shareable().map_or(Audience::Site, |_| Audience::Everyone);
+        let audience = entry
+            .into_shareable()
+            .filter(|entry| entry.dots().next().is_some())
+            .map_or(Audience::Site, |_| Audience::Everyone);
         runs.enter(&Context::of(Source { origin, audience, ..Source::at(site, region) }));
         runs.push(&Change { version, ..Change::unseen(version.key, version.entry) });
     }

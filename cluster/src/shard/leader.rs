@@ -21,7 +21,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{Replica, blocking};
 use crate::raft::{Payload, Raft, Types};
-use crate::state::{Annex, Decision, Errand, Proposal, Purpose, Waiting};
+use crate::state::{Annex, Decision, Errand, Proposal, Purpose, Rehearsal, Waiting};
 use crate::{Catalog, ShardError, id};
 
 const WAITING_JOBS: usize = 1024;
@@ -73,9 +73,11 @@ impl Leader {
         Self { jobs, moves, epoch, task: AbortOnDropHandle::new(task) }
     }
 
-    pub(super) async fn write(&self, proposal: Proposal) -> Result<Verdict, ShardError> {
+    pub(super) async fn write(&self, proposal: Proposal, stored: Option<Rehearsal>) -> Result<Verdict, ShardError> {
         let (answer, verdict) = oneshot::channel();
-        self.submit(Job::Write(Waiting::new(proposal, answer)?), verdict).await
+        let mut waiting = Waiting::new(proposal, answer)?;
+        waiting.stored = stored.map(Box::new);
+        self.submit(Job::Write(waiting), verdict).await
     }
 
     pub(super) async fn record(&self, chore: Chore) -> Result<(), ShardError> {

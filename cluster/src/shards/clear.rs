@@ -99,7 +99,7 @@ impl Shards {
         Ok(())
     }
 
-    pub(super) fn writes_to(&self, region: &RegionName) -> Result<Writes, ShardError> {
+    pub(crate) fn writes_to(&self, region: &RegionName) -> Result<Writes, ShardError> {
         let mut writes = Writes::default();
         writes.enter(&self.serving()?, Context::of(Source::at(self.site(), region)))?;
         Ok(writes)

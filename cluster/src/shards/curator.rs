@@ -96,7 +96,11 @@ impl Shards {
             return Ok(());
         }
         let (mut wasted, mut is_held) = (Duration::ZERO, false);
-        for (shard, _) in survey.histories(region).filter(|(_, history)| history.tombstones > 0 || !is_resolved) {
+        // A loaded value may lie over a tombstone.
+        let has_store = survey.catalog.store(region).is_ok();
+        for (shard, _) in
+            survey.histories(region).filter(|(_, history)| history.tombstones > 0 || has_store || !is_resolved)
+        {
             let (time, holds) = self.sweep(shard, region).await?;
             (wasted, is_held) = (wasted + time, is_held || holds);
         }

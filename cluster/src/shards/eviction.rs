@@ -64,7 +64,12 @@ impl Shards {
     }
 
     /// All that was there at the survey.
-    async fn shed_all(&self, survey: &Survey, region: &RegionName, action: Action<'_>) -> Result<bool, ShardError> {
+    pub(super) async fn shed_all(
+        &self,
+        survey: &Survey,
+        region: &RegionName,
+        action: Action<'_>,
+    ) -> Result<bool, ShardError> {
         let shed = async |shard| {
             let mut next = Some(None);
             while let Some(after) = next {
@@ -88,6 +93,8 @@ impl Shards {
         if most == 0 {
             return Ok(false);
         }
+        // Only what the store has can be evicted.
+        self.hurry(region).await;
         let ask = async |shard| unpack!(self.ask(shard, Question::Coldest(region.clone(), bound.ranking, most)).await?, Answer::Coldest(coldest) => coldest);
         let mut coldest =
             try_join_all(survey.histories(region).map(|(shard, _)| ask(shard)).collect::<Vec<_>>()).await?.concat();
@@ -105,7 +112,7 @@ impl Shards {
     }
 
     /// An entry that has been written since stays.
-    async fn shed(
+    pub(super) async fn shed(
         &self,
         region: &RegionName,
         action: Action<'_>,

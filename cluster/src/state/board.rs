@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 use tidegate_event::{Epoch, RegionName, SiteName, Time};
 use tidegate_wire::{Atlas, Notice};
 
+use crate::LoadProgress;
+
 /// How far a comparison of two sites has got.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct RepairProgress {
@@ -32,6 +34,15 @@ pub struct LinkNotice {
     pub problem: Option<String>,
 }
 
+/// What the catalog's leader has found of a region's store.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct StoreNotice {
+    /// Why it cannot be opened, or a load cannot go on.
+    pub problem: Option<String>,
+    /// Of the load under way.
+    pub progress: LoadProgress,
+}
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Board {
     pub atlas: Atlas,
@@ -39,6 +50,7 @@ pub struct Board {
     pub heard: BTreeMap<SiteName, Time>,
     /// By sender.
     pub links: BTreeMap<String, LinkNotice>,
+    pub stores: BTreeMap<RegionName, StoreNotice>,
     /// The sites that each region's tombstones wait for.
     pub awaited: BTreeMap<RegionName, BTreeSet<SiteName>>,
 }
@@ -51,6 +63,7 @@ pub(crate) enum Post {
     /// The site's own notice, whose version is yet to be given.
     Own(Notice),
     Link(String, LinkNotice),
+    Store(RegionName, StoreNotice),
     Awaited(BTreeMap<RegionName, BTreeSet<SiteName>>),
 }
 
@@ -70,6 +83,7 @@ impl Board {
                 }
             }
             Post::Link(sender, notice) => drop(self.links.insert(sender, notice)),
+            Post::Store(region, notice) => drop(self.stores.insert(region, notice)),
             Post::Awaited(awaited) => self.awaited = awaited,
         }
     }

@@ -19,11 +19,13 @@ struct Desk<'a> {
     region: &'a str,
     /// The call's keys, by their colocation.
     keys: BTreeSet<(&'a str, &'a str)>,
+    /// The keys that have been loaded for it, if their stores have them.
+    loaded: BTreeSet<(&'a RegionName, &'a str)>,
     rights: &'a Rights,
     written: BTreeMap<(RegionName, String), Option<Vec<u8>>>,
     bytes: usize,
-    /// What the caller's token has been found not to allow. The call fails, even if the function goes on.
-    trespass: Option<String>,
+    /// Why the call fails even if the function goes on, and at which key.
+    failure: Option<(Reason, String)>,
 }
 
 impl State {
@@ -51,7 +53,11 @@ impl State {
         let keys: Vec<_> =
             run.items().map(|write| write.map(|write: Write<'_>| write.key.to_owned())).collect::<Result<_, _>>()?;
         let (catalog, region) = (self.surroundings.catalog(), run.context.source.region.as_str());
+        let loaded = request.runs().flat_map(|run| {
+            run.items().map(|write| write.map(|write: Write<'_>| (&run.context.source.region, write.key)))
+        });
         let mut desk = Desk {
+            loaded: loaded.collect::<Result<_, _>>()?,
             state: self,
             draft,
             catalog: &catalog,
@@ -61,7 +67,7 @@ impl State {
             rights: &commission.rights,
             written: BTreeMap::new(),
             bytes: 0,
-            trespass: None,
+            failure: None,
         };
         let outcome =
             catalog.function(&commission.function).map_err(|cause| cause.to_string()).and_then(|definition| {
@@ -77,10 +83,10 @@ impl State {
                     Invocation { args: &commission.args, region: Some(region), keys: &keys, member, is_repeated };
                 invocation.run(&*self.surroundings.programs.function(&definition.code)?, Some(&mut desk))
             });
-        let Desk { written, trespass, .. } = desk;
+        let Desk { written, failure, .. } = desk;
         draft.count_code();
-        let results = match (trespass, outcome) {
-            (Some(trespass), _) => return Ok(Reason::Forbidden(trespass).at("", 0)),
+        let results = match (failure, outcome) {
+            (Some((reason, key)), _) => return Ok(reason.at(&key, 0)),
             (None, Err(cause)) => return Ok(Reason::Failed(cause).at("", 0)),
             (None, Ok(results)) => results,
         };
@@ -123,11 +129,18 @@ impl Desk<'_> {
     fn reach(&mut self, region: &str, key: &str, writes: bool) -> Result<(RegionName, String), String> {
         if self.rights.0.as_ref().is_some_and(|(read, write)| !if writes { write } else { read }.covers(region)) {
             let deed = if writes { "write" } else { "read" };
-            return Err(self.trespass.insert(format!("the caller's token may not {deed} region {region:?}")).clone());
+            let trespass = format!("the caller's token may not {deed} region {region:?}");
+            self.failure = Some((Reason::Forbidden(trespass.clone()), String::new()));
+            return Err(trespass);
         }
         check_key(key).map_err(|cause| cause.to_string())?;
         let near = self.keys.range((colocation(key), "")..).next().or(self.keys.first());
         self.catalog.check_colocated([(self.region, near.map_or("", |(_, key)| key)), (region, key)])?;
+        let writes_through =
+            |region| self.catalog.definitions.regions.get(region).is_some_and(|region| region.charter.writes_through());
+        if writes && writes_through(region) != writes_through(self.region) {
+            return Err(crate::node::MIXED.into());
+        }
         Ok((region.parse().map_err(|cause| format!("{cause}"))?, key.into()))
     }
 }
@@ -139,12 +152,22 @@ impl Workspace for Desk<'_> {
         if let Some(own) = self.written.get(&place) {
             return Ok(own.as_deref().map(text));
         }
+        let has_store = self.state.surroundings.charter(&place.0).store.is_some();
+        let is_loaded = has_store && self.loaded.contains(&(&place.0, key));
         let read = || {
             let entry = self.draft.entry(&self.state.store, &place.0, key)?.unwrap_or_default();
+            if is_loaded {
+                return Ok(Entry::value_of(&entry)?.map(text));
+            }
             let is_idle = self.state.is_idle(&place.0, key, self.now)?;
             Ok(Entry::live_value_of(&entry, self.now)?.filter(|_| !is_idle).map(text))
         };
-        read().map_err(|fault: StoreError| fault.to_string())
+        let value = read().map_err(|fault: StoreError| fault.to_string())?;
+        if value.is_none() && has_store && !is_loaded {
+            self.failure.get_or_insert((Reason::Unloaded(place.0), place.1));
+            return Err("the key must be loaded first".into());
+        }
+        Ok(value)
     }
 
     fn set(&mut self, region: &str, key: &str, value: Option<Vec<u8>>) -> Result<(), String> {

@@ -1,11 +1,12 @@
 //! Deciding the waiting requests into one record. This is the part of leading that may wait for the disk.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::ops::Range;
 
 use bytes::Bytes;
 use tidegate_event::{Epoch, Run, Time, codec};
 use tidegate_queue::{CommitInfo, QueueName};
-use tidegate_region::{Author, Draft, Request, Verdict};
+use tidegate_region::{Author, Draft, Intent, Request, Verdict};
 use tokio::sync::oneshot;
 
 use super::intakes::Taken;
@@ -25,6 +26,19 @@ pub(crate) struct Waiting {
     pub(crate) purpose: Purpose,
     pub(crate) request: Request,
     pub(crate) answer: Answer,
+    /// What the store has taken, to be recorded in place of deciding.
+    pub(crate) stored: Option<Box<Rehearsal>>,
+}
+
+/// What the next part of a request would do, as much as one record holds.
+#[derive(Clone, Debug)]
+pub(crate) struct Rehearsal {
+    epoch: Epoch,
+    pub(crate) intents: Vec<Intent>,
+    /// The places of its writes in the request.
+    pub(crate) places: Range<usize>,
+    /// None if the request goes on.
+    pub(crate) verdict: Option<Verdict>,
 }
 
 impl Waiting {
@@ -37,7 +51,7 @@ impl Waiting {
         let mut request = Request::new(Run::split(&runs)?);
         request.skip_to(request.writes().saturating_sub(made))?;
         request.fences = fences;
-        Ok(Self { id, is_repeated, catalog_version, consignment, purpose, request, answer })
+        Ok(Self { id, is_repeated, catalog_version, consignment, purpose, request, answer, stored: None })
     }
 }
 
@@ -65,6 +79,29 @@ impl Decision {
             decision.verdicts.extend(waiting.pop_front().map(|done| (done.answer, verdict)));
         }
         Self { waiting, ..decision }
+    }
+
+    /// Decides up to `most` of the writes that no record has yet, and records nothing.
+    pub(crate) fn rehearse(
+        state: &State,
+        epoch: Epoch,
+        wall: Time,
+        proposal: Proposal,
+        most: usize,
+    ) -> Result<Rehearsal, ShardError> {
+        let (mut decision, mut waiting) = (Self::default(), Waiting::new(proposal, oneshot::channel().0)?);
+        if let Some(Progress::Left(left)) = state.ledger().receipts.progress(waiting.id) {
+            waiting.request.skip_to(left as usize)?;
+        }
+        let (first, surroundings) = (waiting.request.decided(), &state.surroundings);
+        waiting.request.pause_at = first.saturating_add(most);
+        let verdict = decision.decide(
+            state,
+            Author { site: &surroundings.site, epoch, clock: &surroundings.clock, wall },
+            &mut waiting,
+        )?;
+        let places = first..waiting.request.decided();
+        Ok(Rehearsal { epoch, intents: decision.draft.into_intents()?, places, verdict })
     }
 
     /// How long its record is; none if it needs no record.
@@ -106,13 +143,21 @@ impl Decision {
         }
         drop(ledger);
         let first = waiting.request.decided();
-        let verdict = match &waiting.purpose {
-            Purpose::Writes => {
+        let verdict = match (&waiting.purpose, waiting.stored.as_deref_mut()) {
+            (_, Some(stored)) if stored.epoch != author.epoch => return Err(ShardError::NotLeader),
+            (Purpose::Writes, None) => {
                 self.draft.decide(&state.store, author, |region| state.terms(region), &mut waiting.request)
             }
             _ if self.draft.is_full() => return Ok(None),
-            Purpose::Transaction => state.transact(&mut self.draft, author, &waiting.request).map(Some),
-            Purpose::Call(commission) => {
+            (_, Some(Rehearsal { intents, places, verdict, .. })) => {
+                waiting.request.skip_to(waiting.request.writes().saturating_sub(places.len()))?;
+                self.has_repeats |= verdict.is_none();
+                self.draft
+                    .enter_stored(&state.store, author, |region| state.terms(region), intents, verdict)
+                    .map(|()| verdict.clone())
+            }
+            (Purpose::Transaction, _) => state.transact(&mut self.draft, author, &waiting.request).map(Some),
+            (Purpose::Call(commission), _) => {
                 state.call(&mut self.draft, author, commission, &waiting.request, waiting.is_repeated).map(Some)
             }
         };
@@ -130,6 +175,7 @@ impl Decision {
         self.has_repeats |= waiting.is_repeated;
         self.decided.insert((id.session, id.number), progress.clone());
         self.receipts.push(Receipt { id, progress });
-        Ok(verdict?)
+        // Whoever writes through goes on with the rest.
+        Ok(verdict?.or(waiting.stored.as_ref().map(|_| Verdict::Done)))
     }
 }

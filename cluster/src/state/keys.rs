@@ -103,7 +103,11 @@ impl State {
             let used = Time::default().plus(now.since(Time::default()).saturating_sub(timeout));
             due.extend(self.store.earliest(&Table::Ranks(region.clone(), Ranking::Lru), used, most)?);
         }
-        Ok(due.into_iter().map(|(_, key)| key).collect())
+        let mut keys = Vec::new();
+        for (_, key) in due {
+            keys.extend(self.unstored(region, &key)?.is_none().then_some(key));
+        }
+        Ok(keys)
     }
 
     /// The `most` entries of the lowest ranks, with the reads that are yet to be recorded.
@@ -113,7 +117,9 @@ impl State {
         for (rank, key) in self.store.earliest(&ranks, Time::from_bits(u64::MAX), most + touched)? {
             let rank =
                 self.store.touch_of(region, &key).map_or(rank, |touch| ranking.after(Some(rank), touch.at, touch.uses));
-            if let Some(row) = self.store.get(&Table::entries(region), &key)? {
+            if let Some(row) = self.store.get(&Table::entries(region), &key)?
+                && self.unstored(region, &key)?.is_none()
+            {
                 let entry = Entry::decode(row.contents())?;
                 coldest.extend(entry.value().map(|value| Cold {
                     rank,

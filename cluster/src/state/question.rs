@@ -53,6 +53,11 @@ pub(crate) enum Question {
     Survey,
     Board(Post),
     Queues,
+    Epoch,
+    /// Has a listener deliver what waits, without its delay.
+    Hurry(QueueName),
+    /// For keys with a hash of a value or none, whether their rows should now be something else.
+    Superseded(RegionName, Vec<(String, Option<u64>)>),
     /// The time of the last record.
     Time,
     Open(Ticket),
@@ -95,6 +100,8 @@ pub(crate) enum Answer {
     Survey(ShardSurvey),
     Board(Board),
     Queues(Vec<(QueueName, QueueStatus)>),
+    Epoch(Epoch),
+    Superseded(Vec<bool>),
     Time(Time),
     Opening(Box<Opening>),
     Supply(Supply),
@@ -125,7 +132,16 @@ pub(crate) enum Answer {
 impl Question {
     /// Whether answering it never waits for the disk.
     pub(crate) fn is_quick(&self) -> bool {
-        matches!(self, Self::Survey | Self::Board(_) | Self::Time | Self::Draw(..) | Self::Leases(_))
+        matches!(
+            self,
+            Self::Survey
+                | Self::Board(_)
+                | Self::Time
+                | Self::Epoch
+                | Self::Hurry(_)
+                | Self::Draw(..)
+                | Self::Leases(_)
+        )
     }
 }
 
@@ -154,6 +170,12 @@ impl State {
             | Question::Open(_)
             | Question::Supply(_)
             | Question::Report(..) => Answer::Done,
+            Question::Epoch => Answer::Epoch(epoch),
+            Question::Hurry(queue) => {
+                let _ = self.surroundings.hurries.send(queue);
+                Answer::Done
+            }
+            Question::Superseded(region, rows) => Answer::Superseded(self.superseded(&region, &rows)?),
             Question::Time => Answer::Time(self.ledger().head.time),
             Question::Draw(sender, cost) => Answer::Wait(self.draw(sender, cost)),
             Question::Shares(frozen, after) => self.shares(epoch, &frozen, after.as_deref())?,
@@ -224,15 +246,24 @@ impl State {
             (history.swept < history.clears, !history.resolved_by.agrees_with(&sweep.resolver));
         let which = if is_clearing { Rows::All } else { Rows::Irregular };
         let (page, mut keys) = (self.store.page(&Table::entries(region), which, after, ANSWER_BYTES)?, Vec::new());
-        let (held_from, mut is_held) = (self.unmirrored_from(region), false);
+        let (held_from, mut is_held) = (self.unmirrored_from(region).min(self.unloaded_from()), false);
         for row in &page.rows {
             if is_resolving && keys.len() == RESOLVED_AT_ONCE {
                 let last = keys.last().cloned();
                 return Ok(Answer::Due(keys, last, is_held));
             }
             let entry = Entry::decode(row.contents())?;
-            let is_cleared = is_clearing && entry.siblings.iter().any(|write| history.past.cleared.covers(write.dot));
-            let is_spent = history.past.can_drop(&entry);
+            let is_cleared = is_clearing
+                && entry
+                    .siblings
+                    .iter()
+                    .map(|write| write.dot)
+                    .chain(entry.load().map(|load| load.dot))
+                    .any(|dot| history.past.cleared.covers(dot));
+            let is_spent = match entry.load() {
+                Some(_) => entry.dots().next().is_some() && history.past.can_drop(&entry.unloaded()),
+                None => history.past.can_drop(&entry),
+            };
             if is_spent && !is_cleared && row.index() >= held_from {
                 is_held = true;
             } else if is_spent || is_cleared || (is_resolving && entry.siblings.len() > 1) {

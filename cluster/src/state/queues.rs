@@ -145,9 +145,7 @@ impl State {
     pub(super) fn unmirrored_from(&self, region: &RegionName) -> u64 {
         let (catalog, ledger) = (self.surroundings.catalog(), self.ledger());
         let mirrors = catalog
-            .definitions
-            .listeners
-            .iter()
+            .listeners()
             .filter(|(_, listener)| listener.sink.is_mirror() && listener.queue.regions.contains(region));
         let bookmarks =
             mirrors.filter_map(|(name, _)| ledger.bookmarks.get(&catalog.queue_name(QueueKind::Listener, name).ok()?));

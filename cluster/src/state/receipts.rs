@@ -50,6 +50,18 @@ pub(crate) struct Routed {
     pub(crate) fences: Vec<u64>,
     /// How many of the writes were made before one had to wait for a lock.
     pub(crate) made: usize,
+    pub(crate) kind: Kind,
+}
+
+/// The most that any of some writes has to do with a store.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum Kind {
+    /// They are other sites' writes, or upkeep.
+    #[default]
+    Unasked,
+    /// A caller's, which do not depend on what they replace.
+    Blind,
+    Informed,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -8,9 +8,10 @@ use parking_lot::Mutex;
 use tidegate_conflict::{Resolve, Resolver, Rule};
 use tidegate_event::{Clock, IndexName, RegionName, SiteName};
 use tidegate_query::{Hooks, Index, IndexDefinition};
+use tidegate_queue::QueueName;
 use tidegate_queue::disk::Folder;
 use tidegate_region::Charter;
-use tokio::sync::watch;
+use tokio::sync::{broadcast, watch};
 
 use super::programs::Programs;
 use crate::bulletins::Bulletins;
@@ -49,6 +50,8 @@ pub(crate) struct Surroundings {
     pub(crate) catalogs: watch::Sender<Arc<Catalog>>,
     /// Changes with the catalog, and whenever this member begins or ceases to lead a shard.
     pub(crate) duties: watch::Sender<()>,
+    /// Listeners that are to deliver what waits.
+    pub(crate) hurries: broadcast::Sender<QueueName>,
     pub(crate) hooks: Hooks,
     pub(crate) programs: Programs,
     pub(crate) meters: Meters,
@@ -69,6 +72,7 @@ impl Surroundings {
             room: Room::new(folder),
             catalogs,
             duties,
+            hurries: broadcast::Sender::new(64),
             hooks: settings.hooks.clone(),
             programs: Programs::new(settings.code.clone()),
             meters: Meters::default(),

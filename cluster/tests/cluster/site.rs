@@ -19,6 +19,7 @@ pub(crate) fn region() -> RegionName {
 
 pub(crate) fn settings(memory: u64, max_backlog: u64) -> Settings {
     Settings {
+        stores: None,
         site: "a".parse().unwrap(),
         shards: Some(2),
         memory,

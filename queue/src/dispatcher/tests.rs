@@ -48,7 +48,7 @@ impl Rig {
     }
 
     fn dispatcher(definition: &QueueDefinition, lane: usize, marks: Vec<Mark>) -> Dispatcher {
-        let selection = Selection { regions: Regions::All, except: "b".parse().ok() };
+        let selection = Selection { regions: Regions::All, except: "b".parse().ok(), is_for_store: false };
         Dispatcher::new(
             definition,
             lane,

@@ -103,6 +103,16 @@ impl<'a> Clerk<'a> {
             let has_value = Entry::value_of(old.unwrap_or_default())?.is_some();
             return self.touch(key, has_value, touch).map(|()| Verdict::Done);
         }
+        if let Some(custody) = &self.court.terms.custody
+            && write.action.can_end_a_value()
+        {
+            let changed = if earlier.is_some() { u64::MAX } else { stored.changed(hash, key)? };
+            if let Some(verdict) =
+                self.court.withhold(custody, write, old.map(Entry::decode).transpose()?.as_ref(), changed)
+            {
+                return Ok(verdict);
+            }
+        }
         self.new.clear();
         let mut push = |changes: &mut RunsBuilder, known: Known, change: &Change<'_>| {
             if self.entered.replace(known) != Some(known) {
@@ -175,7 +185,8 @@ impl Known {
             Self::Private => Audience::Site,
             Self::Nowhere | Self::Elsewhere { .. } => Audience::Everyone,
         };
-        let mut source = Source { audience, ..Source::at(here, &asked.source.region) };
+        let mut source =
+            Source { audience, is_stored: asked.source.is_stored, ..Source::at(here, &asked.source.region) };
         if let Self::Elsewhere { at_via, at_origin } = self {
             if at_via {
                 source.via.clone_from(&asked.source.via);

@@ -11,7 +11,7 @@ use super::ruling::{Court, Known, Ruling, Weight};
 use crate::{Action, Reason, StoreError, Verdict, Write};
 
 /// No sibling has this place, so the event is credited to this site, at the time of its record.
-const NO_AUTHOR: u32 = u32::MAX;
+pub(super) const NO_AUTHOR: u32 = u32::MAX;
 
 /// What a caller's write is about to do to `old`, as its writer is told.
 pub(super) fn op_of(action: Action<'_>, old: Option<&[u8]>) -> Op {
@@ -96,6 +96,9 @@ impl Court<'_> {
         let wall = self.author.wall;
         if old.deadline().is_none_or(|deadline| wall < deadline) {
             return Ok(Ruling::Unchanged(Verdict::Done));
+        } else if old.load().is_some() {
+            self.effect.expired += 1;
+            return Ok(self.unload(Some(Op::Expire), old, out));
         }
         let aged = Entry::new(old.siblings.iter().map(|write| write.aged(wall)).collect(), old.replaced.iter());
         let mut ruling = self.conclude(key, Some(old), &aged, Known::Private, out)?;
@@ -111,6 +114,10 @@ impl Court<'_> {
     /// The entry keeps its version, so no repair brings the value back, or takes its absence for a destroy.
     pub(super) fn shed<'a>(&mut self, action: Action<'_>, old: &Entry<'a>, out: &mut Vec<u8>) -> Ruling<'a> {
         let ending = if let Action::Shed(ending) = action { ending } else { None };
+        if old.load().is_some() {
+            self.count_ending(ending);
+            return self.unload((action != Action::Pass).then_some(Op::Expire), old, out);
+        }
         let goes = |write: &Sibling<'_>| {
             write.body != Body::Destroyed || (action == Action::Pass && write.life == Life::Invalid)
         };
@@ -125,11 +132,15 @@ impl Court<'_> {
         new.outcome = Outcome::Sibling(evicted as u32);
         codec::append(out, &new);
         self.count(Some(Weight::of(old)), Some(Weight::of(&new)));
-        *(if ending.is_some() { &mut self.effect.expired } else { &mut self.effect.evicted }) += 1;
+        self.count_ending(ending);
         let (op, old, known) = match action {
             Action::Pass => (None, Body::Destroyed, Known::Upkeep),
             _ => (Some(Op::Expire), old.body(), Known::Private),
         };
         Ruling::Changed { op, old, author: NO_AUTHOR, known, is_spent: false }
+    }
+
+    fn count_ending(&mut self, ending: Option<Ending>) {
+        *(if ending.is_some() { &mut self.effect.expired } else { &mut self.effect.evicted }) += 1;
     }
 }

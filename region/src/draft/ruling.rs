@@ -64,8 +64,10 @@ impl Court<'_> {
         {
             return Ok(Ruling::Unchanged(Verdict::ConditionFailed));
         }
-        let past = &self.terms.history.past;
+        let (past, beneath) = (&self.terms.history.past, old.filter(|old| old.load().is_some()).map(Entry::unloaded));
+        let written = beneath.as_ref().or(old);
         Ok(match write.action {
+            Action::Load(body, _) => self.load(body.value(), old, out),
             Action::Put(_) | Action::Patch(_) | Action::Destroy | Action::Invalidate => self.write(write, old, out),
             Action::Expire if let Some(old) = old => self.expire(write.key, old, out)?,
             Action::Shed(_) | Action::Pass if let Some(old) = old => self.shed(write.action, old, out),
@@ -75,12 +77,12 @@ impl Court<'_> {
             Action::Merge { entry, .. } if write.key == CLEAR_KEY => self.clear(&Entry::decode(entry)?, out),
             Action::Merge { entry, .. } => {
                 let theirs = Entry::decode(entry)?;
-                self.take(write.key, old, &theirs, tidegate_conflict::merge(old, &theirs, past), out)?
+                self.take(write.key, old, &theirs, tidegate_conflict::merge(written, &theirs, past), out)?
             }
             Action::Amend { delta, .. } => self.amend(write.key, old, &Delta::decode(delta)?, out)?,
             Action::Recast(entry) => {
                 let theirs = Entry::decode(entry)?;
-                let new = tidegate_conflict::recast(old, &theirs, past, self.author.site.as_str());
+                let new = tidegate_conflict::recast(written, &theirs, past, self.author.site.as_str());
                 let lessened = new.iter().flat_map(|new| &new.siblings).filter(|write| {
                     !write.is_whole() && old.and_then(|old| old.sibling(write.dot)).is_some_and(Sibling::is_whole)
                 });
@@ -134,19 +136,14 @@ impl Court<'_> {
         };
         let (mut theirs, ours) = (delta.entry.reborrow(), old.map(Entry::reborrow));
         theirs.siblings[0].body = value.as_deref().map_or(write.body, Body::Value);
-        Ok(
-            match self.take(key, ours.as_ref(), &theirs, tidegate_conflict::merge(ours.as_ref(), &theirs, past), out)? {
-                Ruling::Unchanged(verdict) => Ruling::Unchanged(verdict),
-                Ruling::Dropped => Ruling::Dropped,
-                Ruling::Changed { op, author, known, is_spent, .. } => Ruling::Changed {
-                    op,
-                    old: op.and(old).map_or(Body::Destroyed, Entry::body),
-                    author,
-                    known,
-                    is_spent,
-                },
-            },
-        )
+        let joined = tidegate_conflict::merge(ours.as_ref().map(Entry::unloaded).as_ref(), &theirs, past);
+        Ok(match self.take(key, ours.as_ref(), &theirs, joined, out)? {
+            Ruling::Unchanged(verdict) => Ruling::Unchanged(verdict),
+            Ruling::Dropped => Ruling::Dropped,
+            Ruling::Changed { op, author, known, is_spent, .. } => {
+                Ruling::Changed { op, old: op.and(old).map_or(Body::Destroyed, Entry::body), author, known, is_spent }
+            }
+        })
     }
 
     /// Records what has come of joining another site's version to `old`.
@@ -164,8 +161,7 @@ impl Court<'_> {
             return Ok(Ruling::Unchanged(Verdict::Done));
         };
         // The sweep after a clear has yet to reach this entry, and consumers are told of the clear as a whole.
-        let is_cleared =
-            |old: &&Entry<'_>| old.value().is_some() && old.siblings.iter().all(|write| past.cleared.covers(write.dot));
+        let is_cleared = |old: &&Entry<'_>| old.value().is_some() && old.is_cleared_by(&past.cleared);
         if let Some(old) = old.filter(|_| new.siblings.is_empty()).filter(is_cleared)
             && past.can_drop(&new)
         {
@@ -183,6 +179,9 @@ impl Court<'_> {
 
     /// Brings an entry into line with the marks and the resolver.
     fn review<'a>(&mut self, key: &str, old: &Entry<'a>, out: &mut Vec<u8>) -> Result<Ruling<'a>, StoreError> {
+        if let Some(load) = old.load() {
+            return Ok(self.review_load(load, old, out));
+        }
         let past = &self.terms.history.past;
         let swept = tidegate_conflict::merge(Some(old), &Entry::without([]), past);
         if past.can_drop(swept.as_ref().unwrap_or(old)) {
@@ -278,10 +277,11 @@ impl Court<'_> {
     }
 
     /// What readers are told when `old` becomes this. Where entries are evicted, a key of which nothing is held may
-    /// still have a value at other sites and consumers.
+    /// still have a value at other sites, at consumers or in a store.
     #[inline]
     pub(super) fn event(&self, old: Option<&Entry<'_>>, new: Presence) -> Option<Op> {
         let may_be_evicted = || match old {
+            _ if self.terms.charter.store.is_some() => true,
             Some(old) => old.evicted().is_some(),
             None => self.terms.charter.sheds() || !self.terms.history.past.evicted.is_empty(),
         };
@@ -295,12 +295,17 @@ impl Court<'_> {
         }
     }
 
-    fn drop_entry<'a>(&mut self, old: &Entry<'_>) -> Ruling<'a> {
+    pub(super) fn drop_entry<'a>(&mut self, old: &Entry<'_>) -> Ruling<'a> {
         self.count(Some(Weight::of(old)), None);
+        self.note_shed(old);
+        Ruling::Dropped
+    }
+
+    /// Of an entry whose writes are dropped.
+    pub(super) fn note_shed(&mut self, old: &Entry<'_>) {
         let past = &self.terms.history.past;
         let shed = old.siblings.iter().filter(|write| old.evicted().is_some() && past.forgotten.covers(write.dot));
         shed.for_each(|write| self.effect.shed.raise(write.dot));
-        Ruling::Dropped
     }
 
     #[inline]

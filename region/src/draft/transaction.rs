@@ -9,7 +9,7 @@ use tidegate_script::PendingWrite;
 use super::clerk::Clerk;
 use super::local::{op_of, value_after};
 use super::{Author, Draft, Terms};
-use crate::{Action, Reason, Store, StoreError, Verdict, Write};
+use crate::{Action, Reason, Store, StoreError, Table, Verdict, Write};
 
 pub const MAX_TRANSACTION_OPS: usize = 10_000;
 /// With the values that it replaces.
@@ -48,6 +48,13 @@ impl Draft {
                 continue;
             } else if old.as_ref().is_some_and(Entry::is_partial) {
                 return refuse(Reason::Partial);
+            } else if let (Action::Invalidate, Some(custody), Some(old)) = (write.action, &terms.custody, &old) {
+                let saved = store
+                    .get(&Table::entries(region), write.key)?
+                    .filter(|row| Some(row.contents()) == stored.as_deref());
+                if custody.is_unstored(old, saved.map_or(u64::MAX, |row| row.index())) {
+                    return refuse(Reason::Unstored);
+                }
             }
             let old = match latest.insert((region, write.key), pending.len()) {
                 Some(earlier) => pending[earlier].value().map(str::as_bytes),

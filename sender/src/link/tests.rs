@@ -25,7 +25,7 @@ impl Bench {
             Hello { from: "a".parse().unwrap(), founding: Founding(1), to: "b".parse().unwrap(), shard: Some(0) },
         );
         let sieve = Sieve {
-            selection: Selection { regions: Regions::All, except: Some(hello.to.clone()) },
+            selection: Selection { regions: Regions::All, except: Some(hello.to.clone()), is_for_store: false },
             lens: Default::default(),
             consumer: Consumer::Site,
         };

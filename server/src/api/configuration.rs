@@ -6,11 +6,11 @@ use serde_json::{Value, json};
 use tidegate_cluster::{Definitions, Operation};
 use tidegate_event::decode_text;
 
-use super::Problem;
 use super::extract::{Parameters, Running};
 use super::guard::Pass;
 use super::queues::check_sink;
 use super::upload::Upload;
+use super::{Problem, stores};
 use crate::Config;
 use crate::config::is_loopback;
 use crate::config::plan::Planner;
@@ -61,6 +61,10 @@ fn check(site: &Site, next: &Definitions) -> Result<(), Problem> {
     if next.tokens.is_empty() && !api.is_insecure && !is_loopback(&api.listen) {
         return Err(Problem::malformed("this member's API is beyond loopback, so the site needs a token"));
     }
+    for (name, store) in next.stores() {
+        stores::check(site, Some(name), store).map_err(|problem| problem.within(format_args!("region {name}")))?;
+    }
+    next.store_patterns.values().try_for_each(|store| stores::check(site, None, store))?;
     for (name, sender) in &next.senders {
         shards
             .lens(&sender.queue.lens)

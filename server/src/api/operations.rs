@@ -47,6 +47,9 @@ pub(super) async fn alive() -> &'static str {
 
 pub(super) async fn ready(Running(site): Running) -> Result<&'static str, Problem> {
     site.cluster.readiness()?;
+    if let Some(region) = site.cluster.catalog().awaited_load() {
+        return Err(Problem::unavailable(format!("the eager load of region {region} is not over")));
+    }
     Ok("ready\n")
 }
 

@@ -104,7 +104,10 @@ impl From<Box<Refusal>> for Problem {
         let status = match refusal.reason {
             Reason::Partial | Reason::Conflict | Reason::Locked | Reason::Fenced(_) => StatusCode::CONFLICT,
             Reason::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
-            Reason::Vetoed(_) | Reason::Failed(_) => StatusCode::UNPROCESSABLE_ENTITY,
+            Reason::Unstored => StatusCode::SERVICE_UNAVAILABLE,
+            Reason::Vetoed(_) | Reason::Failed(_) | Reason::Rejected(_) | Reason::Unloaded(_) => {
+                StatusCode::UNPROCESSABLE_ENTITY
+            }
             Reason::Forbidden(_) => StatusCode::FORBIDDEN,
         };
         Self { reason: Some(refusal.reason.name()), ..Self::new(status, refusal) }

@@ -8,9 +8,9 @@ use axum::Json;
 use axum::http::{HeaderMap, StatusCode, header};
 use serde::Deserialize;
 use serde_json::{Value, json};
-use tidegate_cluster::{Operation, SinkDefinition};
+use tidegate_cluster::{Operation, ShardError, SinkDefinition};
 use tidegate_event::json::{member, merge_patch};
-use tidegate_queue::{QueueDefinition, QueueKind};
+use tidegate_queue::{QueueDefinition, QueueKind, QueueName};
 
 use super::extract::{Named, Nothing, Parameters};
 use super::upload::Upload;
@@ -20,6 +20,8 @@ use crate::site::Site;
 
 /// Settings are part of the catalog, which every member holds and passes on.
 const MAX_SETTINGS_BYTES: usize = 128 << 10;
+/// Of a drain that names no timeout.
+pub(super) const PATIENCE: Duration = Duration::from_secs(30);
 /// Time enough to ask the shards, for a drain that is not to wait.
 const GLANCE: Duration = Duration::from_millis(250);
 
@@ -27,6 +29,13 @@ const GLANCE: Duration = Duration::from_millis(250);
 #[serde(deny_unknown_fields)]
 pub(super) struct DrainOptions {
     timeout: Option<String>,
+}
+
+impl DrainOptions {
+    pub(super) fn timeout(&self) -> Result<Duration, Problem> {
+        let timeout = self.timeout.as_deref().map_or(Ok(PATIENCE), humantime::parse_duration);
+        timeout.map_err(|_| Problem::malformed("`timeout` must be a duration, like 30s"))
+    }
 }
 
 pub(super) async fn get(queue: Named, _: Parameters<Nothing>) -> Result<Json<Value>, Problem> {
@@ -73,19 +82,27 @@ pub(super) async fn drain(
     Named { site, kind, name }: Named,
     Parameters(options): Parameters<DrainOptions>,
 ) -> Result<Json<Value>, Problem> {
-    let timeout = options.timeout.map_or(Ok(Duration::from_secs(30)), |text| humantime::parse_duration(&text));
-    let timeout = timeout.map_err(|_| Problem::malformed("`timeout` must be a duration, like 30s"))?;
-    let (shards, catalog) = (site.cluster.shards(), site.cluster.serving()?);
-    let queue = catalog.queue_name(kind, &name)?;
-    let is_paused = catalog.is_paused(&queue);
+    let queue = site.cluster.serving()?.queue_name(kind, &name)?;
+    await_drain(&site, &queue, options.timeout()?, site.cluster.shards().drain(kind, &name)).await?;
+    Ok(Json(json!({ "drained": true })))
+}
+
+/// The error says what the queue is waiting for.
+pub(super) async fn await_drain(
+    site: &Site,
+    queue: &QueueName,
+    timeout: Duration,
+    drain: impl Future<Output = Result<(), ShardError>>,
+) -> Result<(), Problem> {
+    let (shards, is_paused) = (site.cluster.shards(), site.cluster.catalog().is_paused(queue));
     let patience = if is_paused { GLANCE } else { timeout.max(GLANCE) };
-    let drained = site.tasks.unless_stopped(tokio::time::timeout(patience, shards.drain(kind, &name))).await;
+    let drained = site.tasks.unless_stopped(tokio::time::timeout(patience, drain)).await;
     if let Ok(outcome) = drained.ok_or_else(|| Problem::unavailable("the member is stopping"))? {
-        return Ok(outcome.map(|()| Json(json!({ "drained": true })))?);
+        return Ok(outcome?);
     } else if is_paused {
         return Err(Problem::new(StatusCode::CONFLICT, format!("{queue} is paused, and has events that wait")));
     }
-    let status = tokio::time::timeout(GLANCE, shards.queue_status()).await.unwrap_or_default().remove(&queue);
+    let status = tokio::time::timeout(GLANCE, shards.queue_status()).await.unwrap_or_default().remove(queue);
     let pending =
         status.as_ref().and_then(|status| status.pending).map(|pending| format!(": {pending} events are pending"));
     let problem = status.and_then(|status| status.problem).map(|problem| format!("; {problem}"));

@@ -8,10 +8,11 @@ use serde_json::{Map, Value, json};
 use tidegate_cluster::{Board, Operation, RegionCounts, RegionDefinition, RegionKind, Survey};
 use tidegate_event::RegionName;
 
-use super::Problem;
 use super::extract::{Nothing, Parameters, Running, Segments, Target};
 use super::guard::Pass;
 use super::upload::Upload;
+use super::{Problem, stores};
+use crate::config::settings::Secrets;
 use crate::config::{ResolverChoice, region};
 
 #[derive(Deserialize)]
@@ -22,6 +23,13 @@ struct Definition {
     resolver: Option<ResolverChoice>,
     #[serde(flatten)]
     settings: Map<String, Value>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct ClearOptions {
+    #[serde(default)]
+    rows: bool,
 }
 
 pub(super) async fn list(Running(site): Running, pass: Pass) -> Result<Json<Value>, Problem> {
@@ -53,7 +61,8 @@ fn describe(
     board: Option<&Board>,
     pass: &Pass,
 ) -> Value {
-    let (counts, mut settings) = (survey.map(|survey| survey.counts(name)), region::of_charter(&region.charter));
+    let (counts, mut settings) =
+        (survey.map(|survey| survey.counts(name)), region::of_charter(&region.charter, Secrets::Hidden));
     let count = |read: fn(&RegionCounts) -> u64| counts.as_ref().map(read);
     let awaited =
         board.filter(|_| count(|counts| counts.tombstones) > Some(0)).and_then(|board| board.awaited.get(name));
@@ -61,6 +70,11 @@ fn describe(
         settings.get_mut("writer").and_then(|writer| writer.get_mut("rhai")).filter(|_| pass.administer().is_err())
     {
         *source = "(hidden)".into();
+    }
+    if pass.administer().is_err()
+        && let Some(store) = settings.get_mut("store")
+    {
+        *store = "(hidden)".into();
     }
     json!({
         "name": name,
@@ -84,13 +98,15 @@ pub(super) async fn create(
 ) -> Result<StatusCode, Problem> {
     let (Definition { kind, resolver, settings }, region) = (body.arguments().await?, name(&region)?);
     let resolver = resolver.map(|choice| choice.check(None)).transpose().map_err(Problem::malformed)?;
-    let before = site.cluster.serving()?.definitions().regions.get(&region).map(|region| region.charter.clone());
-    let (existed, before) = (before.is_some(), before.unwrap_or_default());
-    let operation = if settings.is_empty() {
-        Operation::CreateRegion(region, kind, resolver)
-    } else {
-        let after = region::amended(&before, settings).map_err(Problem::malformed)?;
+    let catalog = site.cluster.serving()?;
+    let before = catalog.definitions().regions.get(&region).map(|region| region.charter.clone());
+    let (existed, before) = (before.is_some(), before.unwrap_or_else(|| catalog.definitions().first_charter(&region)));
+    let (is_amended, after) = (!settings.is_empty(), region::amended(&before, settings).map_err(Problem::malformed)?);
+    after.store.iter().try_for_each(|store| stores::check(&site, Some(&region), store))?;
+    let operation = if is_amended {
         Operation::SetRegion(region, kind, resolver, [before, after.into()])
+    } else {
+        Operation::CreateRegion(region, kind, resolver)
     };
     site.cluster.operate(operation, false).await?;
     Ok(if existed { StatusCode::OK } else { StatusCode::CREATED })
@@ -98,7 +114,7 @@ pub(super) async fn create(
 
 pub(super) async fn clear(
     Target { site, region, .. }: Target,
-    _: Parameters<Nothing>,
+    Parameters(ClearOptions { rows }): Parameters<ClearOptions>,
     headers: HeaderMap,
     body: Body,
 ) -> Result<StatusCode, Problem> {
@@ -109,6 +125,7 @@ pub(super) async fn clear(
         return Err(Problem::malformed("this route clears the whole region, and takes no body and no condition"));
     }
     refuse_fence(&headers)?;
+    stores::settle(&site, &region, rows).await?;
     site.cluster.shards().clear(&region).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -121,6 +138,7 @@ pub(super) async fn destroy(
 ) -> Result<StatusCode, Problem> {
     refuse_fence(&headers)?;
     site.cluster.serving()?.kind_of(&region)?;
+    stores::settle(&site, &name(&region)?, false).await?;
     site.cluster.operate(Operation::DestroyRegion(name(&region)?), false).await?;
     Ok(StatusCode::NO_CONTENT)
 }

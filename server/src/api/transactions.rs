@@ -81,7 +81,9 @@ pub(super) async fn commit(
     writes.transact();
     let tags = match site.cluster.write(writes).await? {
         Verdict::Committed(tags) => tags,
-        Verdict::Refused(refusal) if matches!(refusal.reason, Reason::Fenced(_)) => return Err(refusal.into()),
+        Verdict::Refused(refusal) if matches!(refusal.reason, Reason::Fenced(_) | Reason::Rejected(_)) => {
+            return Err(refusal.into());
+        }
         Verdict::Refused(refusal) => {
             let at = refusal.place;
             return Err(Problem::from(refusal).within(format_args!("ops[{at}]")));

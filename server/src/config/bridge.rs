@@ -103,7 +103,7 @@ pub(super) fn check_source(
 }
 
 pub(super) fn check_sink(table: Spanned<KafkaTable>, origin: Origin<'_>) -> Result<SinkDefinition, Fault> {
-    let (span, sinks) = (table.span(), Sinks { folder: origin.folder().into(), ..Sinks::default() });
+    let (span, sinks) = (table.span(), Sinks::new(origin.folder().into()));
     let sink = SinkDefinition::Kafka(check_kafka(table.into_inner(), &span, origin)?);
     sinks.check(&sink).map(|()| sink).map_err(|cause| Fault::new(span, cause))
 }

@@ -13,7 +13,7 @@ use toml::Spanned;
 use super::access::{ApiTable, ReceiverTable, TlsTable, TokenTable};
 use super::bridge::{KafkaTable, SourceTable};
 use super::code::FunctionTable;
-use super::region::RegionTable;
+use super::region::{RegionKey, RegionTable};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -31,7 +31,7 @@ pub(super) struct File {
     #[serde(default)]
     pub(super) partition: BTreeMap<Spanned<MemberName>, PartitionTable>,
     #[serde(default)]
-    pub(super) region: BTreeMap<RegionName, RegionTable>,
+    pub(super) region: BTreeMap<Spanned<RegionKey>, RegionTable>,
     #[serde(default)]
     pub(super) sender: BTreeMap<Spanned<SiteName>, SenderTable>,
     #[serde(default)]

@@ -4,11 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 use serde_json::{Value, json};
-use tidegate_cluster::{Definitions, RegionDefinition, TokenDefinition};
+use tidegate_cluster::{Definitions, RegionDefinition, TokenDefinition, store_listener};
+use tidegate_event::RegionName;
 use tidegate_queue::{QueueDefinition, QueueKind, Regions};
 
 use super::settings::{self, Secrets};
-use super::{Config, code, region};
+use super::{Config, code, region, store};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -55,6 +56,13 @@ impl<'a> Planner<'a> {
     pub(crate) fn plan(mut self, site: &Definitions, file: &Config, own: &Config) -> (Definitions, Vec<Change>) {
         let (mut next, mut wanted) = (site.clone(), file.profile.definitions.clone());
         self.regions(&mut next, &wanted);
+        self.table(
+            "pattern",
+            &mut next.store_patterns,
+            &wanted.store_patterns,
+            |pattern| store::of_store(pattern, Secrets::Shown),
+            |_, _, _| None,
+        );
         self.queues(&mut next, &mut wanted);
         self.table("function", &mut next.functions, &wanted.functions, code::of_function, |_, _, now| {
             now.is_none().then_some(Obstacle::Loss("it may have been added at run time"))
@@ -92,20 +100,34 @@ impl<'a> Planner<'a> {
     fn regions(&mut self, next: &mut Definitions, wanted: &Definitions) {
         let mut regions = wanted.regions.clone();
         let show = |region: &RegionDefinition| {
-            let mut keys = region::of_charter(&region.charter);
+            let mut keys = region::of_charter(&region.charter, Secrets::Shown);
             keys.extend([("type".into(), json!(region.kind)), ("resolver".into(), json!(region.resolver))]);
             keys.into()
         };
         for (name, region) in &mut regions {
             region.indexes = next.regions.get(name).map(|region| region.indexes.clone()).unwrap_or_default();
         }
-        self.table("region", &mut next.regions, &regions, show, |_, was, now| match (was, now) {
+        let (backlogs, rows) = (self.backlogs, |name: &RegionName, region: &RegionDefinition| {
+            region
+                .charter
+                .store
+                .as_ref()
+                .filter(|store| store.writing.is_some())
+                .map(|store| settings::place_of(name, store))
+        });
+        self.table("region", &mut next.regions, &regions, show, |name, was, now| match (was, now) {
             (_, None) => Some(ENTRIES),
             (Some(was), Some(now)) if was.kind != now.kind => {
                 Some(Obstacle::Fixed("a region's type is fixed; destroy it first"))
             }
             (Some(was), Some(now)) if now.charter.keeps_less_than(&was.charter) => {
                 Some(Obstacle::Loss("that can expire or evict its entries"))
+            }
+            (Some(was), Some(now))
+                if rows(name, was) != rows(name, now)
+                    && backlogs.contains(&(QueueKind::Listener, store_listener(name))) =>
+            {
+                Some(Obstacle::Loss("its present store would not get the writes that wait for it"))
             }
             _ => None,
         });

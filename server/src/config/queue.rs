@@ -115,7 +115,7 @@ fn check_webhook(url: Spanned<String>, table: &mut ListenerTable, folder: &Path)
         ca_file: ca_file.as_ref().map(|file| file.get_ref().clone()),
     };
     if let Some(file) = ca_file {
-        let sinks = Sinks { folder: folder.into(), ..Sinks::default() };
+        let sinks = Sinks::new(folder.into());
         sinks.check(&SinkDefinition::Webhook(webhook.clone())).map_err(|cause| Fault::new(file.span(), cause))?;
     }
     Ok(webhook)
@@ -158,6 +158,7 @@ fn check_queue(table: QueueTable, known: &KnownRegions) -> Result<QueueDefinitio
     let (condition, select) = (table.r#where.map(Spanned::into_inner), table.select.map(check_select).transpose()?);
     let batch_size = table.batch_size.map(|size| within(&size, "batch-size", 1, 1_000_000)).transpose()?;
     Ok(QueueDefinition {
+        is_for_store: false,
         regions: table.regions.map_or(Ok(Regions::All), |regions| check_regions(regions, known))?,
         mode,
         lanes: Lanes { order, count },

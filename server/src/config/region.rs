@@ -2,23 +2,46 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
-use tidegate_cluster::{RegionDefinition, RegionKind};
+use tidegate_cluster::{Definitions, RegionDefinition, RegionKind};
 use tidegate_event::{Ending, IndexName, RegionName};
-use tidegate_region::{Charter, Eviction, Ranking};
+use tidegate_region::{Charter, Eviction, Layout, Ranking};
 use toml::Spanned;
 
 use super::code::CodeChoice;
 use super::error::Fault;
 use super::file::Size;
+use super::settings::Secrets;
+use super::store::{StoreTable, check_table, of_store};
 use super::{IndexChoice, ResolverChoice};
 
 /// As in Geode.
 const LOCK_TIMEOUT: Duration = Duration::from_secs(60);
 const LONGEST: Duration = Duration::from_secs(1000 * 365 * 24 * 3600);
+
+/// What a file's `[region]` tables are named by.
+#[derive(PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+#[serde(try_from = "String")]
+pub(super) enum RegionKey {
+    Name(RegionName),
+    Pattern(String),
+}
+
+impl TryFrom<String> for RegionKey {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        match text.matches('*').count() {
+            0 => text.parse().map(Self::Name).map_err(|cause| cause.to_string()),
+            1 if RegionName::check(&text.replace('*', "x")).is_ok() => Ok(Self::Pattern(text)),
+            _ => Err(format!("{text:.80?} is not a pattern: write a region's name with one `*`, like \"orders-*\"")),
+        }
+    }
+}
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case", expecting = "a table")]
@@ -41,6 +64,7 @@ pub(super) struct RegionTable {
     scope: Scope,
     lock_timeout: Option<Spanned<Period>>,
     writer: Option<Spanned<CodeChoice>>,
+    store: Option<Spanned<StoreTable>>,
 }
 
 #[derive(Deserialize)]
@@ -89,9 +113,52 @@ impl TryFrom<toml::Value> for Period {
     }
 }
 
+/// The regions, and the stores of the patterns. A region with no store has that of its pattern.
+pub(super) fn check_regions(
+    tables: BTreeMap<Spanned<RegionKey>, RegionTable>,
+    folder: Option<&Path>,
+) -> Result<Definitions, Fault> {
+    let (mut definitions, mut named) = (Definitions::default(), Vec::new());
+    for (key, table) in tables {
+        let (span, fault) = (key.span(), |cause| Err(Fault::new(key.span(), cause)));
+        let pattern = match key.get_ref() {
+            RegionKey::Name(name) => {
+                named.push((span, name.clone(), table.check(name, folder)?));
+                continue;
+            }
+            RegionKey::Pattern(pattern) => pattern,
+        };
+        let region = table.check(&"pattern".parse().expect("it is a name"), folder)?;
+        let bare = RegionDefinition {
+            charter: Charter { store: region.charter.store.clone(), ..Charter::default() }.into(),
+            ..RegionDefinition::default()
+        };
+        match &region.charter.store {
+            Some(store) if store.layout.table.as_ref().is_some_and(|table| !table.contains(Layout::REGION)) => {
+                return fault("a pattern's `table` needs {region} in it, so that each region has its own");
+            }
+            Some(store) if region == bare => drop(definitions.store_patterns.insert(pattern.clone(), store.clone())),
+            _ => return fault("a pattern takes `store`, and no other key"),
+        }
+    }
+    for (span, name, mut region) in named {
+        if region.charter.store.is_none() {
+            Arc::make_mut(&mut region.charter).store = definitions.store_for(&name);
+        }
+        region
+            .charter
+            .store
+            .iter()
+            .try_for_each(|store| check_table(&name, store))
+            .map_err(|cause| Fault::new(span, cause))?;
+        definitions.regions.insert(name, region);
+    }
+    Ok(definitions)
+}
+
 impl RegionTable {
     /// Scripts' paths start at `folder`.
-    pub(super) fn check(mut self, region: &RegionName, folder: Option<&Path>) -> Result<RegionDefinition, Fault> {
+    fn check(mut self, region: &RegionName, folder: Option<&Path>) -> Result<RegionDefinition, Fault> {
         let index = |(place, (name, choice)): (usize, (IndexName, Spanned<IndexChoice>))| {
             let definition = located(choice, |choice| match choice.check(region) {
                 _ if place == RegionDefinition::MAX_INDEXES => Err("a region can have at most 32 indexes".into()),
@@ -132,6 +199,7 @@ impl RegionTable {
             keeps_nothing: self.keep_entries == Some(false),
             lock_timeout,
             writer: self.writer.map(|choice| located(choice, |choice| choice.writer(folder))).transpose()?,
+            store: self.store.map(|table| located(table, StoreTable::check)).transpose()?.map(Arc::new),
         })
     }
 }
@@ -161,7 +229,7 @@ pub(super) fn located<T, U>(value: Spanned<T>, check: impl FnOnce(T) -> Result<U
 }
 
 /// The keys that a table would need for it.
-pub(crate) fn of_charter(charter: &Charter) -> Map<String, Value> {
+pub(crate) fn of_charter(charter: &Charter, secrets: Secrets) -> Map<String, Value> {
     let period = |period: Option<Duration>| json!(period.map(|period| humantime::format_duration(period).to_string()));
     let eviction = charter.eviction.map(|Eviction { ranking, max_entries, max_bytes, destroys }| {
         given([
@@ -183,18 +251,24 @@ pub(crate) fn of_charter(charter: &Charter) -> Map<String, Value> {
         ("scope", json!(charter.lock_timeout.map(|_| "global"))),
         ("lock-timeout", period(charter.lock_timeout.filter(|timeout| *timeout != LOCK_TIMEOUT))),
         ("writer", json!(charter.writer)),
+        ("store", json!(charter.store.as_ref().map(|store| of_store(store, secrets)))),
     ])
 }
 
 /// The charter with some keys replaced. Null puts one back to its default.
 pub(crate) fn amended(charter: &Charter, changes: Map<String, Value>) -> Result<Charter, String> {
-    let mut keys = of_charter(charter);
+    let mut keys = of_charter(charter, Secrets::Shown);
     if changes.contains_key("indexes") {
         return Err("indexes have routes of their own".into());
     } else if changes.get("scope").is_some_and(|scope| scope != "global") {
         keys.remove("lock-timeout");
     }
-    for (key, value) in changes {
+    for (key, mut value) in changes {
+        // So that one of its settings can change without its password being given again.
+        if let ("store", Some(Value::Object(store)), Value::Object(changes)) = (&key[..], keys.get(&key), &mut value) {
+            store.iter().for_each(|(key, value)| _ = changes.entry(key).or_insert_with(|| value.clone()));
+            changes.retain(|_, value| !value.is_null());
+        }
         let is_known = !value.is_null() || keys.contains_key(&key) || !is_unknown(&key);
         keys.insert(key, if is_known { value } else { true.into() });
     }
@@ -216,6 +290,6 @@ fn is_unknown(key: &str) -> bool {
     toml::from_str::<RegionTable>(&text).is_err_and(|error| error.message().starts_with("unknown field"))
 }
 
-fn given<const N: usize>(keys: [(&str, Value); N]) -> Map<String, Value> {
+pub(super) fn given<const N: usize>(keys: [(&str, Value); N]) -> Map<String, Value> {
     keys.into_iter().filter(|(_, value)| !value.is_null()).map(|(key, value)| (key.into(), value)).collect()
 }

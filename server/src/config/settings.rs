@@ -10,17 +10,19 @@ use tidegate_cluster::{
     Catalog, KafkaDefinition, ListenerDefinition, Secret, SenderDefinition, SinkDefinition, SourceDefinition,
 };
 use tidegate_connector::is_secret_property;
-use tidegate_event::{ListenerName, SiteName, SourceName};
+use tidegate_event::{ListenerName, RegionName, SiteName, SourceName};
 use tidegate_queue::{QueueDefinition, Regions};
+use tidegate_region::{Address, StoreDefinition};
 use toml::Spanned;
 
 use super::bridge::{CURSOR_TOPIC, Origin, check_source};
 use super::error::Fault;
 use super::queue::{check_listener, check_sender};
+use super::store::of_store;
 
 /// Stands for a secret in an answer, and is refused in a request, so that settings which are read and written back
 /// do not lose their secrets unnoticed.
-const HIDDEN: &str = "(hidden)";
+pub(super) const HIDDEN: &str = "(hidden)";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Secrets {
@@ -62,6 +64,7 @@ pub(crate) fn of_listener(listener: &ListenerDefinition, secrets: Secrets) -> Va
         }),
         SinkDefinition::Kafka(kafka) => json!({ "kafka": of_kafka(kafka, secrets) }),
         SinkDefinition::Custom(name) => json!({ "custom": name }),
+        SinkDefinition::Store(_, store) => json!({ "store": of_store(store, secrets) }),
     };
     joined([
         sink,
@@ -81,12 +84,21 @@ pub(crate) fn topic(kafka: &KafkaDefinition) -> String {
     format!("topic {} at {}", kafka.topic, kafka.brokers)
 }
 
+/// Where a region's rows are, in a few words that hold no secret.
+pub(crate) fn place_of(region: &RegionName, store: &StoreDefinition) -> String {
+    match &store.database.address {
+        custom @ Address::Custom(_) => custom.to_string(),
+        address => format!("table {} at {address}", store.layout.table_of(region)),
+    }
+}
+
 /// Where a listener's events go, in a few words that hold no secret.
 pub(crate) fn destination(sink: &SinkDefinition) -> String {
     match sink {
         SinkDefinition::Webhook(webhook) => public_url(&webhook.url),
         SinkDefinition::File(file) => file.path.display().to_string(),
         SinkDefinition::Kafka(kafka) => topic(kafka),
+        SinkDefinition::Store(region, store) => place_of(region, store),
         SinkDefinition::Custom(name) => format!("the program's {name}"),
     }
 }
@@ -102,6 +114,9 @@ pub(crate) fn listener(
     folder: &Path,
     catalog: &Catalog,
 ) -> Result<ListenerDefinition, String> {
+    if let Ok((ListenerDefinition { sink: SinkDefinition::Store(region, _), .. }, _)) = catalog.listener(name) {
+        return Err(format!("listener {name} belongs to region {region}; change the region's `store`"));
+    }
     ListenerName::check(name).map_err(|cause| cause.to_string())?;
     read(json, |table| check_listener(0..0, table, Origin::Request(folder), &catalog.definitions().regions))
 }

@@ -39,7 +39,7 @@ struct Session {
 
 impl Press {
     pub(super) fn new(definition: &KafkaDefinition, setup: Setup, carrier: Carrier, stop: CancellationToken) -> Self {
-        let Carrier { via, lane } = carrier;
+        let Carrier { via, lane, .. } = carrier;
         let keeper = definition.cursor_topic.clone().zip(lane).map(|(topic, lane)| Keeper::new(topic, &via, lane));
         Self { topic: definition.topic.clone(), setup, via, keeper, stop, session: None, taken: HashSet::new() }
     }

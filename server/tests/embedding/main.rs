@@ -1,6 +1,8 @@
 //! Members inside a program.
 #![cfg(test)]
 
+mod stores;
+
 use std::error::Error;
 use std::time::Duration;
 

@@ -1,0 +1,52 @@
+//! The calls that concern regions' stores.
+
+use std::time::Duration;
+
+use hyper::Method;
+use serde_json::json;
+
+use super::{json_body, region_path, spell};
+use crate::{Client, Error, Load, StoreStatus};
+
+impl Client {
+    /// The state of a region's store.
+    pub async fn store(&self, region: &str) -> Result<StoreStatus, Error> {
+        self.decode(self.call(Method::GET, &region_path(region, "/store"), None).await?).await
+    }
+
+    /// Returns once the store has taken or rejected all that was written before the call, and fails if that takes longer.
+    pub async fn flush(&self, region: &str, timeout: Duration) -> Result<(), Error> {
+        let client = Self { patience: self.patience.saturating_add(timeout), ..self.clone() };
+        client
+            .call(Method::POST, &region_path(region, &format!("/store/flush?timeout={}", spell(timeout))), None)
+            .await
+            .map(drop)
+    }
+
+    /// Loads up to 10,000 keys from the store. Unless it is to `replace`, only those that have no value.
+    pub async fn load_keys(&self, region: &str, keys: &[&str], replace: bool) -> Result<Load, Error> {
+        let body = json_body(&json!({ "keys": keys, "replace": replace }))?;
+        self.decode(self.call(Method::POST, &region_path(region, "/store/load"), body).await?).await
+    }
+
+    /// Begins a load of all of the store's keys, and gives its [id](Load::id). [`store`](Self::store) tells how far it is.
+    pub async fn load_all(&self, region: &str, replace: bool) -> Result<String, Error> {
+        self.field(Method::POST, &region_path(region, "/store/load"), json_body(&json!({ "replace": replace }))?, "id")
+            .await
+    }
+
+    /// Ends a load of all keys. What it has loaded stays.
+    pub async fn cancel_load(&self, region: &str) -> Result<(), Error> {
+        self.call(Method::DELETE, &region_path(region, "/store/load"), None).await.map(drop)
+    }
+
+    /// Flushes the store, and evicts all of the region's entries at this site.
+    pub async fn evict_all(&self, region: &str) -> Result<(), Error> {
+        self.patient().call(Method::POST, &region_path(region, "/store/evict"), None).await.map(drop)
+    }
+
+    /// As [`clear`](Self::clear), and deletes every row of this site's store too.
+    pub async fn clear_with_rows(&self, region: &str) -> Result<(), Error> {
+        self.patient().call(Method::DELETE, &region_path(region, "/entries?rows=true"), None).await.map(drop)
+    }
+}
