@@ -3,7 +3,6 @@
 //! Run it with `cargo bench --bench kafka`. It uses librdkafka's mock cluster, or the brokers at `KAFKA_BROKERS`,
 //! where it leaves a topic for each run.
 
-#[expect(dead_code, reason = "no site is linked or watched from outside here")]
 mod site;
 #[path = "../src/bench/workload.rs"]
 #[expect(dead_code, reason = "no delays are measured here")]

@@ -2,7 +2,6 @@
 //!
 //! Run it with `cargo bench --bench metrics`.
 
-#[expect(dead_code, reason = "no site is linked or watched from outside here")]
 mod site;
 #[path = "../src/bench/workload.rs"]
 #[expect(dead_code, reason = "no delays are measured here")]

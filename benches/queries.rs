@@ -14,7 +14,6 @@ use tokio::task::JoinSet;
 
 use crate::site::{REGION, Site, batches, compare};
 
-#[expect(dead_code, reason = "no site is linked or watched from outside here")]
 mod site;
 #[path = "../src/bench/workload.rs"]
 #[expect(dead_code, reason = "no delays are measured here")]

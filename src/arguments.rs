@@ -1,6 +1,7 @@
 //! The command line's grammar.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::Context;
 use clap::{Args, Parser, Subcommand};
@@ -29,7 +30,7 @@ pub(crate) struct Arguments {
 #[derive(Args)]
 #[command(next_help_heading = "Client options")]
 pub(crate) struct Connection {
-    /// The member to talk to
+    /// The member to talk to. Of several, with commas between, any that can be reached
     #[arg(long, global = true, env = "TIDEGATE_URL", default_value = "http://127.0.0.1:7070")]
     url: String,
     /// A bearer token to send
@@ -49,7 +50,10 @@ impl Connection {
     }
 
     pub(crate) fn client_of(&self, url: &str) -> anyhow::Result<Client> {
-        let mut client = self.fence.iter().fold(Client::new(url)?, |client, token| client.with_fence(*token));
+        let mut client = self.fence.iter().fold(
+            Client::of_members(url.split(','))?.with_single_hop(false).with_retries(Duration::ZERO),
+            |client, token| client.with_fence(*token),
+        );
         if let Some(file) = &self.ca {
             client = client
                 .with_ca(&read_pem(file).map_err(anyhow::Error::msg)?)

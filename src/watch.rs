@@ -5,12 +5,11 @@ use std::time::Duration;
 
 use anyhow::{bail, ensure};
 use futures_util::StreamExt;
-use tidegate_client::{Client, Delivery, Error, Event, Interest, Lines, Op, Start, Subscription};
+use tidegate_client::{Client, Delivery, Error, Event, Interest, Op, Start, Subscription};
 
 use crate::interest;
 use crate::output::{Output, plain};
 
-const RETRY: Duration = Duration::from_millis(500);
 /// Lines are printed, and acknowledged, up to this many at a time.
 const BURST: usize = 4096;
 
@@ -38,17 +37,6 @@ pub(crate) struct Options {
     interest: interest::Options,
 }
 
-struct Watcher<'a> {
-    client: &'a Client,
-    output: Output,
-    interest: Interest,
-    delivery: Delivery,
-    durable: Option<String>,
-    start: Start,
-    /// The id of the last line printed, until a subscription has it.
-    unacknowledged: Option<String>,
-}
-
 /// Runs until the region is destroyed or the stream is closed. A lost connection is made again, and goes on from the
 /// last line printed.
 pub(crate) async fn run(client: &Client, output: Output, options: Options) -> anyhow::Result<()> {
@@ -60,19 +48,48 @@ pub(crate) async fn run(client: &Client, output: Output, options: Options) -> an
     if let Some(name) = &durable {
         subscribe(client, name, &interest, initial).await?;
     }
-    let mut watcher = Watcher { client, output, interest, delivery, durable, start, unacknowledged: None };
-    let mut events = watcher.open().await?;
-    while let Some(loss) = watcher.print(events).await? {
-        eprintln!("{loss}; reconnecting");
-        events = loop {
-            tokio::time::sleep(RETRY).await;
-            match watcher.open().await {
-                Err(cause) if is_passing(&cause) => {}
-                events => break events?,
+    let events = match &durable {
+        Some(name) => client.consume(name, &delivery).await?,
+        None => client.watch(interest.region.as_deref().unwrap_or_default(), &interest, &delivery, start).await?,
+    };
+    let (mut bursts, mut out, mut unacknowledged) = (events.ready_chunks(BURST), BufWriter::new(io::stdout()), None);
+    while let Some(burst) = bursts.next().await {
+        let printed = burst.into_iter().try_for_each(|event| {
+            let event = event?;
+            match (event.op, output) {
+                (Op::Heartbeat | Op::Reconnected, _) => return Ok(()),
+                (Op::Disconnected, _) => {
+                    eprintln!("{}; reconnecting", plain(&event.detail.unwrap_or_default()));
+                    return Ok(());
+                }
+                (Op::Closed, _) => bail!(event.detail.unwrap_or_default()),
+                (_, Output::Json) => writeln!(out, "{}", serde_json::to_string(&event)?)?,
+                (_, Output::Tables) => writeln!(out, "{}", plain(row(&event).trim_end()))?,
             }
+            unacknowledged = Some(event.id);
+            Ok(())
+        });
+        out.flush()?;
+        let acknowledged = match durable.as_ref().zip(unacknowledged.as_ref()) {
+            Some((name, id)) => acknowledge(client, name, id).await,
+            None => Ok(true),
         };
+        printed?;
+        if acknowledged? {
+            unacknowledged = None;
+        }
     }
     Ok(())
+}
+
+/// False if it must be tried again. An id that the site refuses is from before it was put back from a copy.
+async fn acknowledge(client: &Client, name: &str, id: &str) -> Result<bool, Error> {
+    match client.acknowledge(name, id).await {
+        Err(Error::Refused(problem)) if problem.status == 409 => eprintln!("{}", plain(&problem.detail)),
+        Err(cause) if cause.is_passing() => return Ok(false),
+        outcome => outcome?,
+    }
+    Ok(true)
 }
 
 /// One that exists is left as it is, since changing its query would give up its backlog.
@@ -98,69 +115,6 @@ async fn subscribe(client: &Client, name: &str, interest: &Interest, initial: bo
         }
     }
     Ok(())
-}
-
-fn is_passing(error: &Error) -> bool {
-    matches!(error, Error::Connection(_)) || matches!(error, Error::Refused(problem) if problem.status >= 500)
-}
-
-impl Watcher<'_> {
-    async fn open(&mut self) -> Result<Lines<Event>, Error> {
-        self.acknowledge().await?;
-        match &self.durable {
-            Some(name) => self.client.consume(name, &self.delivery).await,
-            None => {
-                self.client
-                    .watch(
-                        self.interest.region.as_deref().unwrap_or_default(),
-                        &self.interest,
-                        &self.delivery,
-                        self.start.clone(),
-                    )
-                    .await
-            }
-        }
-    }
-
-    /// An id that the site refuses is from before it was put back from a copy, so its position is the one to go by.
-    async fn acknowledge(&mut self) -> Result<(), Error> {
-        if let Some((name, id)) = self.durable.as_ref().zip(self.unacknowledged.as_ref()) {
-            match self.client.acknowledge(name, id).await {
-                Err(Error::Refused(problem)) if problem.status == 409 => eprintln!("{}", plain(&problem.detail)),
-                outcome => outcome?,
-            }
-        }
-        self.unacknowledged = None;
-        Ok(())
-    }
-
-    /// Prints until the stream ends, or says how the connection was lost.
-    async fn print(&mut self, events: Lines<Event>) -> anyhow::Result<Option<Error>> {
-        let (mut bursts, mut out) = (events.ready_chunks(BURST), BufWriter::new(io::stdout()));
-        while let Some(burst) = bursts.next().await {
-            let (mut loss, mut closing) = (None, None);
-            for event in burst {
-                let Ok(event) = event.map_err(|cause| loss = Some(cause)) else { break };
-                match (event.op, self.output) {
-                    (Op::Heartbeat, _) => {}
-                    (Op::Closed, _) => closing = event.detail.clone(),
-                    (_, Output::Json) => writeln!(out, "{}", serde_json::to_string(&event)?)?,
-                    (_, Output::Tables) => writeln!(out, "{}", plain(row(&event).trim_end()))?,
-                }
-                if event.op != Op::Heartbeat {
-                    self.unacknowledged = Some(event.id.clone());
-                }
-                self.start = Start::After(event.id);
-            }
-            out.flush()?;
-            match (closing, self.acknowledge().await.err().or(loss)) {
-                (Some(reason), _) => bail!(reason),
-                (None, Some(cause)) => return if is_passing(&cause) { Ok(Some(cause)) } else { Err(cause.into()) },
-                (None, None) => {}
-            }
-        }
-        Ok(None)
-    }
 }
 
 fn row(event: &Event) -> String {

@@ -17,6 +17,7 @@ pub(crate) struct Site {
     pub(crate) client: Client,
     #[allow(dead_code, reason = "only some benchmarks use the ports")]
     pub(crate) api: String,
+    #[allow(dead_code, reason = "only some benchmarks link sites")]
     pub(crate) receiver: String,
     _folder: tempfile::TempDir,
 }

@@ -1,6 +1,9 @@
 //! Many writes for one request.
 
+use std::borrow::Cow;
+
 use serde::Serialize;
+use tidegate_event::json;
 
 use crate::Error;
 
@@ -51,11 +54,14 @@ impl Batch {
         self.lines.len()
     }
 
-    fn push(&mut self, key: &str, field: &[u8], value: &[u8]) {
-        let key = serde_json::Value::from(key).to_string();
-        for part in [b"{\"key\":", key.as_bytes(), field, value, b"}\n"] {
-            self.lines.extend_from_slice(part);
-        }
+    pub(crate) fn keys(&self) -> impl Iterator<Item = Cow<'_, str>> {
+        self.lines.split(|byte| *byte == b'\n').filter_map(|line| json::unquote(json::members(line).next()?.1))
+    }
+
+    pub(crate) fn push(&mut self, key: &str, field: &[u8], value: &[u8]) {
+        self.lines.extend_from_slice(b"{\"key\":");
+        json::append_string(&mut self.lines, key);
+        [field, value, b"}\n"].into_iter().for_each(|part| self.lines.extend_from_slice(part));
         self.writes += 1;
     }
 }

@@ -13,6 +13,9 @@ pub enum Error {
     /// The member could not be reached, or the connection failed or fell silent.
     #[error("{0}")]
     Connection(String),
+    /// A query of a [`QueryCache`](crate::QueryCache) is malformed, or has failed.
+    #[error("{0}")]
+    Query(String),
     /// The member answered with an error.
     #[error("{} ({})", .0.detail, .0.status)]
     Refused(Problem),
@@ -37,6 +40,20 @@ pub struct Problem {
 }
 
 impl Error {
+    /// Whether the same call may succeed later: the site could not be reached, or could not serve.
+    pub fn is_passing(&self) -> bool {
+        matches!(self, Self::Connection(_)) || matches!(self, Self::Refused(problem) if problem.status >= 500)
+    }
+
+    /// For one of several callers whose writes shared a request.
+    pub(crate) fn shared(&self) -> Self {
+        match self {
+            Self::Setup(cause) => Self::Setup(cause.clone()),
+            Self::Refused(problem) => Self::Refused(Problem { written: None, ..problem.clone() }),
+            other => Self::Connection(other.to_string()),
+        }
+    }
+
     /// HTTP libraries put the cause that people need at the end of a chain.
     pub(crate) fn connection(url: &str, error: &(dyn std::error::Error + 'static)) -> Self {
         let cause = std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error);

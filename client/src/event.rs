@@ -56,6 +56,10 @@ pub enum Op {
     Error,
     /// The stream has been closed or taken over, and should not be opened again.
     Closed,
+    /// The client has lost its connection, for the reason in `detail`, and is making another.
+    Disconnected,
+    /// It has one again. The events that were missed follow, and then [`Live`](Self::Live).
+    Reconnected,
     /// An op that a later release has added.
     #[serde(other)]
     Unknown,
@@ -84,6 +88,9 @@ pub struct Event {
     /// The entry's value. JSON's `null` is a value.
     #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
     pub value: Option<Box<RawValue>>,
+    /// In place of the value on a stream of keys only, the tag of its version.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub etag: Option<String>,
     /// A JSON Merge Patch that makes the new value of the last, in place of the value.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub patch: Option<Box<RawValue>>,
@@ -114,6 +121,20 @@ pub struct Event {
     /// Whether a listener may have had this event before, with the same id.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub possible_duplicate: bool,
+    /// Whether another line of the same change follows.
+    #[serde(default, skip_serializing)]
+    pub(crate) more: bool,
+}
+
+impl Event {
+    /// The id that resumes with a reset.
+    pub(crate) const NO_POSITION: &str = "AAAAAAAAAAAAAAA";
+
+    /// One that the client makes itself.
+    pub(crate) fn notice(id: &str, op: Op, detail: Option<String>) -> Self {
+        serde_json::from_value(serde_json::json!({ "id": id, "op": op, "detail": detail }))
+            .expect("no other field is required")
+    }
 }
 
 /// serde would read `null` as an absent field.

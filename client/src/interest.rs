@@ -6,6 +6,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
+use crate::Error;
+
 /// Which of a region's changes a stream carries, and how much of each. The default is all of them, whole.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]
@@ -41,7 +43,7 @@ pub struct Interest {
 }
 
 /// When a stream's lines leave. The default sends each at once.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Delivery {
     /// Of the updates of a key that wait together, only the last is sent.
@@ -50,6 +52,31 @@ pub struct Delivery {
     pub batch_size: Option<usize>,
     /// Or once the first has waited this long.
     pub batch_delay: Duration,
+    /// A connection that is silent for this long is taken for lost; 15 s by default. Heartbeats come three times as
+    /// often, but at most every 100 ms. It must be longer than `batch_delay`.
+    pub max_silence: Duration,
+}
+
+impl Default for Delivery {
+    fn default() -> Self {
+        Self { conflate: false, batch_size: None, batch_delay: Duration::ZERO, max_silence: Duration::from_secs(15) }
+    }
+}
+
+impl Delivery {
+    /// Of a cache's settings.
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        let refusal = if self.batch_delay > Duration::from_secs(5) {
+            "`batch-delay` must be at most 5s"
+        } else if self.batch_size == Some(0) {
+            "`batch-size` must be at least 1"
+        } else if self.max_silence < Duration::from_millis(300).max(2 * self.batch_delay) {
+            "`max-silence` must be at least 300ms, and twice `batch-delay`"
+        } else {
+            return Ok(());
+        };
+        Err(Error::Setup(refusal.into()))
+    }
 }
 
 /// What a durable subscription is to hold.

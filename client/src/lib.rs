@@ -9,7 +9,7 @@
 //! use tidegate_client::{Client, Start};
 //!
 //! # async fn example() -> Result<(), tidegate_client::Error> {
-//! let client = Client::new("http://127.0.0.1:7070")?;
+//! let client = Client::of_members(["http://10.0.0.1:7070", "http://10.0.0.2:7070"])?;
 //! let mut events = client.events("orders", Start::Now).await?;
 //! client.put("orders", "o-1", &json!({ "total": 40 })).await?;
 //! let order: Option<Value> = client.get("orders", "o-1").await?;
@@ -19,8 +19,23 @@
 //! # Ok(())
 //! # }
 //! ```
+//!
+//! A [near cache](Client::with_near_cache) answers repeated reads from memory, and a [`QueryCache`] holds all that matches
+//! a condition.
+//!
+//! ```no_run
+//! use tidegate_client::{Client, NearCacheSettings};
+//!
+//! # async fn example() -> Result<(), tidegate_client::Error> {
+//! let client = Client::new("http://127.0.0.1:7070")?.with_near_cache("prices", NearCacheSettings::default())?;
+//! let price: Option<f64> = client.get("prices", "tea").await?;
+//! println!("{:?}", client.near_cache_stats("prices"));
+//! # Ok(())
+//! # }
+//! ```
 #![warn(missing_docs)]
 
+mod amend;
 mod backup;
 mod batch;
 mod client;
@@ -32,13 +47,18 @@ mod function;
 mod interest;
 mod lines;
 mod lock;
+mod members;
+mod near;
 mod operation;
 mod query;
+mod query_cache;
 mod queue;
+mod settings;
 mod status;
 mod store;
 mod transaction;
 mod version;
+mod view;
 
 pub use backup::Backup;
 pub use batch::Batch;
@@ -50,9 +70,12 @@ pub use function::{FunctionCode, FunctionLine, FunctionSummary, Venue};
 pub use interest::{Delivery, Interest, OpenStream, Subscription, SubscriptionStatus};
 pub use lines::Lines;
 pub use lock::{Lease, Lock};
+pub use near::NearCacheStats;
 pub use operation::{Change, Move, Placement, Region, RegionType};
 pub use query::{Index, Query, QueryLine, Trace};
+pub use query_cache::{ListenerId, QueryCache, QueryCacheStatus};
 pub use queue::{DeadLetter, Letters, Queue, Replayed};
+pub use settings::{Format, NearCacheSettings, Policy, QueryCacheSettings};
 pub use status::{
     CopyStatus, ListenerStatus, MemberStatus, RepairStatus, RunningRepair, SenderStatus, ShardStatus, SourceStatus,
     StateChange, Status,

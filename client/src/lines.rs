@@ -9,16 +9,18 @@ use std::time::Duration;
 use bytes::{Buf, BytesMut};
 use futures_util::stream::{self, BoxStream, Stream, StreamExt};
 use http_body_util::BodyExt;
+use hyper::Response;
 use hyper::body::Incoming;
 use serde::de::DeserializeOwned;
 
 use crate::Error;
+use crate::client::origin;
 
 /// An idle event stream has heartbeats every few seconds, so this much silence is a dead connection.
 const SILENCE_LIMIT: Duration = Duration::from_secs(30);
 
 /// The lines of a dump or an event stream. A broken connection is an error, never a quiet end.
-pub struct Lines<T>(BoxStream<'static, Result<T, Error>>);
+pub struct Lines<T>(pub(crate) BoxStream<'static, Result<T, Error>>);
 
 struct Reader {
     url: Arc<str>,
@@ -28,12 +30,13 @@ struct Reader {
 }
 
 impl<T: DeserializeOwned + Send + 'static> Lines<T> {
-    pub(crate) fn new(url: Arc<str>, body: Incoming) -> Self {
-        Self::patient(url, body, SILENCE_LIMIT)
+    pub(crate) fn new(response: Response<Incoming>) -> Self {
+        Self::patient(response, SILENCE_LIMIT)
     }
 
-    pub(crate) fn patient(url: Arc<str>, body: Incoming, silence_limit: Duration) -> Self {
-        let reader = Reader { url, body, buffer: BytesMut::new(), silence_limit };
+    pub(crate) fn patient(response: Response<Incoming>, silence_limit: Duration) -> Self {
+        let reader =
+            Reader { url: origin(&response), body: response.into_body(), buffer: BytesMut::new(), silence_limit };
         Self(stream::try_unfold(reader, async |mut reader| Ok(reader.next().await?.map(|line| (line, reader)))).boxed())
     }
 }

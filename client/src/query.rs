@@ -4,8 +4,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
+use tidegate_event::json;
 
 use crate::Error;
+use crate::query_cache::failed;
 
 /// An OQL query, with its parameters.
 #[derive(Clone, Debug, Serialize)]
@@ -28,6 +30,13 @@ impl Query {
     pub fn bind<T: Serialize + ?Sized>(mut self, value: &T) -> Result<Self, Error> {
         self.params.push(serde_json::value::to_raw_value(value)?);
         Ok(self)
+    }
+
+    pub(crate) fn parse(&self) -> Result<tidegate_query::Query, Error> {
+        let params =
+            self.params.iter().map(|param| json::compact(param.get().as_bytes())).collect::<Result<Vec<_>, _>>();
+        tidegate_query::Query::parse(&self.query, &params.map_err(|cause| Error::Query(cause.to_string()))?)
+            .map_err(failed)
     }
 
     /// In place of the member's own timeout.

@@ -94,6 +94,20 @@ impl Transaction {
         self.add(&Step { region, key, op: "invalidate", ..Step::default() })
     }
 
+    /// The region and the key of each op.
+    pub(crate) fn keys(&self) -> Vec<(String, String)> {
+        #[derive(Deserialize)]
+        struct Place {
+            region: String,
+            key: String,
+        }
+        self.ops
+            .iter()
+            .filter_map(|op| serde_json::from_str(op.get()).ok())
+            .map(|Place { region, key }| (region, key))
+            .collect()
+    }
+
     fn add(&mut self, step: &Step<'_>) -> &mut Self {
         self.ops.push(to_raw_value(step).expect("it holds only text and JSON"));
         self

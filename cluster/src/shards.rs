@@ -107,6 +107,20 @@ impl Shards {
         })
     }
 
+    /// As [`write`](Self::write), but a write that is refused, or would wait for a lock, is left out. Gives their keys.
+    pub async fn write_each(&self, writes: Writes) -> Result<Vec<String>, ShardError> {
+        let after = self.earlier_writes().await;
+        let write = async |(shard, routed): (ShardId, Routed)| {
+            let (mut routed, mut refused) = (Routed { after, ..routed }, Vec::new());
+            while let Verdict::Refused(refusal) = self.host.clone().write(shard, routed.clone()).await? {
+                routed.made = routed.made.max(refusal.place) + 1;
+                refused.push(refusal.key);
+            }
+            Ok(refused)
+        };
+        Ok(Result::<Vec<_>, ShardError>::from_iter(join_all(writes.by_shard().map(write)).await)?.concat())
+    }
+
     /// Has one shard decide its writes. One that finds a lock or an unstored value in its way waits here, and holds up no
     /// other.
     pub(crate) async fn propose(&self, shard: ShardId, mut routed: Routed) -> Result<Verdict, ShardError> {

@@ -97,6 +97,11 @@ impl Charter {
         self.store.as_ref().is_some_and(|store| store.writes_through())
     }
 
+    /// Whether a read after a put gives just what was put.
+    pub fn keeps_as_written(&self) -> bool {
+        self.writer.is_none() && !self.writes_through() && !self.keeps_nothing
+    }
+
     /// Whether it may end an entry sooner than the other would.
     pub fn keeps_less_than(&self, other: &Self) -> bool {
         let limits = |charter: &Self| {

@@ -17,12 +17,14 @@ mod resolver;
 pub(crate) mod settings;
 pub(crate) mod store;
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Deserialize;
+use tidegate_client::QueryCacheSettings;
 use tidegate_cluster::{Definitions, FunctionDefinition, Profile, SenderDefinition, Settings};
 use tidegate_conflict::{Resolve, Rule};
 use tidegate_connector::Sinks;
@@ -57,6 +59,8 @@ pub struct Config {
     pub(crate) storage: Settings,
     pub(crate) sinks: Sinks,
     pub(crate) queries: Limits,
+    /// For the embedding program's client.
+    pub(crate) query_caches: BTreeMap<String, QueryCacheSettings>,
     pub(crate) data_dir: PathBuf,
     pub(crate) api: ApiPort,
     pub(crate) tls: Option<CertificateFiles>,
@@ -226,6 +230,7 @@ impl Config {
             listener,
             source,
             function,
+            query_cache,
         } = file;
         let storage = Settings {
             shards: site
@@ -289,9 +294,16 @@ impl Config {
             ("receiver", receiver.as_ref()),
             ("cluster", cluster.as_ref().map(|port| &port.listen)),
         ])?;
+        let query_cache = query_cache.into_iter().map(|(name, table)| {
+            Ok((
+                name,
+                region::located(table, |table| table.check().map(|()| table).map_err(|cause| cause.to_string()))?,
+            ))
+        });
         Ok(Self {
             api,
             receiver,
+            query_caches: query_cache.collect::<Result<_, Fault>>()?,
             tls,
             sinks: Sinks::new(folder.into()),
             data_dir: folder.join(site.data_dir.unwrap_or_else(|| "data".into())),

@@ -174,6 +174,7 @@ impl Member {
 
     /// A client of this member, for the embedding program's own reads, writes, transactions, locks and calls. It goes
     /// through the HTTP API, and so needs [a token](Client::with_token) or [an authority](Client::with_ca) if that does.
+    /// It knows the [query caches](Client::query_cache) that the member's file names.
     pub fn client(&self) -> Result<Client, tidegate_client::Error> {
         let (url, address) = (self.api_url(), self.api_address);
         let own = match address.ip() {
@@ -181,7 +182,14 @@ impl Member {
             IpAddr::V6(ip) if ip.is_unspecified() => Ipv6Addr::LOCALHOST.into(),
             ip => ip,
         };
-        Client::new(&url.replace(&address.to_string(), &SocketAddr::new(own, address.port()).to_string()))
+        let client =
+            Client::new(&url.replace(&address.to_string(), &SocketAddr::new(own, address.port()).to_string()))?;
+        Ok(self
+            .site
+            .config
+            .query_caches
+            .iter()
+            .fold(client, |client, (name, settings)| client.with_query_cache(name, settings.clone())))
     }
 
     /// Where other sites' senders connect, if the member has a receiver.

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 
 use serde_json::json;
 
-use crate::harness::{Member, Running, Webhook, agreed, linked_pair, wait_for};
+use crate::harness::{Member, Running, Webhook, agreed, chromium, linked_pair, wait_for};
 
 const MARKUP: &str = "<img src=x onerror=alert(1)>";
 
@@ -51,16 +51,11 @@ fn the_console_works_by_keyboard_shows_markup_as_text_and_says_when_it_is_cut_of
     [&a, &b].iter().for_each(|site| site.inbound.heal());
     agreed(&[&a, &b]);
     wait_for("there is a dead letter", || a.listener("l")["dead_letters"] == 1);
-    let path = std::env::var_os("PATH").unwrap();
-    let chromium = std::env::split_paths(&path)
-        .map(|folder| folder.join("chromium"))
-        .find(|file| file.exists())
-        .expect("chromium is on the path");
     let mut node = Command::new("node");
     node.current_dir(env!("CARGO_MANIFEST_DIR"))
         .arg("dashboards/tests/console.js")
         .arg(format!("{}/", a.url))
-        .arg(chromium)
+        .arg(chromium())
         .arg(MARKUP);
     let (mut browser, steps) = Running::spawn(node.stdin(Stdio::piped()));
     for step in steps {

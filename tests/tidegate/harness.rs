@@ -9,6 +9,7 @@ mod stream;
 mod webhook;
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -57,4 +58,10 @@ pub(crate) fn self_signed() -> (Arc<rustls::ServerConfig>, String) {
         .with_no_client_auth()
         .with_single_cert(vec![made.cert.der().clone()], key);
     (config.unwrap().into(), made.cert.pem())
+}
+
+pub(crate) fn chromium() -> PathBuf {
+    let path = std::env::var_os("PATH").unwrap();
+    let mut files = std::env::split_paths(&path).map(|folder| folder.join("chromium"));
+    files.find(|file| file.exists()).expect("chromium is on the path")
 }

@@ -1,10 +1,12 @@
 //! Adding, removing and running functions.
 
+use futures_util::StreamExt;
 use hyper::Method;
 use percent_encoding::utf8_percent_encode;
 use serde::Serialize;
 use serde_json::{Value, json};
 
+use super::transport::Call;
 use super::{Client, LONG_TIMEOUT, RESERVED, json_body};
 use crate::{Error, FunctionCode, FunctionLine, FunctionSummary, Lines, Venue};
 
@@ -41,12 +43,17 @@ impl Client {
     }
 
     /// Runs a function. If the run is a single call, its failure is the error. Dropping the lines ends the run.
+    /// It may write any key, so it empties the near caches.
     pub async fn run<T: Serialize + ?Sized>(
         &self,
         function: &str,
         venue: Venue<'_>,
         args: &T,
     ) -> Result<Lines<FunctionLine>, Error> {
+        let (first, wiping) = (
+            if let Venue::Keys(region, [key, ..]) = venue { Some((region, *key)) } else { None },
+            self.writing_all(None),
+        );
         let venue = match venue {
             Venue::Keys(region, keys) => json!({ "region": region, "keys": keys }),
             Venue::Region(region) => json!({ "region": region }),
@@ -54,8 +61,15 @@ impl Client {
             Venue::Groups([]) => return Err(Error::Setup("no group is named".into())),
             Venue::Groups(groups) => json!({ "groups": groups }),
         };
-        let response = self.call(Method::POST, &(path(function) + "/run"), json_body(&Run { args, venue })?).await?;
-        Ok(Lines::patient(self.url.clone(), response.into_body(), LONG_TIMEOUT))
+        let path = path(function) + "/run";
+        let call = first
+            .into_iter()
+            .fold(Call::new(Method::POST, &path, json_body(&Run { args, venue })?), |call, (region, key)| {
+                call.about(region, key)
+            });
+        let lines = Lines::patient(self.make(call).await?, LONG_TIMEOUT);
+        wiping.wipe();
+        Ok(Lines(lines.inspect(move |_| wiping.wipe()).boxed()))
     }
 }
 

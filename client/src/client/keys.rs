@@ -5,6 +5,7 @@ use percent_encoding::utf8_percent_encode;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
+use super::transport::Call;
 use super::{Client, RESERVED, json_body, key_path, region_path};
 use crate::{Error, KeyPage, Lines, Version, Versioned};
 
@@ -15,9 +16,10 @@ impl Client {
         region: &str,
         keys: &[&str],
     ) -> Result<Lines<Versioned<T>>, Error> {
-        let response =
-            self.call(Method::POST, &region_path(region, "/get"), json_body(&json!({ "keys": keys }))?).await?;
-        Ok(Lines::new(self.url.clone(), response.into_body()))
+        let path = region_path(region, "/get");
+        self.make(Call::new(Method::POST, &path, json_body(&json!({ "keys": keys }))?).repeatable())
+            .await
+            .map(Lines::new)
     }
 
     /// Up to `limit` keys that begin with `prefix`, after the [`next`](KeyPage::next) of the page before.
@@ -29,6 +31,6 @@ impl Client {
 
     /// An entry's version and times. This does not count as a use of it.
     pub async fn version(&self, region: &str, key: &str) -> Result<Option<Version>, Error> {
-        self.value(&key_path(region, "versions", key)?).await
+        self.value(region, key, &key_path(region, "versions", key)?).await
     }
 }

@@ -5,12 +5,14 @@ use hyper::header::{ACCEPT, HeaderValue};
 use percent_encoding::utf8_percent_encode;
 use serde_json::json;
 
-use super::{Client, LONG_TIMEOUT, RESERVED, json_body, region_path};
+use super::transport::Call;
+use super::{Client, RESERVED, json_body, region_path};
 use crate::{Conflict, Error, KnownSite, Lines, RepairLine, Resolver};
 
 impl Client {
     /// Removes every entry of a region, at this site and at those it feeds. It returns once they are gone here.
     pub async fn clear(&self, region: &str) -> Result<(), Error> {
+        let _writing = self.writing_all(Some(region));
         self.patient().call(Method::DELETE, &region_path(region, "/entries"), None).await.map(drop)
     }
 
@@ -51,14 +53,8 @@ impl Client {
     }
 
     async fn repair(&self, path: &str) -> Result<Lines<RepairLine>, Error> {
-        let mut request = self.prepare(Method::POST, path, None)?;
-        request.headers_mut().insert(ACCEPT, HeaderValue::from_static("application/x-ndjson"));
-        Ok(Lines::new(self.url.clone(), self.accept(self.patient().send(request).await?).await?.into_body()))
-    }
-
-    /// For calls whose work grows with the data.
-    pub(super) fn patient(&self) -> Self {
-        Self { patience: LONG_TIMEOUT, ..self.clone() }
+        let call = Call::new(Method::POST, path, None).with(ACCEPT, HeaderValue::from_static("application/x-ndjson"));
+        self.patient().make(call).await.map(Lines::new)
     }
 }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 use hyper::Method;
 use serde_json::json;
 
+use super::transport::Call;
 use super::{Client, json_body, spell};
 use crate::{Error, Lease, Lock};
 
@@ -17,14 +18,14 @@ impl Client {
             Lock::Key(region, key) => json!({ "region": region, "key": key }),
         };
         (claim["lease"], claim["wait"]) = (spell(lease).into(), spell(wait).into());
-        let patient = Self { patience: self.patience.saturating_add(wait), ..self.clone() };
-        self.decode(patient.call(Method::POST, "/v1/locks", json_body(&claim)?).await?).await
+        self.decode(self.waiting(wait).call(Method::POST, "/v1/locks", json_body(&claim)?).await?).await
     }
 
     /// Has a lease end this long from now. If it has ended, the status is 404.
     pub async fn renew(&self, token: u64, lease: Duration) -> Result<Lease, Error> {
         let body = json_body(&json!({ "lease": spell(lease) }))?;
-        self.decode(self.call(Method::POST, &format!("/v1/locks/{token}/renew"), body).await?).await
+        self.decode(self.make(Call::new(Method::POST, &format!("/v1/locks/{token}/renew"), body).repeatable()).await?)
+            .await
     }
 
     /// Releases a lock. If its lease has ended, the status is 404.

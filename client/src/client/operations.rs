@@ -2,14 +2,14 @@
 
 use hyper::Method;
 
-use super::Client;
+use super::{Client, origin};
 use crate::{Backup, Change, Error};
 
 impl Client {
     /// A copy of the whole site as of now.
     pub async fn backup(&self) -> Result<Backup, Error> {
-        let body = self.call(Method::GET, "/v1/backup", None).await?.into_body();
-        Ok(Backup { url: self.url.clone(), body })
+        let response = self.call(Method::GET, "/v1/backup", None).await?;
+        Ok(Backup { url: origin(&response), body: response.into_body() })
     }
 
     /// Brings the site into line with a configuration in TOML, which can name no variable, script or schema file.

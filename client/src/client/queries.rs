@@ -9,6 +9,7 @@ use percent_encoding::utf8_percent_encode;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
+use super::transport::Call;
 use super::{RESERVED, json_body, region_path};
 use crate::{Client, Error, Index, Lines, Problem, Query, QueryLine};
 
@@ -33,15 +34,10 @@ impl Client {
         &self,
         query: &Query,
     ) -> Result<Lines<QueryLine<T>>, Error> {
-        let client =
-            Self { patience: self.patience.saturating_add(query.patience.unwrap_or(LONGEST_QUERY)), ..self.clone() };
-        let mut request = self.prepare(Method::POST, "/v1/query", json_body(query)?)?;
-        request.headers_mut().insert(ACCEPT, HeaderValue::from_static("application/x-ndjson"));
-        Ok(Lines::patient(
-            self.url.clone(),
-            self.accept(client.send(request).await?).await?.into_body(),
-            client.patience,
-        ))
+        let client = self.waiting(query.patience.unwrap_or(LONGEST_QUERY));
+        let call = Call::new(Method::POST, "/v1/query", json_body(query)?)
+            .with(ACCEPT, HeaderValue::from_static("application/x-ndjson"));
+        Ok(Lines::patient(client.make(call.repeatable()).await?, client.patience))
     }
 
     /// How a query would run, a step to a line.

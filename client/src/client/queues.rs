@@ -8,16 +8,18 @@ use percent_encoding::utf8_percent_encode;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::{RESERVED, json_body};
+use super::transport::Call;
+use super::{RESERVED, json_body, spell};
 use crate::{Client, DeadLetter, Error, Letters, Lines, Queue, Replayed};
 
 impl Client {
     /// Adds a sender, a listener or a source. The settings are an object with the keys of its table in a
     /// configuration file. It gives them with the defaults filled in, and fails if the name is taken.
     pub async fn add_queue<T: Serialize + ?Sized>(&self, queue: &Queue, settings: &T) -> Result<Value, Error> {
-        let mut request = self.prepare(Method::PUT, &path(queue, ""), json_body(settings)?)?;
-        request.headers_mut().insert(IF_NONE_MATCH, HeaderValue::from_static("*"));
-        self.decode(self.accept(self.send(request).await?).await?).await
+        let path = path(queue, "");
+        let call =
+            Call::new(Method::PUT, &path, json_body(settings)?).with(IF_NONE_MATCH, HeaderValue::from_static("*"));
+        self.decode(self.make(call).await?).await
     }
 
     /// Changes the settings that are given, and gives them all. A `null` puts one back to its default.
@@ -48,9 +50,8 @@ impl Client {
 
     /// Returns once its consumer has all that was written before the call, and fails if that takes longer.
     pub async fn drain(&self, queue: &Queue, timeout: Duration) -> Result<(), Error> {
-        let client = Self { patience: self.patience.saturating_add(timeout), ..self.clone() };
-        client
-            .call(Method::POST, &path(queue, &format!("/drain?timeout={}ms", timeout.as_millis())), None)
+        self.waiting(timeout)
+            .call(Method::POST, &path(queue, &format!("/drain?timeout={}", spell(timeout))), None)
             .await
             .map(drop)
     }

@@ -16,8 +16,7 @@ impl Client {
 
     /// Returns once the store has taken or rejected all that was written before the call, and fails if that takes longer.
     pub async fn flush(&self, region: &str, timeout: Duration) -> Result<(), Error> {
-        let client = Self { patience: self.patience.saturating_add(timeout), ..self.clone() };
-        client
+        self.waiting(timeout)
             .call(Method::POST, &region_path(region, &format!("/store/flush?timeout={}", spell(timeout))), None)
             .await
             .map(drop)
@@ -25,6 +24,7 @@ impl Client {
 
     /// Loads up to 10,000 keys from the store. Unless it is to `replace`, only those that have no value.
     pub async fn load_keys(&self, region: &str, keys: &[&str], replace: bool) -> Result<Load, Error> {
+        let _writing = self.writing_all(Some(region));
         let body = json_body(&json!({ "keys": keys, "replace": replace }))?;
         self.decode(self.call(Method::POST, &region_path(region, "/store/load"), body).await?).await
     }
@@ -47,6 +47,7 @@ impl Client {
 
     /// As [`clear`](Self::clear), and deletes every row of this site's store too.
     pub async fn clear_with_rows(&self, region: &str) -> Result<(), Error> {
+        let _writing = self.writing_all(Some(region));
         self.patient().call(Method::DELETE, &region_path(region, "/entries?rows=true"), None).await.map(drop)
     }
 }

@@ -1,15 +1,22 @@
 //! The calls that concern event streams and durable subscriptions.
 
+use std::time::Duration;
+
 use hyper::Method;
 use percent_encoding::utf8_percent_encode;
 use serde_json::{Value, json};
 
-use super::{RESERVED, json_body, region_path};
+use super::resuming::{self, Source};
+use super::transport::Call;
+use super::{RESERVED, json_body, region_path, spell};
 use crate::{Client, Delivery, Error, Event, Interest, Lines, OpenStream, Start, Subscription, SubscriptionStatus};
 
 impl Client {
-    /// A region's events. Every write made after this returns is among them. Unless the region is destroyed or the
-    /// stream is closed, it ends only with an error; go on from there with [`Start::After`] and the last id.
+    /// A region's events. Every write made after this returns is among them.
+    ///
+    /// A lost connection is made again, at any member, and the stream goes on with no gap and no duplicate. It says
+    /// [`Disconnected`](crate::Op::Disconnected) and [`Reconnected`](crate::Op::Reconnected) meanwhile. It ends only if the
+    /// region is destroyed, the stream is closed, or with an error that does not pass.
     pub async fn events(&self, region: &str, start: Start) -> Result<Lines<Event>, Error> {
         self.watch(region, &Interest::default(), &Delivery::default(), start).await
     }
@@ -22,13 +29,16 @@ impl Client {
         delivery: &Delivery,
         start: Start,
     ) -> Result<Lines<Event>, Error> {
-        let mut options = serde_json::to_value(Interest { region: None, ..interest.clone() })?;
-        match start {
-            Start::Now => {}
-            Start::Snapshot => options["initial"] = true.into(),
-            Start::After(id) => options["after"] = id.into(),
-        }
-        self.lines(&region_path(region, &events_path(options, delivery))).await
+        let options = serde_json::to_value(Interest { region: None, ..interest.clone() })?;
+        resuming::open(
+            Source {
+                client: self.bare(),
+                path: region_path(region, &events_path(options, delivery)),
+                max_silence: delivery.max_silence,
+            },
+            start,
+        )
+        .await
     }
 
     /// The streams that are open at the site's members.
@@ -73,15 +83,17 @@ impl Client {
         self.call(Method::DELETE, &path(name, ""), None).await.map(drop)
     }
 
-    /// A subscription's events, from its last acknowledgement. Any earlier consumer is closed.
+    /// A subscription's events, from its last acknowledgement. Any earlier consumer is closed. It resumes as
+    /// [`events`](Self::events) does, after the last line that it has given, whether or not that is acknowledged.
     pub async fn consume(&self, name: &str, delivery: &Delivery) -> Result<Lines<Event>, Error> {
-        self.lines(&path(name, &events_path(json!({}), delivery))).await
+        let path = path(name, &events_path(json!({}), delivery));
+        resuming::open(Source { client: self.bare(), path, max_silence: delivery.max_silence }, Start::Now).await
     }
 
     /// Acknowledges the line that had this id, and all before it. It returns once that is on disk.
     pub async fn acknowledge(&self, name: &str, id: &str) -> Result<(), Error> {
         let body = json_body(&json!({ "id": id }))?;
-        self.call(Method::POST, &path(name, "/ack"), body).await.map(drop)
+        self.make(Call::new(Method::POST, &path(name, "/ack"), body).repeatable()).await.map(drop)
     }
 
     /// Acknowledges all that has been written, unseen.
@@ -107,9 +119,10 @@ fn path(name: &str, rest: &str) -> String {
 /// `options` is an object.
 fn events_path(mut options: Value, delivery: &Delivery) -> String {
     options["conflate"] = delivery.conflate.then_some(true).into();
+    options["heartbeat"] =
+        spell((delivery.max_silence / 3).clamp(Duration::from_millis(100), Duration::from_secs(5))).into();
     options["batch-size"] = delivery.batch_size.into();
-    options["batch-delay"] =
-        (!delivery.batch_delay.is_zero()).then(|| format!("{}ms", delivery.batch_delay.as_millis())).into();
+    options["batch-delay"] = (!delivery.batch_delay.is_zero()).then(|| spell(delivery.batch_delay)).into();
     let given = options.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
     let spell = |(name, value): (&String, &Value)| {
         format!(

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use axum::Json;
 use axum::http::{HeaderMap, header};
+use serde::Deserialize;
 use serde_json::{Value, json};
 use tidegate_cluster::Writes;
 use tidegate_event::TextDecoder;
@@ -11,7 +12,7 @@ use tidegate_event::json::{JsonError, MAX_VALUE_BYTES};
 use tidegate_region::{Action, Ttl, Verdict, Write};
 
 use super::Problem;
-use super::extract::{Parameters, Target, WriteOptions};
+use super::extract::{Lifetime, Parameters, Target};
 use super::line::Line;
 use super::upload::Upload;
 
@@ -23,9 +24,20 @@ const PAUSE: Duration = Duration::from_millis(50);
 /// Room around a value of the largest size for a key written wholly in escapes.
 const MAX_LINE_BYTES: usize = MAX_VALUE_BYTES + (8 << 10);
 
+/// Of one request under `skip-refused`.
+const MAX_REFUSED: usize = 10_000;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub(super) struct Options {
+    ttl: Option<Lifetime>,
+    #[serde(default)]
+    skip_refused: bool,
+}
+
 pub(super) async fn write(
     target: Target,
-    Parameters(WriteOptions { ttl }): Parameters<WriteOptions>,
+    Parameters(Options { ttl, skip_refused }): Parameters<Options>,
     headers: HeaderMap,
     body: Upload,
 ) -> Result<Json<Value>, Problem> {
@@ -42,22 +54,38 @@ pub(super) async fn write(
         writes,
         last_piece_bytes: 0,
     };
-    let (mut written, mut more) = (0, reader.read_piece().await);
+    let (mut written, mut refused, mut more) = (0, Vec::new(), reader.read_piece().await);
     loop {
         // The lines before a bad one are written too, so that the answer can say where to go on from.
         let piece = reader.writes.take();
         reader.last_piece_bytes = piece.bytes();
         let count = piece.count() as u64;
         let read_on = async { if matches!(more, Ok(true)) { Some(reader.read_piece().await) } else { None } };
-        let (outcome, next) = tokio::join!(target.site.cluster.write(piece), read_on);
-        if let Verdict::Refused(refusal) = outcome.map_err(|cause| Problem::from(cause).after_writing(written))? {
-            return Err(Problem::from(refusal).after_writing(written));
+        let write = async {
+            if skip_refused {
+                return Ok(target.site.cluster.shards().write_each(piece).await?);
+            }
+            match target.site.cluster.write(piece).await? {
+                Verdict::Refused(refusal) => Err(Problem::from(refusal)),
+                _ => Ok(Vec::new()),
+            }
+        };
+        let (outcome, next) = tokio::join!(write, read_on);
+        let keys = outcome.map_err(|problem| problem.after_writing(written))?;
+        written += count - keys.len() as u64;
+        refused.extend(keys);
+        if refused.len() > MAX_REFUSED {
+            return Err(Problem::too_large("more writes are refused than the limit of 10,000").after_writing(written));
         }
-        written += count;
-        match next {
-            Some(next) => more = next,
-            None => return more.map(|_| Json(json!({ "written": written }))).map_err(|bad| bad.after_writing(written)),
-        }
+        let Some(next) = next else {
+            more.map_err(|bad| bad.after_writing(written))?;
+            return Ok(Json(if skip_refused {
+                json!({ "written": written, "refused": refused })
+            } else {
+                json!({ "written": written })
+            }));
+        };
+        more = next;
     }
 }
 

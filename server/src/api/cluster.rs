@@ -8,6 +8,7 @@ use tidegate_event::{BUCKETS, MemberName};
 
 use super::Problem;
 use super::extract::{Parameters, Running, Segments};
+use super::guard::Pass;
 use super::upload::Upload;
 
 type Moves = Result<Json<Value>, Problem>;
@@ -31,7 +32,7 @@ pub(super) async fn members(Running(site): Running) -> Json<Value> {
     Json(json!({ "members": crate::status::members(&site.cluster.overview()) }))
 }
 
-pub(super) async fn map(Running(site): Running) -> Result<Json<Value>, Problem> {
+pub(super) async fn map(Running(site): Running, pass: Pass) -> Result<Json<Value>, Problem> {
     let (catalog, overview) = (site.cluster.serving()?, site.cluster.overview());
     let tags = catalog.partitions().flat_map(|(shard, _, partition)| {
         partition.tags.iter().map(move |tag| (tag.clone(), shard.to_string().into()))
@@ -43,10 +44,17 @@ pub(super) async fn map(Running(site): Running) -> Result<Json<Value>, Problem> 
     });
     let members =
         overview.members.iter().map(|member| (member.profile.name.to_string(), member.profile.api.clone().into()));
+    let is_used = |name: &str| pass.read(name).is_ok() || pass.write(name).is_ok();
+    let regions = catalog
+        .definitions()
+        .regions
+        .iter()
+        .filter(|(name, region)| region.kind == RegionKind::Replicate && is_used(name.as_str()));
     Ok(Json(json!({
         "buckets": (0..BUCKETS).map(|bucket| catalog.shard_of_bucket(bucket).to_string()).collect::<Vec<_>>(),
         "tags": tags.collect::<Map<_, _>>(),
         "replicated": catalog.shard_of(RegionKind::Replicate, "").to_string(),
+        "replicated_regions": regions.map(|(name, _)| name).collect::<Vec<_>>(),
         "shards": shards.collect::<Map<_, _>>(),
         "members": members.collect::<Map<_, _>>(),
     })))

@@ -1,6 +1,6 @@
 //! Reading and writing one entry.
 
-use axum::http::{HeaderMap, HeaderName, StatusCode, header};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use tidegate_cluster::{Consistency, ShardError};
@@ -54,7 +54,16 @@ pub(super) async fn put(
     headers: HeaderMap,
     mut body: Upload,
 ) -> Result<Response, Problem> {
-    write(&target, &headers, Action::Put(&body.value().await?), ttl).await
+    let is_kept = || {
+        let catalog = target.site.cluster.catalog();
+        catalog.definitions().regions.get(&target.region).is_some_and(|region| region.charter.keeps_as_written())
+    };
+    let (value, was_kept) = (body.value().await?, is_kept());
+    let mut response = write(&target, &headers, Action::Put(&value), ttl).await?;
+    if was_kept && is_kept() {
+        response.headers_mut().insert("tidegate-as-written", HeaderValue::from_static("true"));
+    }
+    Ok(response)
 }
 
 pub(super) async fn patch(

@@ -1,6 +1,7 @@
 //! The routes of event streams: opening, listing and closing them.
 
 use std::num::NonZeroUsize;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use axum::Json;
@@ -21,6 +22,7 @@ use crate::site::Site;
 use crate::stream::{Feed, Format, Manner, Outlet, Start, StreamId};
 
 const LONGEST_DELAY: Duration = Duration::from_secs(5);
+const HEARTBEATS: RangeInclusive<Duration> = Duration::from_millis(100)..=Duration::from_secs(5);
 
 /// The query string of a stream. serde cannot flatten one, so the keys of a query are repeated here.
 #[derive(Default, Deserialize)]
@@ -39,6 +41,7 @@ pub(super) struct Options {
     conflate: bool,
     batch_size: Option<NonZeroUsize>,
     batch_delay: Option<String>,
+    heartbeat: Option<String>,
 }
 
 /// The part of it that a subscription's stream takes.
@@ -48,6 +51,8 @@ pub(super) struct Delivery {
     conflate: bool,
     batch_size: Option<NonZeroUsize>,
     batch_delay: Option<String>,
+    heartbeat: Option<String>,
+    after: Option<String>,
 }
 
 pub(super) async fn of_region(
@@ -70,8 +75,9 @@ pub(super) async fn of_region(
         conflate,
         batch_size,
         batch_delay,
+        heartbeat,
     } = options;
-    let manner = Delivery { conflate, batch_size, batch_delay }.check(&headers)?;
+    let manner = Delivery { conflate, batch_size, batch_delay, heartbeat, after: None }.check(&headers)?;
     // A browser that reconnects repeats its first URL, so the header is the newer of the two.
     let last = headers.get("last-event-id").map(|id| String::from_utf8_lossy(id.as_bytes()).into_owned());
     let start = match last.filter(|id| !id.is_empty()).or(after) {
@@ -95,8 +101,8 @@ pub(super) async fn of_subscription(
     Parameters(delivery): Parameters<Delivery>,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
-    let manner = delivery.check(&headers)?;
-    Ok(respond(&site, manner, Feed::of_subscription(site.clone(), &name, manner).await?))
+    let (after, manner) = (delivery.after.as_deref().map(parse_id).transpose()?, delivery.check(&headers)?);
+    Ok(respond(&site, manner, Feed::of_subscription(site.clone(), &name, manner, after).await?))
 }
 
 pub(super) async fn list(Running(site): Running, _: Parameters<Nothing>) -> Json<Value> {
@@ -132,7 +138,12 @@ impl Delivery {
         let delay = self.batch_delay.map_or(Some(Duration::ZERO), |text| {
             humantime::parse_duration(&text).ok().filter(|delay| *delay <= LONGEST_DELAY)
         });
+        let heartbeat = self.heartbeat.map_or(Some(*HEARTBEATS.end()), |text| {
+            humantime::parse_duration(&text).ok().filter(|interval| HEARTBEATS.contains(interval))
+        });
         Ok(Manner {
+            heartbeat: heartbeat
+                .ok_or_else(|| Problem::malformed("`heartbeat` must be a duration from 100ms to 5s"))?,
             format: if super::accepts(headers, SSE) { Format::Sse } else { Format::Ndjson },
             conflates: self.conflate,
             batch_size: self.batch_size.map_or(usize::MAX, NonZeroUsize::get),

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use bytesize::ByteSize;
 use serde::Deserialize;
+use tidegate_client::QueryCacheSettings;
 use tidegate_cluster::{Role, Start};
 use tidegate_event::{FunctionName, ListenerName, MemberName, RegionName, SiteName, SourceName, TokenName};
 use tidegate_queue::{Mode, Order};
@@ -40,6 +41,8 @@ pub(super) struct File {
     pub(super) source: BTreeMap<SourceName, SourceTable>,
     #[serde(default)]
     pub(super) function: BTreeMap<FunctionName, Spanned<FunctionTable>>,
+    #[serde(default, rename = "query-cache")]
+    pub(super) query_cache: BTreeMap<String, Spanned<QueryCacheSettings>>,
 }
 
 #[derive(Deserialize)]

@@ -20,7 +20,6 @@ use super::reader::Reader;
 use super::{Interruption, Manner, Outlet, StreamId};
 use crate::site::Site;
 
-const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(5);
 /// How long the reader of a stream that is closed has to take the reason.
 const FAREWELL: Duration = Duration::from_secs(1);
 
@@ -83,7 +82,7 @@ impl Feed {
             Start::After(id) if id.positions.len() != feed.shards.len() => {}
             Start::After(id) => {
                 feed.begin(Some(&id.positions)).await?;
-                if feed.place.history() != id.history || feed.place.epochs.contains(&Epoch(0)) {
+                if !feed.is_at(&id) {
                     feed.stage = Stage::Reset;
                 }
             }
@@ -91,17 +90,37 @@ impl Feed {
         Ok(feed)
     }
 
-    /// It takes the subscription over from any other stream.
-    pub(crate) async fn of_subscription(site: Arc<Site>, name: &str, manner: Manner) -> Result<Self, ShardError> {
+    /// It takes the subscription over from any other stream. It begins `after` a line if that is of the present turn,
+    /// and never before the last acknowledgement.
+    pub(crate) async fn of_subscription(
+        site: Arc<Site>,
+        name: &str,
+        manner: Manner,
+        after: Option<StreamId>,
+    ) -> Result<Self, ShardError> {
         site.cluster.serving()?.subscription(name)?;
         let (shards, listing) =
             (site.cluster.serving()?.shards().collect(), site.cluster.list_stream(StreamOf::Subscription(name.into())));
         let durable = Durable::open(&site.cluster, name, listing.id).await?;
-        let (mut feed, positions) = (
+        let (mut feed, mut positions) = (
             Self::new(site, durable.subscription.interests()?.into(), listing, shards, manner),
             durable.positions().await?,
         );
         (feed.pen.stamp, feed.durable) = (durable.stamp(), Some(durable));
+        if let Some(id) = after.filter(|id| id.stamp == feed.pen.stamp && id.positions.len() == feed.shards.len()) {
+            feed.begin(Some(&id.positions)).await?;
+            if feed.is_at(&id) {
+                let further = |(at, ours): (usize, &Position)| {
+                    std::cmp::max_by_key(*ours, positions.as_ref().map_or(*ours, |stored| stored[at]), |position| {
+                        position.rank()
+                    })
+                };
+                positions = Some(id.positions.iter().enumerate().map(further).collect());
+            } else {
+                // The reader has had events that the site no longer has.
+                (feed.stage, positions) = (Stage::Lost, None);
+            }
+        }
         if let Some(positions) = positions {
             feed.begin(Some(&positions)).await?;
         }
@@ -156,6 +175,11 @@ impl Feed {
             pen,
             stands_until: now,
         }
+    }
+
+    /// Whether the place that it has begun at is of the id's history.
+    fn is_at(&self, id: &StreamId) -> bool {
+        self.place.history() == id.history && !self.place.epochs.contains(&Epoch(0))
     }
 
     /// From these positions, or else from now.
@@ -217,7 +241,7 @@ impl Feed {
                 })
                 .await?
             {
-                if self.sent.0.elapsed() >= HEARTBEAT_INTERVAL {
+                if self.sent.0.elapsed() >= self.pen.manner.heartbeat {
                     self.pen.mark("heartbeat", None);
                 }
                 Outlet::unless_stalled(self.flush(outlet)).await?;

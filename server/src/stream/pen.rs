@@ -24,6 +24,8 @@ pub(crate) struct Manner {
     pub(crate) conflates: bool,
     pub(crate) batch_size: usize,
     pub(crate) batch_delay: Duration,
+    /// How long it may be silent.
+    pub(crate) heartbeat: Duration,
 }
 
 /// One change in a shard's log.
@@ -40,7 +42,7 @@ pub(super) struct Item<'a> {
 }
 
 pub(super) struct Pen {
-    manner: Manner,
+    pub(super) manner: Manner,
     pub(super) stamp: Stamp,
     pub(super) counts: StreamCounts,
     /// Under conflation, and in a transaction, each line is a part of its own.
@@ -55,6 +57,8 @@ pub(super) struct Pen {
     pub(super) id: String,
     /// The transaction of the last event and that line's part, until it is known whether more of it follows.
     open: Option<(u64, u64)>,
+    /// Whether the line that is being written is not the last of its change.
+    has_more: bool,
     scratch: Vec<u8>,
     /// What the queries make of a change, by their places.
     verdicts: Vec<(usize, Result<Op, QueryError>)>,
@@ -74,6 +78,7 @@ impl Pen {
             due,
             id: StreamId::UNFINISHED.into(),
             open: None,
+            has_more: false,
             scratch,
             verdicts,
         }
@@ -159,6 +164,7 @@ impl Pen {
             // Only the last line of a change passes it, so that a reader which stops between them misses none.
             place.set(lane, Position { index, within: Some(before + u32::from(written + 1 == count)) }, epoch);
             self.move_to(Some(place));
+            self.has_more = written + 1 < count;
             match verdict {
                 Ok(op) => self.change(&interests[at], op, item, &entry),
                 Err(error) => self.error(&interests[at], change.version.key, &error),
@@ -186,6 +192,9 @@ impl Pen {
                 line.text("cause", cause.as_str());
             }
             name(line, interest, true, key);
+            if definition.is_keys_only && op.leaves_value() {
+                line.text("etag", &entry.tag().to_string());
+            }
             line.json("patch", patch.as_deref());
             line.json("value", value.filter(|_| patch.is_none()));
             line.json("old", old.filter(|_| !definition.has_patches));
@@ -235,7 +244,11 @@ impl Pen {
             .map_or(0, |(last, _)| last + u64::from(self.manner.conflates || self.open.is_some()));
         let part = self.parts.entry(number).or_default();
         let start = part.len();
-        self.manner.format.line(part, &self.id, op, fields);
+        let has_more = std::mem::take(&mut self.has_more);
+        self.manner.format.line(part, &self.id, op, |line| {
+            fields(line);
+            line.json("more", has_more.then_some(b"true"));
+        });
         (self.lines, self.bytes) = (self.lines + 1, self.bytes + part.len() - start);
         self.due.get_or_insert_with(|| Instant::now() + self.manner.batch_delay);
         number

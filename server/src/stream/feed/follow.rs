@@ -10,7 +10,7 @@ use tidegate_event::{Epoch, Run, codec};
 use tidegate_queue::{Cleared, Commit, CommitInfo, Position};
 use tokio::time::Instant;
 
-use super::{Feed, HEARTBEAT_INTERVAL, Stage};
+use super::{Feed, Stage};
 use crate::stream::hub::{Inbox, Seat};
 use crate::stream::id::Place;
 use crate::stream::pen::Item;
@@ -64,7 +64,7 @@ impl Feed {
             match commit.info.cleared.filter(|_| is_ours) {
                 Some(cleared) if self.is_empty_after(&cleared) => self.mark_clear(&cleared.region, true),
                 Some(cleared) => return Ok(Some(Stage::Cleared(cleared.region))),
-                None if self.sent.0.elapsed() >= HEARTBEAT_INTERVAL => self.flush_if_due(outlet).await?,
+                None if self.sent.0.elapsed() >= self.pen.manner.heartbeat => self.flush_if_due(outlet).await?,
                 None => tokio::task::consume_budget().await,
             }
         }
@@ -203,7 +203,7 @@ impl Feed {
         more: impl Future<Output = Result<(), ShardError>>,
     ) -> Result<(), Interruption> {
         self.flush_if_due(outlet).await?;
-        let heartbeat = self.sent.0 + HEARTBEAT_INTERVAL;
+        let heartbeat = self.sent.0 + self.pen.manner.heartbeat;
         tokio::select! {
             biased;
             outcome = more => outcome?,
@@ -216,7 +216,7 @@ impl Feed {
     /// A heartbeat carries the position, so the reader of a quiet region keeps up with a busy log.
     async fn flush_if_due(&mut self, outlet: &Outlet) -> Result<(), Interruption> {
         let now = Instant::now();
-        if now >= self.sent.0 + HEARTBEAT_INTERVAL {
+        if now >= self.sent.0 + self.pen.manner.heartbeat {
             if self.pen.due.is_none() {
                 self.pen.move_to(Some(&self.place));
                 self.pen.mark("heartbeat", None);

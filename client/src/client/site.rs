@@ -1,0 +1,80 @@
+//! The calls that concern the site, its members and its regions.
+
+use hyper::Method;
+use percent_encoding::utf8_percent_encode;
+use serde::Serialize;
+use serde_json::json;
+
+use super::{RESERVED, json_body, region_path};
+use crate::{Client, Error, Lines, MemberStatus, Move, Placement, Region, RegionType, StateChange, Status};
+
+impl Client {
+    /// The state of the site.
+    pub async fn status(&self) -> Result<Status, Error> {
+        self.decode(self.call(Method::GET, "/v1/status", None).await?).await
+    }
+
+    /// The changes of state at the site, from now on.
+    pub async fn state_changes(&self) -> Result<Lines<StateChange>, Error> {
+        self.lines("/v1/status/events").await
+    }
+
+    /// The site's members. Unlike [`status`](Self::status), this asks no other member.
+    pub async fn members(&self) -> Result<Vec<MemberStatus>, Error> {
+        self.field(Method::GET, "/v1/cluster/members", None, "members").await
+    }
+
+    /// The site's regions.
+    pub async fn regions(&self) -> Result<Vec<Region>, Error> {
+        self.field(Method::GET, "/v1/regions", None, "regions").await
+    }
+
+    /// One region, with its size and its settings.
+    pub async fn region(&self, region: &str) -> Result<Region, Error> {
+        self.decode(self.call(Method::GET, &region_path(region, ""), None).await?).await
+    }
+
+    /// Changes those of a region's settings that are given, as an object with the keys of its table in a file. `null`
+    /// puts one back to its default. A region that does not exist is created.
+    pub async fn set_region<T: Serialize + ?Sized>(&self, region: &str, settings: &T) -> Result<(), Error> {
+        self.call(Method::PUT, &region_path(region, ""), json_body(settings)?).await.map(drop)
+    }
+
+    /// Creates a region at this site. It is no error if it is there with this type.
+    pub async fn create_region(&self, region: &str, kind: RegionType) -> Result<(), Error> {
+        let body = json_body(&json!({ "type": kind }))?;
+        self.call(Method::PUT, &region_path(region, ""), body).await.map(drop)
+    }
+
+    /// Destroys a region and its entries at this site.
+    pub async fn destroy_region(&self, region: &str) -> Result<(), Error> {
+        let _writing = self.writing_all(Some(region));
+        self.call(Method::DELETE, &region_path(region, ""), None).await.map(drop)
+    }
+
+    /// Changes where copies belong, and says which move. They do so in the background; [`status`](Self::status)
+    /// tells when no shard is moving.
+    pub async fn place(&self, placement: &Placement) -> Result<Vec<Move>, Error> {
+        self.placement(placement, false).await
+    }
+
+    /// What [`place`](Self::place) would move.
+    pub async fn simulate(&self, placement: &Placement) -> Result<Vec<Move>, Error> {
+        self.placement(placement, true).await
+    }
+
+    async fn placement(&self, placement: &Placement, simulate: bool) -> Result<Vec<Move>, Error> {
+        let member = |name: &str, rest: &str| format!("members/{}{rest}", utf8_percent_encode(name, RESERVED));
+        let (method, path, body) = match placement {
+            Placement::Rebalance => (Method::POST, "rebalance".into(), None),
+            Placement::Move { shard, from, to } => {
+                let body = serde_json::to_vec(&json!({ "shard": shard, "from": from, "to": to }))?;
+                (Method::POST, "move".into(), Some(("application/json", body)))
+            }
+            Placement::Drain(name) => (Method::POST, member(name, "/drain"), None),
+            Placement::Activate(name) => (Method::POST, member(name, "/activate"), None),
+            Placement::Remove(name) => (Method::DELETE, member(name, ""), None),
+        };
+        self.field(method, &format!("/v1/cluster/{path}?simulate={simulate}"), body, "moves").await
+    }
+}
