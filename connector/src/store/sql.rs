@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, OptionFuture};
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use sqlx::pool::{PoolConnection, PoolOptions};
 use sqlx::{Connection, Pool};
@@ -31,9 +31,9 @@ pub(super) trait Dialect: Send + Sync + 'static {
 
     fn pool(&self) -> &Pool<Self::Driver>;
 
-    /// Held during a transaction, if the database takes one at a time.
-    fn turn(&self) -> Option<&tokio::sync::Mutex<()>> {
-        None
+    /// The connections for transactions.
+    fn writers(&self) -> &Pool<Self::Driver> {
+        self.pool()
     }
 
     /// Whether an error with this code blames the rows.
@@ -82,6 +82,10 @@ struct Lease<D: Dialect> {
 }
 
 impl<D: Dialect> Lease<D> {
+    async fn of(pool: &Pool<D::Driver>) -> Result<Self, StoreFailure> {
+        Ok(Self { link: pool.acquire().await.map_err(failure::<D>)?, is_done: false })
+    }
+
     fn end<T>(mut self, outcome: Result<T, StoreFailure>) -> Result<T, StoreFailure> {
         self.is_done = true;
         outcome
@@ -110,7 +114,7 @@ impl<D: Dialect> Sql<D> {
     }
 
     async fn lease(&self) -> Result<Lease<D>, StoreFailure> {
-        Ok(Lease { link: self.dialect.pool().acquire().await.map_err(failure::<D>)?, is_done: false })
+        Lease::of(self.dialect.pool()).await
     }
 
     /// Only a start `creates` it, so that one which is gone for a while is not replaced by an empty one.
@@ -243,8 +247,7 @@ impl<D: Dialect> Backend for Sql<D> {
 
     fn store<'a>(&'a self, changes: &'a [RowChange<'a>], returns: bool, guard: Guard<'a>) -> Outcome<'a, Returned> {
         Box::pin(async move {
-            let _turn = OptionFuture::from(self.dialect.turn().map(|turn| turn.lock())).await;
-            let mut lease = self.lease().await?;
+            let mut lease = Lease::<D>::of(self.dialect.writers()).await?;
             let outcome = self.transact(&mut lease.link, changes, returns, guard).await;
             lease.end(outcome)
         })

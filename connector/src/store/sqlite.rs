@@ -12,7 +12,7 @@ use sqlx::{AssertSqlSafe, ConnectOptions, Row, SqlitePool, TypeInfo, ValueRef};
 use tidegate_cluster::{RowChange, Rows, StoreFailure};
 use tidegate_event::json::{self, Number};
 use tidegate_region::Database;
-use tokio::sync::{Mutex, mpsc};
+use tokio::sync::mpsc;
 
 use super::Outcome;
 use super::sql::{Dialect, failure, pool_options};
@@ -25,8 +25,8 @@ type Statement<'a> = Query<'a, sqlx::Sqlite, SqliteArguments>;
 
 pub(super) struct Sqlite {
     pool: SqlitePool,
-    /// SQLite's own lock has its waiters sleep and poll.
-    turn: Mutex<()>,
+    /// Of one connection: SQLite's own lock has its waiters sleep and poll, and a write empties the others' page caches.
+    writer: SqlitePool,
 }
 
 /// What a column holds, by the words in its type.
@@ -178,10 +178,10 @@ impl Sqlite {
             SqliteConnectOptions::new().filename(path).create_if_missing(true).journal_mode(SqliteJournalMode::Wal);
         let options =
             options.synchronous(SqliteSynchronous::Full).busy_timeout(database.timeout).disable_statement_logging();
-        Self {
-            pool: pool_options(database).test_before_acquire(false).connect_lazy_with(options),
-            turn: Mutex::default(),
-        }
+        let pool = pool_options(database).test_before_acquire(false);
+        // The wait for the writer counts towards the call's own timeout.
+        let writer = pool.clone().max_connections(1).acquire_timeout(database.timeout.saturating_mul(2));
+        Self { pool: pool.connect_lazy_with(options.clone()), writer: writer.connect_lazy_with(options) }
     }
 }
 
@@ -220,8 +220,8 @@ impl Dialect for Sqlite {
         &self.pool
     }
 
-    fn turn(&self) -> Option<&Mutex<()>> {
-        Some(&self.turn)
+    fn writers(&self) -> &SqlitePool {
+        &self.writer
     }
 
     /// Too big, a constraint or a trigger, or a mismatch.
@@ -287,7 +287,7 @@ impl Dialect for Sqlite {
                     let is_kept_as_text =
                         matches!(holds, Holds::Text | Holds::Bytes | Holds::Anything) || Number::read(part).is_none();
                     let cell = match table.fields {
-                        None if is_kept_as_text => Some(Cell::Text(String::from_utf8_lossy(part))),
+                        None if is_kept_as_text => str::from_utf8(part).ok().map(|text| Cell::Text(text.into())),
                         None => Holds::Json.cell(part),
                         Some(_) => holds.cell(part),
                     };
