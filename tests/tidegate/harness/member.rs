@@ -13,8 +13,9 @@ use ureq::http::{HeaderMap, Request, Response};
 
 use super::{Link, Stream, wait_for};
 
+/// `TEST_BINARY` can name another build, such as a release.
 pub(crate) fn tidegate() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_tidegate"));
+    let mut command = Command::new(std::env::var("TEST_BINARY").unwrap_or(env!("CARGO_BIN_EXE_tidegate").into()));
     command.env_remove("RUST_LOG").env_remove("TIDEGATE_URL").env_remove("TIDEGATE_TOKEN").env_remove("TIDEGATE_CA");
     command
 }
@@ -209,6 +210,15 @@ impl Member {
         self.log()
     }
 
+    /// Of its memory, the bytes that no file backs.
+    pub(crate) fn resident(&self) -> Option<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.process.as_ref()?.id())).ok()?;
+        status
+            .lines()
+            .find_map(|line| line.strip_prefix("RssAnon:")?.trim().strip_suffix(" kB")?.parse::<u64>().ok())
+            .map(|size| size << 10)
+    }
+
     pub(crate) fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(self.process.as_ref().unwrap()), signal).unwrap();
     }
@@ -386,9 +396,15 @@ impl Member {
 
 impl Drop for Member {
     fn drop(&mut self) {
+        let end = self.process.as_mut().and_then(|process| process.try_wait().ok()?);
         self.kill();
         if std::thread::panicking() {
-            eprintln!("the log of {}:\n{}", self.site, self.log());
+            eprintln!(
+                "the log of {}:\n{}{}",
+                self.site,
+                self.log(),
+                end.map(|end| format!("it ended by itself: {end}")).unwrap_or_default()
+            );
         } else {
             assert!(!self.log().contains("panicked"), "{}", self.log());
         }

@@ -13,7 +13,7 @@ static TURN: Mutex<()> = Mutex::new(());
 pub(crate) struct Site {
     pub(crate) members: Vec<Member>,
     site_keys: String,
-    _turn: MutexGuard<'static, ()>,
+    _turn: Option<MutexGuard<'static, ()>>,
 }
 
 impl Site {
@@ -21,13 +21,21 @@ impl Site {
     pub(crate) fn new(count: usize, site_keys: &str, keys: impl Fn(usize) -> String) -> Self {
         let _turn = TURN.lock().unwrap_or_else(|failed| failed.into_inner());
         let members = (0..count).map(|_| Member::new("a", site_keys)).collect();
-        let mut site = Self { members, site_keys: site_keys.into(), _turn };
+        let mut site = Self { members, site_keys: site_keys.into(), _turn: Some(_turn) };
         (0..count).for_each(|place| site.enlist(place, &keys(place)));
         site
     }
 
     pub(crate) fn of_three(site_keys: &str) -> Self {
         Self::new(3, site_keys, |_| String::new())
+    }
+
+    /// A further site, which shares this one's turn.
+    pub(crate) fn beside(&self, name: &str, count: usize) -> Self {
+        let members = (0..count).map(|_| Member::new(name, &self.site_keys)).collect();
+        let mut site = Self { members, site_keys: self.site_keys.clone(), _turn: None };
+        (0..count).filter(|_| count > 1).for_each(|place| site.enlist(place, ""));
+        site
     }
 
     /// Gives a member its `[cluster]`.

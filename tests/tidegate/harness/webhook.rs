@@ -83,6 +83,15 @@ impl Webhook {
         self.calls().into_iter().filter(|call| call.is_taken).flat_map(|call| call.events).collect()
     }
 
+    /// As [`events`](Self::events), and forgets the calls.
+    pub(crate) fn take_events(&self) -> Vec<Value> {
+        std::mem::take(&mut self.state.lock().unwrap().calls)
+            .into_iter()
+            .filter(|call| call.is_taken)
+            .flat_map(|call| call.events)
+            .collect()
+    }
+
     #[track_caller]
     pub(crate) fn wait_for_calls(&self, count: usize) {
         wait_for("the webhook is called", || self.calls().len() >= count);

@@ -1,0 +1,221 @@
+//! What the writers were told and the consumers were given, and whether the sites' end agrees with that.
+//!
+//! Most keys are put once and perhaps destroyed once, so a write that arrives late cannot excuse a lost one. A few hot
+//! keys are written at all sites, for conflicts, and with long values, so that the logs outgrow their bound.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use futures_util::TryStreamExt;
+use serde_json::{Value, json};
+use tidegate_client::{Client, Delivery, Op};
+
+const HOT_KEYS: u32 = 20;
+const HOT_BYTES: usize = 8 << 10;
+/// With its version and its place in the checkpoint.
+const ENTRY_BYTES: u64 = 300;
+/// The site that has one member.
+const LONE: usize = 2;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Fate {
+    /// Its last write had no answer, or was answered by a disk that has since been replaced.
+    Unknown,
+    Put,
+    Destroyed,
+}
+
+#[derive(Debug)]
+struct Record {
+    site: usize,
+    began: Instant,
+    fate: Fate,
+    was_acknowledged: bool,
+}
+
+#[derive(Default)]
+struct Book {
+    keys: BTreeMap<String, Record>,
+    acknowledged: [u64; 3],
+    /// Of the lone site.
+    restores: u64,
+    /// The keys of its writes that no other site is known to have.
+    unsent: HashSet<String>,
+}
+
+#[derive(Default)]
+pub(super) struct History(Mutex<Book>);
+
+fn hot_value(number: u64) -> Value {
+    let mut dice = fastrand::Rng::with_seed(number);
+    json!({ "number": number, "text": String::from_iter((0..HOT_BYTES).map(|_| dice.alphanumeric())) })
+}
+
+fn is_as_written(key: &str, value: &Value) -> bool {
+    if key.starts_with("hot") {
+        value["number"].as_u64().is_some_and(|number| *value == hot_value(number))
+    } else {
+        value == key
+    }
+}
+
+impl History {
+    /// Runs until it is dropped, or a read has missed an acknowledged write.
+    pub(super) async fn write(self: Arc<Self>, client: Client, writer: usize, mut dice: fastrand::Rng) {
+        let (site, mut own) = (writer % 3, Vec::<String>::new());
+        for number in 0.. {
+            tokio::time::sleep(Duration::from_millis(dice.u64(..40))).await;
+            if dice.u8(..4) == 0 {
+                let key = format!("hot{}", dice.u32(..HOT_KEYS));
+                let _ = if dice.u8(..8) == 0 {
+                    client.delete("r", &key).await
+                } else {
+                    client.put("r", &key, &hot_value(dice.u64(..))).await
+                };
+                continue;
+            }
+            let destroyed = (own.len() > 50 && dice.u8(..5) < 2).then(|| own.swap_remove(dice.usize(..own.len())));
+            let (fate, key) =
+                destroyed.map_or_else(|| (Fate::Put, format!("w{writer}-{number}")), |key| (Fate::Destroyed, key));
+            let Some(restores) = self.begin(site, &key, fate) else { continue };
+            // A restored site may have yet to get the key back, and would then destroy nothing.
+            if fate == Fate::Destroyed
+                && site == LONE
+                && !client.get::<String>("r", &key).await.is_ok_and(|read| read.is_some())
+            {
+                continue;
+            }
+            let outcome =
+                if fate == Fate::Put { client.put("r", &key, &key).await } else { client.delete("r", &key).await };
+            if outcome.is_ok() && self.end(site, &key, fate, restores) {
+                let read = client.get::<String>("r", &key).await;
+                let is_excused = || site == LONE && self.0.lock().unwrap().restores != restores;
+                assert!(
+                    read.is_err() || read.is_ok_and(|read| read.is_some() == (fate == Fate::Put)) || is_excused(),
+                    "{key} is not {fate:?}"
+                );
+                own.extend((fate == Fate::Put).then_some(key));
+            }
+        }
+    }
+
+    /// The lone site's disk has been replaced by an old copy, with whatever it had not sent.
+    pub(super) fn note_restore(&self) {
+        let book = &mut *self.0.lock().unwrap();
+        book.restores += 1;
+        book.unsent.drain().for_each(|key| book.keys.get_mut(&key).unwrap().fate = Fate::Unknown);
+    }
+
+    pub(super) fn acknowledged(&self) -> [u64; 3] {
+        self.0.lock().unwrap().acknowledged
+    }
+
+    /// At most what the entries and tombstones take.
+    pub(super) fn bytes(&self) -> u64 {
+        self.0.lock().unwrap().keys.len() as u64 * ENTRY_BYTES + 4 * u64::from(HOT_KEYS) * HOT_BYTES as u64
+    }
+
+    /// Takes the keys that wait for the lone site's senders. `drain` says whether those have then delivered all.
+    pub(super) fn confirm_sent(&self, drain: impl FnOnce() -> bool) {
+        let earlier = self.0.lock().unwrap().unsent.clone();
+        let fates = |book: &Book| Vec::from_iter(earlier.iter().map(|key| book.keys[key].fate));
+        let before = fates(&self.0.lock().unwrap());
+        if drain() {
+            let mut book = self.0.lock().unwrap();
+            let unchanged = earlier
+                .iter()
+                .zip(before)
+                .zip(fates(&book))
+                .filter(|((_, then), now)| then == now && *now != Fate::Unknown);
+            unchanged.for_each(|((key, _), _)| _ = book.unsent.remove(key));
+        }
+    }
+
+    /// The consumers are those of the first two sites.
+    pub(super) fn check(&self, entries: &BTreeMap<String, Value>, consumers: [&Consumer; 2]) {
+        let book = self.0.lock().unwrap();
+        for (key, value) in entries {
+            assert!(
+                is_as_written(key, value) && (key.starts_with("hot") || book.keys.contains_key(key)),
+                "no one has written {key}: {value}"
+            );
+        }
+        for (key, record) in &book.keys {
+            assert!(
+                record.fate == Fate::Unknown || entries.contains_key(key) == (record.fate == Fate::Put),
+                "{key} has not ended as {record:?}"
+            );
+            if let Some(consumer) = consumers.get(record.site).filter(|_| record.was_acknowledged) {
+                assert!(
+                    consumer.seen.contains(key) || consumer.last_reset > Some(record.began),
+                    "its site's consumer has silently missed {key}"
+                );
+            }
+        }
+        let is_certain = |site, fate| book.keys.values().any(|record| (record.site, record.fate) == (site, fate));
+        assert!(
+            (0..3).all(|site| is_certain(site, Fate::Put) && is_certain(site, Fate::Destroyed)),
+            "some site has had nothing checked"
+        );
+    }
+
+    /// None for a destroy of a key whose put may be lost, since that would then destroy nothing.
+    fn begin(&self, site: usize, key: &str, fate: Fate) -> Option<u64> {
+        let mut book = self.0.lock().unwrap();
+        let new = Record { site, began: Instant::now(), fate: Fate::Unknown, was_acknowledged: false };
+        let was = std::mem::replace(&mut book.keys.entry(key.into()).or_insert(new).fate, Fate::Unknown);
+        (fate == Fate::Put || was == Fate::Put).then_some(book.restores)
+    }
+
+    /// Whether the answer counts.
+    fn end(&self, site: usize, key: &str, fate: Fate, restores: u64) -> bool {
+        let book = &mut *self.0.lock().unwrap();
+        let (counts, record) = (site != LONE || book.restores == restores, book.keys.get_mut(key).unwrap());
+        if counts {
+            (record.fate, record.was_acknowledged, book.acknowledged[site]) = (fate, true, book.acknowledged[site] + 1);
+            book.unsent.extend((site == LONE).then(|| key.into()));
+        }
+        counts
+    }
+}
+
+/// What a consumer makes of its events.
+#[derive(Default)]
+pub(super) struct Consumer {
+    pub(super) entries: BTreeMap<String, Value>,
+    pub(super) resets: u64,
+    last_reset: Option<Instant>,
+    seen: HashSet<String>,
+}
+
+impl Consumer {
+    /// If it `is_exact`, each event must follow from the one before.
+    pub(super) fn take(&mut self, event: &Value, is_exact: bool) {
+        let Some(key) = event["key"].as_str() else {
+            if event["op"] == "reset" {
+                (self.entries, self.resets, self.last_reset) = (BTreeMap::new(), self.resets + 1, Some(Instant::now()));
+            }
+            return;
+        };
+        let old = match event.get("value") {
+            Some(value) => self.entries.insert(key.into(), value.clone()),
+            None => self.entries.remove(key),
+        };
+        assert!(event.get("value").is_none_or(|value| is_as_written(key, value)), "no one has written {event}");
+        assert!(!is_exact || old.as_ref() == event.get("old"), "a gap or an overlap before {:.300}", event.to_string());
+        self.seen.insert(key.into());
+    }
+}
+
+/// Runs until it is dropped.
+pub(super) async fn consume(client: Client, consumer: Arc<Mutex<Consumer>>) {
+    let (mut events, mut acknowledged) = (client.consume("s", &Delivery::default()).await.unwrap(), Instant::now());
+    while let Some(event) = events.try_next().await.unwrap().filter(|event| event.op != Op::Closed) {
+        consumer.lock().unwrap().take(&json!(event), true);
+        if acknowledged.elapsed() > Duration::from_millis(500) {
+            let _ = client.acknowledge("s", &event.id).await;
+            acknowledged = Instant::now();
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! What `tests/released/record.py` has recorded of each format version, which every later version must read.
+
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use serde_json::{Value, json};
+
+use crate::harness::{Member, agreed, outcome, wait_for};
+
+const GREETING: usize = 12;
+
+fn versions() -> Vec<PathBuf> {
+    let all = std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/released")).unwrap();
+    let folders = Vec::from_iter(all.map(|entry| entry.unwrap().path()).filter(|path| path.is_dir()));
+    assert!(!folders.is_empty());
+    folders
+}
+
+/// `place` gives site `a` its data.
+fn assert_whole(place: impl Fn(&Member)) {
+    let (mut a, b) = (Member::new("a", "shards = 1"), Member::new("b", "").started());
+    a.config += "[region.fields]\nresolver = 'merge-fields'\n[region.everywhere]\ntype = 'replicate'\n";
+    a.config += "[listener.l]\nfile = 'l.ndjson'\nregions = ['r']\npaused = true\n";
+    a.send_to(&b, "regions = ['r']");
+    place(&a);
+    a.start();
+    assert_eq!(a.get("sent").unwrap(), r#"{"n":1.50}"#);
+    assert_eq!(a.keys(), ["lasting", "sent", "{t}3", "{t}4"]);
+    assert_eq!(a.command("get fields f"), [json!({ "x": 1, "y": 2 })]);
+    assert_eq!(a.command("get everywhere é"), [Value::Null]);
+    let found = a.send("query", json!({ "query": "SELECT r.n FROM /r r WHERE r.n = 3" })).json();
+    assert_eq!(found["rows"], json!([3]));
+    assert!(a.call("GET", "/v1/indexes", &[], "").json().to_string().contains("by-n"));
+
+    let story = ["create sent", "create lasting", "create gone", "destroy gone", "create {t}3", "create {t}4"];
+    let told =
+        |event: Value| format!("{} {}", event["op"].as_str().unwrap(), event["key"].as_str().unwrap_or_default());
+    a.command("listener resume l");
+    a.command("listener drain l");
+    let lines = std::fs::read_to_string(a.path("l.ndjson")).unwrap();
+    assert_eq!(Vec::from_iter(lines.lines().map(|line| told(serde_json::from_str(line).unwrap()))), story);
+    assert_eq!(a.call("GET", "/v1/subscriptions/s", &[], "").json()["pending"], 5);
+    assert_eq!(agreed(&[&a, &b]).len(), 4);
+}
+
+#[test]
+fn a_released_data_folder_opens_with_its_entries_index_and_backlogs() {
+    for version in versions() {
+        assert_whole(|a| {
+            drop(outcome(Command::new("cp").arg("-r").args([version.join("data"), a.path("data")])).unwrap())
+        });
+    }
+}
+
+#[test]
+fn a_released_backup_restores_with_its_entries_index_and_backlogs() {
+    for version in versions() {
+        assert_whole(|a| {
+            std::fs::copy(version.join("backup"), a.path("backup")).unwrap();
+            a.run_with_config("restore backup --config tidegate.toml").unwrap();
+        });
+    }
+}
+
+#[test]
+fn what_a_released_sender_said_is_taken() {
+    for version in versions() {
+        let b = Member::new("b", "").started();
+        let mut link = TcpStream::connect(b.inbound.address).unwrap();
+        link.write_all(&std::fs::read(version.join("sender.bin")).unwrap()).unwrap();
+        wait_for("its write arrives", || b.get("sent").as_deref() == Some(r#"{"n":1.50}"#));
+    }
+}
+
+#[test]
+fn what_a_released_receiver_answered_welcomes_a_sender_and_acknowledges_its_batch() {
+    for version in versions() {
+        let (port, mut a) = (TcpListener::bind("127.0.0.1:0").unwrap(), Member::new("a", "shards = 1"));
+        a.config += &format!("[sender.b]\naddresses = ['{}']\n", port.local_addr().unwrap());
+        a.start();
+        a.put("sent", r#"{"n":1.50}"#);
+        let answers = std::fs::read(version.join("receiver.bin")).unwrap();
+        let welcome = GREETING + 12 + u32::from_le_bytes(answers[GREETING..][..4].try_into().unwrap()) as usize;
+        let answer = |mut link: TcpStream| {
+            let (mut said, mut chunk) = (Vec::<u8>::new(), [0; 4096]);
+            link.write_all(&answers[..welcome]).ok()?;
+            while !said.windows(4).any(|bytes| bytes == b"1.50") {
+                let count = link.read(&mut chunk).ok().filter(|count| *count > 0)?;
+                said.extend(&chunk[..count]);
+            }
+            link.write_all(&answers[welcome..]).ok().map(|()| link)
+        };
+        port.set_nonblocking(true).unwrap();
+        std::thread::scope(|scope| {
+            let mut links = Vec::new();
+            wait_for("its batch is acknowledged", || {
+                links.extend(port.accept().map(|(link, _)| scope.spawn(|| answer(link))));
+                a.sender("b")["delivered"] == 1
+            });
+            a.kill();
+        });
+    }
+}
