@@ -3,20 +3,17 @@
 //!
 //! Run it with `cargo bench --bench queues`, or name some parts, as in `cargo bench --bench queues -- deltas memory`.
 
+mod pair;
 mod site;
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use serde_json::json;
 use serde_json::value::RawValue;
 use tidegate_client::{Batch, Queue};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
-use tokio::net::{TcpListener, TcpStream};
 
+use crate::pair::{PATIENCE, Pair};
 use crate::site::{REGION, Site, compare};
 
 #[path = "../src/bench/workload.rs"]
@@ -25,7 +22,6 @@ mod workload;
 
 const WRITES: usize = 400_000;
 const KEYS: usize = 100_000;
-const PATIENCE: Duration = Duration::from_secs(600);
 
 #[tokio::main]
 async fn main() -> Result<()> {
@@ -51,7 +47,7 @@ async fn main() -> Result<()> {
 async fn deltas() -> Result<()> {
     let mut carried = Vec::new();
     for keys in ["deltas = false", ""] {
-        let (pair, mut dice) = (Pair::start(keys).await?, fastrand::Rng::with_seed(1));
+        let (pair, mut dice) = (Pair::start(keys, Duration::ZERO).await?, fastrand::Rng::with_seed(1));
         let mut noise = |length| std::iter::repeat_with(|| dice.char(']'..='~')).take(length).collect::<String>();
         let mut values: Vec<_> = (0..500).map(|_| json!({ "body": noise(10_000), "state": noise(12) })).collect();
         for (key, value) in values.iter().enumerate() {
@@ -78,7 +74,7 @@ async fn deltas() -> Result<()> {
 }
 
 async fn link(batches: &[Batch], payload: usize) -> Result<()> {
-    let pair = Pair::start("").await?;
+    let pair = Pair::start("", Duration::ZERO).await?;
     pair.near.write(batches).await?;
     let carried = pair.drained().await?;
     println!(
@@ -162,54 +158,5 @@ async fn hanging(batches: &[Batch]) -> Result<()> {
         Ok(began.elapsed())
     };
     println!("write rate with a hanging listener, beside none: {}", compare(run).await?);
-    Ok(())
-}
-
-impl Site {
-    /// In MiB.
-    fn resident(&self) -> Result<f64> {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
-        let kib = status.lines().find(|line| line.starts_with("VmRSS")).and_then(|line| line.split_whitespace().nth(1));
-        Ok(kib.context("no resident size")?.parse::<f64>()? / 1024.0)
-    }
-}
-
-/// Two sites, linked through a relay that counts the bytes of both ways.
-struct Pair {
-    near: Site,
-    far: Site,
-    carried: Arc<AtomicU64>,
-}
-
-impl Pair {
-    async fn start(sender_keys: &str) -> Result<Self> {
-        let (far, relay, carried) =
-            (Site::start("b", "")?, TcpListener::bind("127.0.0.1:0").await?, Arc::<AtomicU64>::default());
-        let near = Site::start("a", &format!("[sender.b]\naddresses = ['{}']\n{sender_keys}", relay.local_addr()?))?;
-        let (target, count) = (far.receiver.clone(), carried.clone());
-        tokio::spawn(async move {
-            while let (Ok((near, _)), Ok(far)) = (relay.accept().await, TcpStream::connect(&target).await) {
-                let ((from_near, to_near), (from_far, to_far)) = (near.into_split(), far.into_split());
-                tokio::spawn(carry(from_near, to_far, count.clone()));
-                tokio::spawn(carry(from_far, to_near, count.clone()));
-            }
-        });
-        Ok(Self { near, far, carried })
-    }
-
-    /// The bytes so far, once nothing is pending.
-    async fn drained(&self) -> Result<u64> {
-        self.near.client.drain(&Queue::Sender("b".into()), PATIENCE).await?;
-        Ok(self.carried.load(Ordering::Relaxed))
-    }
-}
-
-async fn carry(mut from: OwnedReadHalf, mut to: OwnedWriteHalf, carried: Arc<AtomicU64>) -> std::io::Result<()> {
-    let mut buffer = vec![0; 64 << 10];
-    to.as_ref().set_nodelay(true)?;
-    while let count @ 1.. = from.read(&mut buffer).await? {
-        carried.fetch_add(count as u64, Ordering::Relaxed);
-        to.write_all(&buffer[..count]).await?;
-    }
     Ok(())
 }

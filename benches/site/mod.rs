@@ -2,7 +2,8 @@
 
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -19,7 +20,7 @@ pub(crate) struct Site {
     pub(crate) api: String,
     #[allow(dead_code, reason = "only some benchmarks link sites")]
     pub(crate) receiver: String,
-    _folder: tempfile::TempDir,
+    folder: Arc<tempfile::TempDir>,
 }
 
 impl Site {
@@ -32,7 +33,23 @@ impl Site {
         let folder = tempfile::tempdir()?;
         let (file, ports) =
             (folder.path().join("tidegate.toml"), "api.listen = '127.0.0.1:0'\nreceiver.listen = '127.0.0.1:0'");
-        std::fs::write(&file, format!("site.name = '{name}'\n{keys}\n{ports}\n[region.{REGION}]\n{tables}"))?;
+        std::fs::write(file, format!("site.name = '{name}'\n{keys}\n{ports}\n[region.{REGION}]\n{tables}"))?;
+        Self::serve(folder.into())
+    }
+
+    /// After `kill -9`. Gives the time until it answers a read.
+    #[allow(dead_code, reason = "only some benchmarks restart a site")]
+    pub(crate) async fn restart(&mut self) -> Result<Duration> {
+        self.process.kill()?;
+        self.process.wait()?;
+        let began = Instant::now();
+        *self = Self::serve(self.folder.clone())?;
+        self.client.get::<Box<RawValue>>(REGION, "none").await?;
+        Ok(began.elapsed())
+    }
+
+    fn serve(folder: Arc<tempfile::TempDir>) -> Result<Self> {
+        let file = folder.path().join("tidegate.toml");
         let mut command = Command::new(env!("CARGO_BIN_EXE_tidegate"));
         let mut process =
             command.arg("serve").arg("--config").arg(file).env("RUST_LOG", "error").stdout(Stdio::piped()).spawn()?;
@@ -47,7 +64,7 @@ impl Site {
             client: Client::new(api)?,
             api: api.trim_start_matches("http://").into(),
             receiver: receiver.into(),
-            _folder: folder,
+            folder,
         })
     }
 
@@ -65,8 +82,12 @@ impl Drop for Site {
 
 /// Says what the first set-up's time is to the second's, over 15 pairs of runs in alternating order.
 pub(crate) async fn compare(run: impl AsyncFn(usize) -> Result<Duration>) -> Result<String> {
+    compare_over(15, run).await
+}
+
+pub(crate) async fn compare_over(rounds: usize, run: impl AsyncFn(usize) -> Result<Duration>) -> Result<String> {
     let mut ratios = Vec::new();
-    for round in 0..15 {
+    for round in 0..rounds {
         let mut times = [Duration::ZERO; 2];
         for which in [round % 2, 1 - round % 2] {
             times[which] = run(which).await?;
@@ -74,7 +95,12 @@ pub(crate) async fn compare(run: impl AsyncFn(usize) -> Result<Duration>) -> Res
         ratios.push(times[0].div_duration_f64(times[1]));
     }
     ratios.sort_by(f64::total_cmp);
-    Ok(format!("{:.3}x, with quartiles {:.3} and {:.3}", ratios[7], ratios[3], ratios[11]))
+    Ok(format!(
+        "{:.3}x, with quartiles {:.3} and {:.3}",
+        ratios[rounds / 2],
+        ratios[rounds / 4],
+        ratios[rounds * 3 / 4]
+    ))
 }
 
 pub(crate) fn batches(orders: impl Iterator<Item = (String, String)>) -> Result<Vec<Batch>> {
