@@ -85,6 +85,8 @@ pub(crate) async fn start(replica: &Arc<Replica>, peers: Option<Arc<Peers>>) -> 
         backoff: "50ms ...400ms".into(),
         // A copy that returns from a partition must not depose a working leader.
         enable_pre_vote: Some(true),
+        // A leader that has lost its majority must not keep the followers that it still reaches from electing another.
+        quorum_loss_probe_interval: Some(4 * slowness * ELECTION_TIMEOUT.end),
         // Every start is a new term.
         enable_leader_restore: Some(false),
         // Otherwise a follower whose folder was put back from a copy would make its leader panic.

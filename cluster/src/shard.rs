@@ -226,10 +226,12 @@ impl Shard {
         // openraft purges only what it knows a snapshot to cover. If it has stopped, there is nothing to do.
         let mut known = self.raft.watch_snapshot_progress();
         if known.get().is_none_or(|snapshot| snapshot.index < index) && self.raft.trigger().snapshot().await.is_ok() {
-            let _ = tokio::time::timeout(Duration::from_secs(1), known.changed()).await;
+            let covered = known.wait_until(|snapshot| snapshot.is_some_and(|snapshot| snapshot.index >= index));
+            let _ = tokio::time::timeout(Duration::from_secs(1), covered).await;
         }
+        let Some(index) = known.get().map(|snapshot| snapshot.index.min(index)) else { return };
         let _ = self.raft.trigger().purge_log(index).await;
-        self.replica.reclaiming_before.store(index + 1, Ordering::Relaxed);
+        self.replica.reclaiming_before.fetch_max(index + 1, Ordering::Relaxed);
     }
 
     /// Cursors that cannot be stored in a second are only repeated.

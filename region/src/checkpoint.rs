@@ -19,7 +19,7 @@ use tidegate_event::codec::{self, Malformed};
 use tidegate_event::{Group, LEAVES_PER_BUCKET, RegionName, Version};
 
 pub(crate) use self::save::Saving;
-use crate::error::Fault;
+use crate::error::{Fault, guarded};
 use crate::timetable::Slot;
 use crate::{Row, StoreError, Table};
 
@@ -251,6 +251,6 @@ impl Checkpoint {
     }
 
     fn reading<T>(&self, read: impl FnOnce() -> Result<T, Fault>) -> Result<T, StoreError> {
-        read().map_err(|fault| fault.in_file(&*self.file))
+        guarded(read).map_err(|fault| fault.in_file(&*self.file))
     }
 }

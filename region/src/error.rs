@@ -1,5 +1,6 @@
 //! Why entries cannot be read or saved.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
 
 use tidegate_event::codec::Malformed;
@@ -40,6 +41,11 @@ impl Fault {
             Self::Other(error) => error,
         }
     }
+}
+
+/// redb checks its pages only when it opens a file, and may panic at one that is damaged later.
+pub(crate) fn guarded<T>(work: impl FnOnce() -> Result<T, Fault>) -> Result<T, Fault> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(Fault::Damaged("a page cannot be read".into())))
 }
 
 macro_rules! from_redb {

@@ -11,7 +11,7 @@ use tidegate_event::{RegionName, Run, Time};
 use tidegate_query::Index;
 
 use crate::checkpoint::Saving;
-use crate::error::Fault;
+use crate::error::{Fault, guarded};
 use crate::memory::Memory;
 use crate::postings::Filing;
 use crate::touches::Touches;
@@ -245,7 +245,11 @@ impl Store {
 
     /// After this, nothing writes to the file.
     pub fn close(&self) {
-        drop(self.database.lock().take());
+        let database = self.database.lock().take();
+        let _ = guarded(|| {
+            drop(database);
+            Ok(())
+        });
     }
 
     fn commit(
@@ -262,6 +266,6 @@ impl Store {
             saving.commit(index, note)?;
             Checkpoint::latest(database, self.file.clone())
         };
-        commit().map(Arc::new).map_err(|fault| fault.in_file(&*self.file))
+        guarded(commit).map(Arc::new).map_err(|fault| fault.in_file(&*self.file))
     }
 }

@@ -383,6 +383,20 @@ fn a_flipped_bit_in_the_checkpoint_is_reported_on_reading_and_on_opening() {
     assert!(error.starts_with("checkpoint.redb is damaged"), "{error}");
 }
 
+#[test]
+fn a_page_that_is_damaged_while_the_checkpoint_is_open_is_reported() {
+    let mut site = Site::new("a");
+    (0..600).for_each(|n| _ = site.put(1, &format!("z{n}"), &"1".repeat(3_000)));
+    site.checkpoint();
+    let Site { file, store, .. } = site;
+    drop(store);
+    let store = file.open().unwrap();
+    (4096..file.len().unwrap()).step_by(4096).for_each(|page| file.write(page, &[0xff; 16]).unwrap());
+    let errors = Vec::from_iter((0..600).filter_map(|n| store.get(&Table::entries(&region()), &format!("z{n}")).err()));
+    assert!(!errors.is_empty() && errors.iter().all(|error| matches!(error, StoreError::Damaged { .. })), "{errors:?}");
+    store.close();
+}
+
 fn found(mut search: Search) -> Vec<String> {
     let mut keys = Vec::new();
     loop {

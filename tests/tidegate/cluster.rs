@@ -263,3 +263,18 @@ fn a_changed_file_changes_the_site_and_a_stale_one_is_reported() {
     assert_eq!(differences, [0, 1, 1]);
     wait_for("it is logged", || site[1].log().contains("sender b has other settings"));
 }
+
+#[test]
+fn a_connected_majority_elects_a_leader_though_the_old_one_still_reaches_one_of_them() {
+    let mut site = Site::new(5, "shards = 1", |_| "copies = 5".into());
+    site.start();
+    site.wait_until_whole();
+    site[0].put("k", 1);
+    let leader = site.leader(0);
+    let [dead, far, other] = [1, 2, 3].map(|step| (leader + step) % 5);
+    for (from, to) in [(leader, far), (far, leader), (leader, other), (other, leader)] {
+        site[to].front.silence(&site[from].front.address.to_string());
+    }
+    site[dead].kill();
+    wait_for("a write is taken", || site[far].entry("PUT", "k", &[], "2").status == 200);
+}

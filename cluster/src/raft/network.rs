@@ -22,6 +22,8 @@ use crate::shard::{Replica, transfer};
 
 /// A dead member fails its calls sooner than this. It is for one whose disk hangs.
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);
+/// The last step of a transfer checks the whole checkpoint, and other transfers to that member wait for it.
+const TRANSFER_TIMEOUT: Duration = Duration::from_secs(3600);
 
 #[derive(Clone)]
 pub(super) struct Network {
@@ -45,7 +47,8 @@ impl RaftNetworkFactory<Types> for Network {
 impl Line {
     async fn call(&self, call: Call) -> Result<Reply, ShardError> {
         let peers = self.network.peers.as_ref().ok_or(ShardError::Unreachable)?;
-        tokio::time::timeout(CALL_TIMEOUT, peers.call(self.to.member(), &call))
+        let patience = if matches!(call, Call::Transfer(..)) { TRANSFER_TIMEOUT } else { CALL_TIMEOUT };
+        tokio::time::timeout(patience, peers.call(self.to.member(), &call))
             .await
             .unwrap_or(Err(ShardError::Unreachable))
     }

@@ -4,10 +4,12 @@
 //! group commit, and it means that a decision rests only on applied state and on its own record.
 
 use std::collections::VecDeque;
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use openraft::ReadPolicy;
 use openraft::async_runtime::WatchReceiver;
 use openraft::impls::ProgressResponder;
@@ -117,7 +119,9 @@ impl Office {
     async fn run(mut self) {
         let (replica, raft) = (self.replica.clone(), self.raft.clone());
         tokio::select! {
-            () = self.hold_terms() => drop(replica.fail("its Raft group has ended")),
+            end = AssertUnwindSafe(self.hold_terms()).catch_unwind() => {
+                replica.fail(if end.is_ok() { "its Raft group has ended" } else { "its leader has panicked" });
+            }
             _ = replica.failure.wait() => {}
         }
         self.announce(None);

@@ -75,7 +75,8 @@ pub(super) fn failure<D: Dialect>(error: sqlx::Error) -> StoreFailure {
     }
 }
 
-/// A connection that is closed if its call is given up. The pool would wait for its answer, perhaps for ever.
+/// A connection that is closed if its call is given up, since the pool would wait for its answer, perhaps for ever. So it
+/// is after an outage: it may lead to a server that has become a standby, which still answers the pool's pings.
 struct Lease<D: Dialect> {
     link: PoolConnection<D::Driver>,
     is_done: bool,
@@ -87,7 +88,7 @@ impl<D: Dialect> Lease<D> {
     }
 
     fn end<T>(mut self, outcome: Result<T, StoreFailure>) -> Result<T, StoreFailure> {
-        self.is_done = true;
+        self.is_done = !matches!(outcome, Err(StoreFailure::Unavailable(_)));
         outcome
     }
 }

@@ -318,7 +318,7 @@ impl Dialect for Sqlite {
             Self::execute(link, "PRAGMA query_only = true".into()).await?;
             let mut rows = sqlx::query(AssertSqlSafe(query)).fetch(link);
             while let Some(row) = rows.try_next().await.map_err(failure::<Self>)? {
-                if let Some(key) = Cell::read(&row, 0).map_err(failure::<Self>)?.into_key()
+                if let Some(key) = Cell::read(&row, 0).ok().and_then(Cell::into_key)
                     && keys.send(key).await.is_err()
                 {
                     break;

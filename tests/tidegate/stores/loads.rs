@@ -94,3 +94,12 @@ fn a_load_stays_at_its_site_and_loses_to_any_write(database: &Database) {
     assert_eq!((json!(b.dump()), json!(a.dump())), (json!({ "k": 2 }), json!({ "k": 2, "only": 1, "over": 1 })));
     assert_eq!((&a.region()["conflicts"], calls(&a, "write")), (&json!(0), 0.0));
 }
+
+#[test]
+fn a_key_that_is_not_utf_8_does_not_hold_up_a_load() {
+    let database = Database::sqlite();
+    database.sql(&format!("{CHECKED}; INSERT INTO r VALUES ('a', '1'), (CAST(x'62e9' AS TEXT), '2'), ('c', '3')"));
+    let a = site(&database, "initial-load = 'eager',", "");
+    wait_for("it is ready", || a.call("GET", "/readyz", &[], "").status == 200);
+    assert_eq!(a.keys(), ["a", "c"]);
+}
