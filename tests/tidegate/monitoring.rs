@@ -20,6 +20,8 @@ fn the_manual_lists_exactly_the_metrics_and_no_label_holds_a_key() {
     a.send_to(&b, "");
     [&mut a, &mut b].into_iter().for_each(|site| site.certify(authority.path()));
     let [a, _b] = [a, b].map(Member::started);
+    a.command("region create stored");
+    a.command("region set stored store.url=sqlite://stored.db");
     a.command("subscription create s r");
     a.command(&format!("source add idle --region r --topic t --brokers {}", a.front.address));
     a.put("private-key", 1);

@@ -22,9 +22,15 @@ impl Page {
             (("store_rejections_total", "Those that the store has rejected."), |totals| totals.rejections as f64),
         ];
         self.add_each(readings, ["region", "call"], calls.iter().map(|(labels, totals)| (*labels, totals)))?;
-        let loading = regions().filter(|region| catalog.loading(region).order.is_some());
-        let progress = loading
-            .filter_map(|region| Some(([region.as_str()], board.as_ref()?.stores.get(region)?.progress.keys as f64)));
+        let keys = |region| {
+            board
+                .as_ref()
+                .filter(|_| catalog.loading(region).order.is_some())?
+                .stores
+                .get(region)
+                .map(|store| store.progress.keys)
+        };
+        let progress = regions().map(|region| ([region.as_str()], keys(region).unwrap_or_default() as f64));
         self.add(("store_loading_keys", "Keys that the load under way has dealt with."), ["region"], progress)
     }
 }
