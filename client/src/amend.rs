@@ -51,8 +51,16 @@ fn amend_object(stored: &[u8], before: &[u8], after: &[u8], out: &mut Vec<u8>) -
 fn amend_array(stored: &[u8], before: &[u8], after: &[u8], out: &mut Vec<u8>) -> Result<(), JsonError> {
     let [stored, before, after] = [stored, before, after].map(|array| Vec::from_iter(json::items(array)));
     let mut places = HashMap::<_, VecDeque<_>>::new();
+    let mut counts = HashMap::<_, usize>::new();
+    before.iter().flat_map(|item| members(item)).for_each(|member| *counts.entry(member).or_default() += 1);
+    let shares_id = |typed, stored| {
+        members(stored).any(|member| counts.get(&member) == Some(&1) && members(typed).any(|own| own == member))
+    };
     // A set or a sorted collection can write its items in another order than it has read them.
-    let is_same_item = |at: &usize| stored.len() == before.len() && is_read_from(before[*at], stored[*at]);
+    let is_same_item = |at: &usize| {
+        stored.len() == before.len()
+            && (stored.len() == 1 || is_read_from(before[*at], stored[*at]) || shares_id(before[*at], stored[*at]))
+    };
     (0..before.len()).filter(is_same_item).for_each(|at| places.entry(before[at]).or_default().push_back(at));
     let mut sources = Vec::from_iter(after.iter().map(|item| places.get_mut(item)?.pop_front()));
     let mut left = Vec::from_iter(places.into_values().flatten());
@@ -70,7 +78,12 @@ fn amend_array(stored: &[u8], before: &[u8], after: &[u8], out: &mut Vec<u8>) ->
     Ok(())
 }
 
-/// Whether no string or number that both have differs.
+/// None unless it is an object.
+fn members(value: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
+    value.starts_with(b"{").then(|| json::members(value)).into_iter().flatten()
+}
+
+/// Whether no string or number that both have differs, beyond what an `f32` rounds off.
 fn is_read_from(typed: &[u8], stored: &[u8]) -> bool {
     let number = |value| str::from_utf8(value).ok()?.parse::<f64>().ok();
     match typed[0] {
@@ -78,7 +91,12 @@ fn is_read_from(typed: &[u8], stored: &[u8]) -> bool {
             .all(|(name, own)| json::members(stored).all(|(other, value)| other != name || is_read_from(own, value))),
         b'[' => true,
         b'"' => json::unquote(typed) == json::unquote(stored),
-        _ => typed == stored || number(typed).is_some_and(|typed| Some(typed) == number(stored)),
+        _ => {
+            typed == stored
+                || number(typed).zip(number(stored)).is_some_and(|(ours, theirs)| {
+                    ours == theirs || (typed.contains(&b'.') && ours as f32 == theirs as f32)
+                })
+        }
     }
 }
 
@@ -113,6 +131,14 @@ mod tests {
                 r#"[{"n":1},{"n":5}]"#,
                 r#"[{"n":1,"x":1},{"n":5,"x":2}]"#,
             ],
+            ["[0.123456789012,1]", "[0.12345679,1.0]", "[0.12345679,1.0,2.0]", "[0.123456789012,1,2.0]"],
+            [
+                r#"[{"n":1,"t":"A","x":1},{"n":2,"t":"B"}]"#,
+                r#"[{"n":1,"t":"a"},{"n":2,"t":"b"}]"#,
+                r#"[{"n":1,"t":"a"}]"#,
+                r#"[{"n":1,"t":"A","x":1}]"#,
+            ],
+            [r#"["B","A"]"#, r#"["a","b"]"#, r#"["a"]"#, r#"["a"]"#],
             [r#"["b","a"]"#, r#"["a","b"]"#, r#"["a"]"#, r#"["a"]"#],
             [r#"{"x":1}"#, "{}", "7", "7"],
         ] {

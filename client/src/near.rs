@@ -44,32 +44,49 @@ impl NearCaches {
     /// None if the region is to have none.
     pub(crate) fn open(&self, client: &Client, region: &str) -> Option<Arc<NearCache>> {
         let settings = self.settings.get(region).or_else(|| self.settings.get("*"))?;
-        let start = || {
-            let cache = Arc::new(NearCache::new(settings.clone()));
-            let task = settings.invalidate.then(|| tokio::spawn(follow(client.bare(), region.into(), cache.clone())));
-            (cache, task.map(AbortOnDropHandle::new))
+        let has_task = |task: &Option<AbortOnDropHandle<()>>| {
+            !settings.invalidate || task.as_ref().is_some_and(|task| !task.is_finished())
         };
-        self.opened(region).or_else(|| Some(self.opened.write().entry(region.into()).or_insert_with(start).0.clone()))
+        if let Some((cache, _)) = self.opened.read().get(region).filter(|(_, task)| has_task(task)) {
+            return Some(cache.clone());
+        }
+        let mut opened = self.opened.write();
+        let (cache, task) =
+            opened.entry(region.into()).or_insert_with(|| (Arc::new(NearCache::new(settings.clone())), None));
+        if !has_task(task) {
+            *task = Some(AbortOnDropHandle::new(tokio::spawn(follow(client.bare(), region.into(), cache.clone()))));
+        }
+        Some(cache.clone())
     }
 }
 
-/// After a reset it needs no snapshot, so it empties the cache and opens another stream.
+/// After a reset it needs no snapshot, so it empties the cache and opens another stream. If that is refused, it ends until
+/// the cache is next used.
 async fn follow(client: Client, region: String, cache: Arc<NearCache>) {
     let (interest, delivery) = (Interest { keys_only: true, ..Interest::default() }, cache.settings.delivery());
     loop {
+        cache.wipe();
         let mut events = match client.watch(&region, &interest, &delivery, Start::Now).await {
             Ok(events) => events,
             Err(cause) => {
                 cache.suspend(cause.to_string());
                 tokio::time::sleep(PAUSE).await;
-                continue;
+                if cause.is_passing() {
+                    continue;
+                }
+                return;
             }
         };
         while let Some(Ok(event)) = events.next().await {
             match (event.op, &event.key) {
                 (Op::Reset | Op::Clear, _) => break,
-                (Op::Closed, _) => return cache.suspend(event.detail.unwrap_or_default()),
+                (Op::Closed, _) => {
+                    cache.suspend(event.detail.unwrap_or_default());
+                    return tokio::time::sleep(PAUSE).await;
+                }
                 (Op::Disconnected, _) => cache.suspend(event.detail.unwrap_or_default()),
+                // This process has stood still, and there is no telling how old the lines are that have waited for it.
+                _ if cache.has_lapsed() => break,
                 (Op::Live, _) => cache.resume(),
                 (_, Some(key)) => cache.invalidate(key, event.etag.as_deref().and_then(Tag::parse)),
                 (_, None) => {}
@@ -77,7 +94,6 @@ async fn follow(client: Client, region: String, cache: Arc<NearCache>) {
             cache.hear();
         }
         cache.suspend("it is starting over".into());
-        cache.wipe();
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use hyper::body::Incoming;
-use hyper::header::{ETAG, HeaderValue, IF_MATCH, IF_NONE_MATCH};
+use hyper::header::{CACHE_CONTROL, ETAG, HeaderValue, IF_MATCH, IF_NONE_MATCH};
 use hyper::{Method, Response, StatusCode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -18,6 +18,12 @@ use crate::{Batch, Client, Entry, Error, Lines, NearCacheStats, Transaction, ame
 
 /// How often an update reads again after another writer has come between.
 const UPDATE_ATTEMPTS: u32 = 100;
+
+struct Found {
+    value: Bytes,
+    tag: Option<Tag>,
+    may_be_kept: bool,
+}
 
 impl Client {
     /// The key's value, if it has one. A region that does not exist is an error.
@@ -80,11 +86,11 @@ impl Client {
         let (path, _writing, mut attempts) = (entry_path(region, key)?, self.writing(region, [key]), 0);
         loop {
             let stored = self.fetch(region, key, &path).await?;
-            let old: Option<T> = stored.as_ref().map(|(value, _)| serde_json::from_slice(value)).transpose()?;
+            let old: Option<T> = stored.as_ref().map(|found| serde_json::from_slice(&found.value)).transpose()?;
             let (before, new) = (serde_json::to_vec(&old)?, change(old));
             let (after, path) = (serde_json::to_vec(&new)?, [&path, &self.ttl[..]].concat());
             let (value, name, tag) = match stored {
-                Some((value, tag)) => (
+                Some(Found { value, tag, .. }) => (
                     amend::amended(&value, &before, &after)?,
                     IF_MATCH,
                     tag.map(|tag| tag.to_string()).unwrap_or_default(),
@@ -162,7 +168,7 @@ impl Client {
         key: &str,
         path: &str,
     ) -> Result<Option<T>, Error> {
-        Ok(self.fetch(region, key, path).await?.map(|(value, _)| serde_json::from_slice(&value)).transpose()?)
+        Ok(self.fetch(region, key, path).await?.map(|found| serde_json::from_slice(&found.value)).transpose()?)
     }
 
     /// While it is kept, and once more when it is dropped, the keys are taken out of the near cache.
@@ -194,21 +200,24 @@ impl Client {
         }
         let (path, ticket) = (entry_path(region, key)?, cache.map(|cache| cache.ticket(key)));
         // On the heap, so that the future of a hit is small.
-        let Some((value, tag)) = Box::pin(self.fetch(region, key, &path)).await? else { return Ok(None) };
-        Ok(Some(match ticket {
+        let Some(Found { value, tag, may_be_kept }) = Box::pin(self.fetch(region, key, &path)).await? else {
+            return Ok(None);
+        };
+        Ok(Some(match ticket.filter(|_| may_be_kept) {
             // The bytes may be part of a far larger buffer.
             Some(ticket) => ticket.redeem(Bytes::copy_from_slice(&value), tag),
             None => Slot::loose(value),
         }))
     }
 
-    async fn fetch(&self, region: &str, key: &str, path: &str) -> Result<Option<(Bytes, Option<Tag>)>, Error> {
+    async fn fetch(&self, region: &str, key: &str, path: &str) -> Result<Option<Found>, Error> {
         let response = self.send(Call::new(Method::GET, path, None).about(region, key)).await?;
         if response.status() == StatusCode::NOT_FOUND && response.headers().contains_key("tidegate-absent") {
             return self.read(response).await.map(|_| None);
         }
-        let tag = tag_of(&response);
-        Ok(Some((self.read(self.accept(response).await?).await?, tag)))
+        let (tag, may_be_kept) =
+            (tag_of(&response), response.headers().get(CACHE_CONTROL).is_none_or(|rule| rule != "no-store"));
+        Ok(Some(Found { value: self.read(self.accept(response).await?).await?, tag, may_be_kept }))
     }
 }
 

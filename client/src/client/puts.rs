@@ -4,6 +4,7 @@
 //! one of them ends. A put that the batch's answer lists as refused is made again alone, for its own outcome.
 
 use std::collections::{HashMap, HashSet};
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,6 +14,7 @@ use tidegate_event::{check_key, json};
 use tokio::sync::{Semaphore, oneshot};
 
 use super::region_path;
+use super::transport::Call;
 use crate::{Batch, Client, Error};
 
 const REQUESTS: usize = 4;
@@ -33,9 +35,22 @@ pub(super) struct Puts {
 #[derive(Debug, Default)]
 struct Gathering {
     batch: Batch,
-    /// Each is told whether its put is made.
-    callers: HashMap<String, oneshot::Sender<Result<bool, Error>>>,
+    callers: HashMap<String, oneshot::Sender<Fate>>,
     has_left: bool,
+}
+
+#[derive(Debug)]
+enum Fate {
+    Made,
+    Refused,
+    /// No member has received it. Only its caller tries again, so a put that is given up is not made long afterwards.
+    Unsent(Error),
+    Failed(Error),
+}
+
+#[derive(serde::Deserialize)]
+struct Answer {
+    refused: HashSet<String>,
 }
 
 impl Default for Puts {
@@ -55,22 +70,25 @@ impl Puts {
         let permit = self.requests.try_acquire().ok();
         // What the site would take for a bad line must not spoil a batch.
         let fits = permit.is_none() && value.len() <= VALUE_BYTES && check_key(key).is_ok();
-        if let Some(outcome) =
-            fits.then(|| json::compact(&value).ok()).flatten().map(|value| self.join(client, region, key, &value))
-            && outcome.await.map_err(|_| Error::Connection("the runtime has stopped".into()))??
-        {
-            return Ok(());
+        if let Some(value) = fits.then(|| json::compact(&value).ok()).flatten() {
+            let mut since = None;
+            loop {
+                match self
+                    .join(client, region, key, &value)
+                    .await
+                    .map_err(|_| Error::Connection("the runtime has stopped".into()))?
+                {
+                    Fate::Made => return Ok(()),
+                    Fate::Refused => break,
+                    Fate::Unsent(_) if Box::pin(client.persists(&mut since)).await => {}
+                    Fate::Unsent(cause) | Fate::Failed(cause) => return Err(cause),
+                }
+            }
         }
         Box::pin(client.put_alone(region, key, value)).await.map(drop)
     }
 
-    fn join(
-        self: &Arc<Self>,
-        client: &Client,
-        region: &str,
-        key: &str,
-        value: &[u8],
-    ) -> oneshot::Receiver<Result<bool, Error>> {
+    fn join(self: &Arc<Self>, client: &Client, region: &str, key: &str, value: &[u8]) -> oneshot::Receiver<Fate> {
         let ((caller, outcome), mut open) = (oneshot::channel(), self.open.lock());
         loop {
             if let Some(mut gathering) = open.get(region).map(|gathering| gathering.lock())
@@ -96,11 +114,17 @@ impl Puts {
             std::mem::replace(&mut *gathering.lock(), Gathering { has_left: true, ..Gathering::default() })
         };
         let path = format!("{}?skip-refused=true{}", region_path(&region, "/entries"), client.ttl.replace('?', "&"));
-        let refused = client
-            .field::<HashSet<String>>(Method::POST, &path, Some(("application/x-ndjson", batch.lines)), "refused")
-            .await;
+        let call = Call::new(Method::POST, &path, Some(("application/x-ndjson", batch.lines)));
+        let round = client.round(&call).await;
+        let failure = if round.is_continue() { Fate::Unsent } else { Fate::Failed };
+        let (ControlFlow::Continue(outcome) | ControlFlow::Break(outcome)) = round;
+        let answer = async { client.decode::<Answer>(client.accept(outcome?).await?).await }.await;
         for (key, caller) in callers {
-            let _ = caller.send(refused.as_ref().map(|refused| !refused.contains(&key)).map_err(Error::shared));
+            let _ = caller.send(match &answer {
+                Ok(answer) if answer.refused.contains(&key) => Fate::Refused,
+                Ok(_) => Fate::Made,
+                Err(cause) => failure(cause.shared()),
+            });
         }
     }
 }

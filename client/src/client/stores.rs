@@ -42,6 +42,7 @@ impl Client {
 
     /// Flushes the store, and evicts all of the region's entries at this site.
     pub async fn evict_all(&self, region: &str) -> Result<(), Error> {
+        let _writing = self.writing_all(Some(region));
         self.patient().call(Method::POST, &region_path(region, "/store/evict"), None).await.map(drop)
     }
 

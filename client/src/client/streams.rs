@@ -86,7 +86,7 @@ impl Client {
     /// A subscription's events, from its last acknowledgement. Any earlier consumer is closed. It resumes as
     /// [`events`](Self::events) does, after the last line that it has given, whether or not that is acknowledged.
     pub async fn consume(&self, name: &str, delivery: &Delivery) -> Result<Lines<Event>, Error> {
-        let path = path(name, &events_path(json!({}), delivery));
+        let path = format!("{}&consumer={}", path(name, &events_path(json!({}), delivery)), fastrand::u64(..));
         resuming::open(Source { client: self.bare(), path, max_silence: delivery.max_silence }, Start::Now).await
     }
 

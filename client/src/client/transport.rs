@@ -1,5 +1,6 @@
 //! Making one call: at which member, and whether it may be made again.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -20,6 +21,7 @@ const PAUSE: Duration = Duration::from_millis(100);
 const MAP_TIMEOUT: Duration = Duration::from_secs(2);
 
 type Body = Option<(&'static str, Vec<u8>)>;
+type Outcome = Result<Response<Incoming>, Error>;
 
 pub(super) struct Call<'a> {
     method: Method,
@@ -93,38 +95,50 @@ impl Client {
 
     /// Each member is tried in turn, and all again after a pause.
     pub(super) async fn send(&self, call: Call<'_>) -> Result<Response<Incoming>, Error> {
-        let (mut tried, mut since, mut last) = (Vec::new(), None, Err(Error::Setup("no URL is given".into())));
+        let mut since = None;
         loop {
-            self.refresh_map();
-            let Some(url) = self.members.choose(self.is_single_hop, call.key, &tried) else {
-                if since.get_or_insert_with(Instant::now).elapsed() >= self.persistence {
-                    return last;
-                }
-                tokio::time::sleep(PAUSE.mul_f32(0.5 + fastrand::f32())).await;
-                tried.clear();
-                continue;
+            match self.round(&call).await {
+                ControlFlow::Continue(_) if self.persists(&mut since).await => {}
+                ControlFlow::Continue(outcome) | ControlFlow::Break(outcome) => return outcome,
+            }
+        }
+    }
+
+    /// Pauses before another round, unless the first ended too long ago.
+    pub(super) async fn persists(&self, since: &mut Option<Instant>) -> bool {
+        let persists = since.get_or_insert_with(Instant::now).elapsed() < self.persistence;
+        if persists {
+            tokio::time::sleep(PAUSE.mul_f32(0.5 + fastrand::f32())).await;
+        }
+        persists
+    }
+
+    /// Tries each member once. It continues if the call has failed at all, and may be made again.
+    pub(super) async fn round(&self, call: &Call<'_>) -> ControlFlow<Outcome, Outcome> {
+        let (mut tried, mut last) = (Vec::new(), Err(Error::Setup("no URL is given".into())));
+        self.refresh_map();
+        while let Some(url) = self.members.choose(self.is_single_hop, call.key, &tried) {
+            let (outcome, was_sent) = match self.attempt(&url, call).await {
+                Ok(attempt) => attempt,
+                Err(cause) => return ControlFlow::Break(Err(cause)),
             };
-            let (outcome, was_sent) = self.attempt(&url, &call).await?;
             let outages = [StatusCode::BAD_GATEWAY, StatusCode::SERVICE_UNAVAILABLE, StatusCode::GATEWAY_TIMEOUT];
             if outcome.as_ref().is_ok_and(|response| !outages.contains(&response.status())) {
-                return outcome;
+                return ControlFlow::Break(outcome);
             }
             self.members.note_failure(&url);
             if was_sent && !call.is_repeatable {
-                return outcome;
+                return ControlFlow::Break(outcome);
             }
             // What a member has said tells more than that another cannot be reached.
             last = if outcome.is_err() && last.is_ok() { last } else { outcome };
             tried.push(url);
         }
+        ControlFlow::Continue(last)
     }
 
     /// With whether the member may have received it.
-    async fn attempt(
-        &self,
-        url: &Arc<str>,
-        call: &Call<'_>,
-    ) -> Result<(Result<Response<Incoming>, Error>, bool), Error> {
+    async fn attempt(&self, url: &Arc<str>, call: &Call<'_>) -> Result<(Outcome, bool), Error> {
         let request =
             Request::builder().method(&call.method).uri([url, call.path].concat()).body(Full::new(call.body.clone()));
         let mut request = request.map_err(|cause| Error::Setup(format!("cannot make a request of this: {cause}")))?;

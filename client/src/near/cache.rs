@@ -178,6 +178,10 @@ impl NearCache {
         self.heard.store(self.began.elapsed().as_millis() as u64, Ordering::Relaxed);
     }
 
+    pub(super) fn has_lapsed(&self) -> bool {
+        self.is_live.load(Ordering::SeqCst) && !self.is_answering()
+    }
+
     /// It does not rely on the stream's task to notice the silence, since that may not have had its turn.
     fn is_answering(&self) -> bool {
         let silence = || self.began.elapsed().saturating_sub(Duration::from_millis(self.heard.load(Ordering::Relaxed)));
@@ -189,9 +193,10 @@ impl NearCache {
         tickets.filter(|(_, heard)| *heard != News::Spoiled).for_each(|(_, heard)| *heard = news);
         // Looking a key up counts as a use of it, and most changes are of keys that are not held.
         let is_held = self.slots.contains_key(key);
-        if is_held && !self.slots.get(key).is_some_and(|slot| slot.tag.is_some() && news == News::Change(slot.tag)) {
+        // One that has just gone idle is not held, but a reader that has found it before can still revive it.
+        if !(is_held && self.slots.get(key).is_some_and(|slot| slot.tag.is_some() && news == News::Change(slot.tag))) {
             self.slots.invalidate(key);
-            ledger.invalidations += 1;
+            ledger.invalidations += u64::from(is_held);
         }
     }
 }

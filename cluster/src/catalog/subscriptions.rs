@@ -14,6 +14,7 @@ use crate::{Catalog, ShardError, ShardId};
 
 /// The catalog is copied whole with every change.
 const MAX_SUBSCRIPTIONS: usize = 1000;
+const MAX_OUSTED: usize = 8;
 const MAX_BYTES: usize = 4 << 20;
 
 /// What a subscriber asks for.
@@ -36,6 +37,9 @@ pub struct Subscription {
     pub turn: u64,
     /// The id of the last stream to have opened it, which alone may go on.
     pub consumer: u64,
+    /// What that stream's reader calls itself, if anything, and the last few that others have taken over from.
+    reader: Option<u64>,
+    ousted: Vec<u64>,
     pub is_expired: bool,
     pub(super) queue: QueueDefinition,
 }
@@ -56,8 +60,8 @@ pub enum SubscriptionStep {
         is_initial: bool,
         heads: BTreeMap<ShardId, u64>,
     },
-    /// This stream takes over.
-    Consume(u64),
+    /// This stream takes over, unless its reader has been ousted.
+    Consume { stream: u64, reader: Option<u64> },
     /// This stream is about to send a `reset`.
     Reset(u64),
     /// No stream has had it for too long, since this one.
@@ -164,7 +168,14 @@ impl Catalog {
             SubscriptionStep::Define { ref revision, is_initial, ref heads } => {
                 subscription.define(revision, is_initial, heads, version)
             }
-            SubscriptionStep::Consume(stream) => (subscription.consumer, subscription.is_expired) = (stream, false),
+            SubscriptionStep::Consume { reader: Some(reader), .. } if subscription.ousted.contains(&reader) => {
+                return Err(ShardError::Conflict("another consumer has taken the subscription over".into()));
+            }
+            SubscriptionStep::Consume { stream, reader } => {
+                subscription.ousted.extend(subscription.reader.filter(|last| Some(*last) != reader));
+                subscription.ousted.drain(..subscription.ousted.len().saturating_sub(MAX_OUSTED));
+                (subscription.consumer, subscription.reader, subscription.is_expired) = (stream, reader, false);
+            }
             SubscriptionStep::Reset(stream) if stream == subscription.consumer => subscription.turn = version,
             SubscriptionStep::Expire(stream) if stream == subscription.consumer && !subscription.is_expired => {
                 (subscription.turn, subscription.is_expired) = (version, true);

@@ -6,7 +6,7 @@ use serde::Deserialize;
 use tidegate_cluster::{Consistency, ShardError};
 use tidegate_event::json::JsonError;
 use tidegate_event::{Entry, Tag, Time};
-use tidegate_region::{Action, Condition, Tags, Verdict, Write};
+use tidegate_region::{Action, Charter, Condition, Tags, Verdict, Write};
 
 use super::Problem;
 use super::extract::{Lifetime, Parameters, Target, WriteOptions};
@@ -44,8 +44,15 @@ pub(super) async fn get(
     } else if if_none_match.is_some_and(|tags| tags.matches(Some(tag))) {
         Ok((StatusCode::NOT_MODIFIED, etag(tag)).into_response())
     } else {
-        Ok((etag(tag), [(header::CONTENT_TYPE, "application/json")], value.to_vec()).into_response())
+        // No event would tell of the end of a value that the region does not keep.
+        let is_unkept = has_charter(&target, |charter| charter.keeps_nothing);
+        let caching = is_unkept.then_some([(header::CACHE_CONTROL, "no-store")]);
+        Ok((etag(tag), caching, [(header::CONTENT_TYPE, "application/json")], value.to_vec()).into_response())
     }
+}
+
+fn has_charter(target: &Target, holds: impl FnOnce(&Charter) -> bool) -> bool {
+    target.site.cluster.catalog().definitions().regions.get(&target.region).is_some_and(|region| holds(&region.charter))
 }
 
 pub(super) async fn put(
@@ -54,10 +61,7 @@ pub(super) async fn put(
     headers: HeaderMap,
     mut body: Upload,
 ) -> Result<Response, Problem> {
-    let is_kept = || {
-        let catalog = target.site.cluster.catalog();
-        catalog.definitions().regions.get(&target.region).is_some_and(|region| region.charter.keeps_as_written())
-    };
+    let is_kept = || has_charter(&target, Charter::keeps_as_written);
     let (value, was_kept) = (body.value().await?, is_kept());
     let mut response = write(&target, &headers, Action::Put(&value), ttl).await?;
     if was_kept && is_kept() {

@@ -53,6 +53,7 @@ pub(super) struct Delivery {
     batch_delay: Option<String>,
     heartbeat: Option<String>,
     after: Option<String>,
+    consumer: Option<u64>,
 }
 
 pub(super) async fn of_region(
@@ -77,11 +78,9 @@ pub(super) async fn of_region(
         batch_delay,
         heartbeat,
     } = options;
-    let manner = Delivery { conflate, batch_size, batch_delay, heartbeat, after: None }.check(&headers)?;
-    // A browser that reconnects repeats its first URL, so the header is the newer of the two.
-    let last = headers.get("last-event-id").map(|id| String::from_utf8_lossy(id.as_bytes()).into_owned());
-    let start = match last.filter(|id| !id.is_empty()).or(after) {
-        Some(id) => Start::After(parse_id(&id)?),
+    let manner = Delivery { conflate, batch_size, batch_delay, heartbeat, ..Delivery::default() }.check(&headers)?;
+    let start = match last_id(&headers, after.as_deref())? {
+        Some(id) => Start::After(id),
         None if initial => Start::Snapshot,
         None => Start::Now,
     };
@@ -101,8 +100,9 @@ pub(super) async fn of_subscription(
     Parameters(delivery): Parameters<Delivery>,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
-    let (after, manner) = (delivery.after.as_deref().map(parse_id).transpose()?, delivery.check(&headers)?);
-    Ok(respond(&site, manner, Feed::of_subscription(site.clone(), &name, manner, after).await?))
+    let (after, reader, manner) =
+        (last_id(&headers, delivery.after.as_deref())?, delivery.consumer, delivery.check(&headers)?);
+    Ok(respond(&site, manner, Feed::of_subscription(site.clone(), &name, manner, after, reader).await?))
 }
 
 pub(super) async fn list(Running(site): Running, _: Parameters<Nothing>) -> Json<Value> {
@@ -127,6 +127,12 @@ pub(super) async fn close(
         Ok(id) if site.cluster.close_stream(id).await => Ok(StatusCode::NO_CONTENT),
         _ => Err(Problem::new(StatusCode::NOT_FOUND, format!("the site has no stream {id:?}"))),
     }
+}
+
+/// A browser that reconnects repeats its first URL, so the header is the newer of the two.
+fn last_id(headers: &HeaderMap, after: Option<&str>) -> Result<Option<StreamId>, Problem> {
+    let last = headers.get("last-event-id").map(|id| String::from_utf8_lossy(id.as_bytes()));
+    last.as_deref().filter(|id| !id.is_empty()).or(after).map(parse_id).transpose()
 }
 
 pub(super) fn parse_id(id: &str) -> Result<StreamId, Problem> {

@@ -23,8 +23,15 @@ pub(super) struct Durable {
 
 impl Durable {
     /// Makes a stream the subscription's consumer.
-    pub(super) async fn open(cluster: &Cluster, name: &str, stream: u64) -> Result<Self, ShardError> {
-        cluster.operate(Operation::Subscription(name.into(), SubscriptionStep::Consume(stream)), false).await?;
+    pub(super) async fn open(
+        cluster: &Cluster,
+        name: &str,
+        stream: u64,
+        reader: Option<u64>,
+    ) -> Result<Self, ShardError> {
+        cluster
+            .operate(Operation::Subscription(name.into(), SubscriptionStep::Consume { stream, reader }), false)
+            .await?;
         let (catalogs, checked) = (cluster.catalogs(), cluster.catalog());
         Ok(Self {
             cluster: cluster.clone(),

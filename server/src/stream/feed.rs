@@ -97,11 +97,12 @@ impl Feed {
         name: &str,
         manner: Manner,
         after: Option<StreamId>,
+        reader: Option<u64>,
     ) -> Result<Self, ShardError> {
         site.cluster.serving()?.subscription(name)?;
         let (shards, listing) =
             (site.cluster.serving()?.shards().collect(), site.cluster.list_stream(StreamOf::Subscription(name.into())));
-        let durable = Durable::open(&site.cluster, name, listing.id).await?;
+        let durable = Durable::open(&site.cluster, name, listing.id, reader).await?;
         let (mut feed, mut positions) = (
             Self::new(site, durable.subscription.interests()?.into(), listing, shards, manner),
             durable.positions().await?,

@@ -126,3 +126,31 @@ async fn a_file_describes_a_client_and_its_mistakes_are_placed() {
         assert!(error.contains(cause), "{error}");
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn puts_outlast_an_outage_and_those_that_are_given_up_in_it_are_not_made() {
+    let (a, port) = (Member::new("a", "").started(), tokio::net::TcpSocket::new_v4().unwrap());
+    // Bound, the port refuses connections and stays ours.
+
+    port.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let address = port.local_addr().unwrap().to_string();
+
+    let client = Client::new(&format!("http://{address}")).unwrap().with_retries(Duration::from_secs(60));
+    let put = |number: u32| {
+        let (client, patience) =
+            (client.clone(), Duration::from_millis(if number.is_multiple_of(2) { 60_000 } else { 300 }));
+        tokio::spawn(async move { tokio::time::timeout(patience, client.put("r", &number.to_string(), &1)).await })
+    };
+    let (patient, hasty): (Vec<_>, Vec<_>) = (0..20).map(|pair| (put(2 * pair), put(2 * pair + 1))).unzip();
+    assert!(futures_util::future::join_all(hasty).await.into_iter().all(|outcome| outcome.unwrap().is_err()));
+    let (port, door) = (port.listen(64).unwrap(), a.door.address);
+    tokio::spawn(async move {
+        while let Ok((mut near, _)) = port.accept().await {
+            tokio::spawn(async move {
+                tokio::io::copy_bidirectional(&mut near, &mut tokio::net::TcpStream::connect(door).await?).await
+            });
+        }
+    });
+    futures_util::future::join_all(patient).await.into_iter().for_each(|outcome| outcome.unwrap().unwrap().unwrap());
+    assert_eq!(a.keys().len(), 20);
+}

@@ -7,7 +7,7 @@ use futures_util::TryStreamExt;
 use tidegate_client::{Batch, Client, Format, FunctionCode, NearCacheSettings, Transaction, Venue};
 
 use super::{client_of, requests, until};
-use crate::harness::Member;
+use crate::harness::{Database, Member};
 
 async fn cached(member: &Member, change: impl FnOnce(&mut NearCacheSettings)) -> Client {
     let mut settings = NearCacheSettings::default();
@@ -134,4 +134,51 @@ async fn it_stops_answering_while_its_stream_is_silent_and_keeps_what_has_not_ch
         a.call("GET", "/v1/streams", &[], "").json()["streams"] == serde_json::json!([])
     })
     .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_row_that_the_region_has_evicted_or_does_not_keep_is_read_again() {
+    for keeps in [true, false] {
+        let (database, mut a) = (Database::sqlite(), Member::new("a", ""));
+        database.sql("CREATE TABLE r (key TEXT PRIMARY KEY, value TEXT); INSERT INTO r VALUES ('k', '1')");
+        a.config += &format!("{}keep-entries = {keeps}\n", database.store(""));
+        a.start();
+        let client = cached(&a, |settings| settings.invalidate = false).await;
+        assert_eq!(read(&client, "k").await, Some(1));
+        database.sql("UPDATE r SET value = '2'");
+        if keeps {
+            client.evict_all("r").await.unwrap();
+        }
+        assert_eq!(read(&client, "k").await, Some(2));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_cache_of_a_region_that_comes_later_begins_with_its_next_use() {
+    let a = Member::new("a", "").started();
+    let client = cached(&a, |_| {}).await;
+    client.get::<u64>("later", "k").await.unwrap_err();
+    until("it has given up", async || client.near_cache_stats("later").unwrap().problem.is_some()).await;
+    a.command("region create later");
+    client.put("later", "k", &1).await.unwrap();
+    let is_hit = async || {
+        client.get("later", "k").await.unwrap() == Some(1) && client.near_cache_stats("later").unwrap().hits > 0
+    };
+    until("it answers", is_hit).await;
+}
+
+#[tokio::test]
+async fn a_client_that_has_stood_still_does_not_go_by_the_lines_that_have_waited() {
+    let a = Member::new("a", "").started();
+    a.put("k", 1);
+    let client = cached(&a, |settings| settings.max_silence = Duration::from_secs(1)).await;
+    warm(&client, "k").await;
+    // These hold up the one thread, and so the cache's task.
+    a.load(crate::harness::bulk(0..20_000, 1));
+    a.put("k", 2);
+    crate::harness::wait_for("it has lapsed", || !client.near_cache_stats("r").unwrap().is_answering);
+    while !client.near_cache_stats("r").unwrap().is_answering {
+        tokio::task::yield_now().await;
+    }
+    assert_eq!(read(&client, "k").await, Some(2));
 }

@@ -68,3 +68,20 @@ async fn a_subscription_that_is_cut_at_any_byte_gives_each_line_once_with_nothin
         (600, 600, true, &json!(300))
     );
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_consumer_that_resumes_does_not_take_the_subscription_back_from_its_successor() {
+    let a = Member::new("a", "").started();
+    a.call("PUT", "/v1/subscriptions/s", &[], r#"{"region":"r"}"#);
+    let (client, delivery) = (client_of(&a), Delivery::default());
+    let mut first = client.consume("s", &delivery).await.unwrap();
+    a.door.cut();
+    while next(&mut first).await.unwrap().op != Op::Disconnected {}
+    a.door.heal();
+    let mut second = client.consume("s", &delivery).await.unwrap();
+    assert!(first.try_next().await.unwrap_err().to_string().contains("taken the subscription over"));
+    a.put("k", 1);
+    for op in [Op::Live, Op::Create] {
+        assert_eq!(next(&mut second).await.unwrap().op, op);
+    }
+}
