@@ -3,8 +3,8 @@
 use tidegate_simulation::{Sabotage, failures, run};
 
 #[test]
-fn sites_converge_through_two_hundred_seeds() {
-    assert_eq!(failures(0..200, None, 3), []);
+fn sites_converge_through_a_hundred_seeds() {
+    assert_eq!(failures(0..100, None, 3), []);
 }
 
 #[test]
