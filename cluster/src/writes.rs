@@ -23,6 +23,8 @@ pub struct Writes {
     kind: Kind,
     count: usize,
     bytes: usize,
+    /// How many bytes there will probably be for each shard that has any.
+    expected: usize,
 }
 
 impl Writes {
@@ -34,12 +36,19 @@ impl Writes {
         Ok(())
     }
 
+    /// Makes room for about so many bytes of writes to the region that has been entered.
+    pub fn expect(&mut self, bytes: usize) {
+        let shards = self.destination.as_ref().map_or(1, |(_, kind, catalog)| catalog.shards_of(*kind).count());
+        self.expected = bytes / shards.max(1);
+    }
+
     /// A clear goes to every shard of its region.
     #[inline]
     pub fn push(&mut self, write: &Write<'_>) {
         let (context, kind, catalog) = self.destination.as_ref().expect("a region is entered before any write");
         let mut push = |shard| {
-            let (runs, entered) = self.shards.entry(shard).or_default();
+            let (runs, entered) =
+                self.shards.entry(shard).or_insert_with(|| (RunsBuilder::expecting(self.expected), false));
             if !std::mem::replace(entered, true) {
                 runs.enter(context);
                 self.catalog_version.get_or_insert(catalog.version);
@@ -79,10 +88,12 @@ impl Writes {
         self.bytes
     }
 
-    /// Takes the writes gathered so far. The context stays.
+    /// Takes the writes gathered so far. The context stays, and as many again are expected.
     #[must_use]
     pub fn take(&mut self) -> Self {
-        let next = Self { destination: self.destination.clone(), fences: self.fences.clone(), ..Self::default() };
+        let expected = self.bytes / self.shards.len().max(1);
+        let next =
+            Self { destination: self.destination.clone(), fences: self.fences.clone(), expected, ..Self::default() };
         std::mem::replace(self, next)
     }
 

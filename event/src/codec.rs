@@ -61,6 +61,16 @@ pub fn decode<'a, T: Deserialize<'a>>(mut bytes: &'a [u8]) -> Result<T, Malforme
     if bytes.is_empty() { Ok(value) } else { Err(malformed("bytes left over")) }
 }
 
+/// The encoded slice at the front of `bytes`, and what follows it. None unless it is shorter than 16 KiB.
+#[inline]
+pub(crate) fn split_bytes(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
+    match bytes {
+        [length @ ..0x80, rest @ ..] => rest.split_at_checked((*length).into()),
+        [low, high @ ..0x80, rest @ ..] => rest.split_at_checked(usize::from(low & 0x7f) | usize::from(*high) << 7),
+        _ => None,
+    }
+}
+
 #[cold]
 fn malformed(cause: impl ToString) -> Malformed {
     Malformed(cause.to_string())

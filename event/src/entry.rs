@@ -1,14 +1,12 @@
 //! All that a site knows about one key: the writes that no other write has seen, and which ones they replaced.
 
-use std::fmt;
-
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::codec::{self, Malformed};
 use crate::json::{self, JsonError};
-use crate::{Dot, Epoch, Life, Load, NameError, Presence, SiteName, Time, Vector};
+use crate::{Dot, Epoch, Life, Load, NameError, Presence, SiteName, Tag, Time, Vector};
 
 /// What a write left at its key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -128,7 +126,9 @@ impl<'a> Entry<'a> {
     /// The entry of siblings that have seen the writes in `seen`. The latest is visible until a resolver says more.
     #[inline]
     pub fn new(mut siblings: Siblings<'a>, seen: impl IntoIterator<Item = Dot<'a>>) -> Self {
-        siblings.sort_unstable_by_key(|write| write.dot);
+        if siblings.len() > 1 {
+            siblings.sort_unstable_by_key(|write| write.dot);
+        }
         let replaced = seen.into_iter().filter(|dot| !siblings.iter().any(|write| write.dot.covers(*dot))).collect();
         let outcome = match siblings[..] {
             [] => Outcome::Made(Body::Destroyed),
@@ -143,8 +143,31 @@ impl<'a> Entry<'a> {
         Self::new(Siblings::new(), seen)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn decode(bytes: &'a [u8]) -> Result<Self, Malformed> {
+        match Self::only_write(bytes) {
+            Some((dot, value)) => Ok(Self {
+                outcome: Outcome::Plain,
+                siblings: Siblings::from_buf([Sibling::new(dot, Body::Value(value))]),
+                replaced: Vector::default(),
+            }),
+            None => Self::decode_any(bytes),
+        }
+    }
+
+    /// Of an entry that is one whole, lasting value and nothing else, as nearly all are. A write has four entries decoded
+    /// on its way to another site, and the derived code spends most of its time on moving the parts about.
+    #[inline]
+    fn only_write(encoded: &'a [u8]) -> Option<(Dot<'a>, &'a [u8])> {
+        let (time, rest) = encoded.strip_prefix(&[0, 1, 0, 0])?.strip_suffix(&[0; 3])?.split_first_chunk()?;
+        let (site, rest) = codec::split_bytes(rest)?;
+        let (epoch, rest) = rest.split_first_chunk()?;
+        let (value, []) = codec::split_bytes(rest.strip_prefix(&[1])?)? else { return None };
+        let (time, epoch) = (Time::from_bits(u64::from_le_bytes(*time)), Epoch(u64::from_le_bytes(*epoch)));
+        Some((Dot { time, site: str::from_utf8(site).ok()?, epoch }, value))
+    }
+
+    fn decode_any(bytes: &'a [u8]) -> Result<Self, Malformed> {
         let entry: Self = codec::decode(bytes)?;
         let fits = match entry.outcome {
             Outcome::Plain => entry.siblings.len() == 1,
@@ -349,23 +372,6 @@ impl<'a> Entry<'a> {
     }
 }
 
-/// A fingerprint of an entry's version, which HTTP shows as its `ETag`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Tag(pub u64);
-
-impl Tag {
-    /// Reads exactly what [`Display`](fmt::Display) writes.
-    pub fn parse(text: &str) -> Option<Self> {
-        u64::from_str_radix(text, 16).ok().map(Self).filter(|tag| tag.to_string() == text)
-    }
-}
-
-impl fmt::Display for Tag {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:016x}", self.0)
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -383,6 +389,23 @@ mod tests {
         assert_eq!(codec::encode(&written("a", 1, "7")), expected);
         assert_eq!(Entry::decode(&expected).unwrap(), written("a", 1, "7"));
         assert!(Entry::is_plain(&expected) && !Entry::is_plain(&codec::encode(&Entry::without([]))));
+    }
+
+    #[test]
+    fn the_short_way_of_decoding_agrees_with_the_derived_one_whatever_byte_is_changed() {
+        for length in [1, 127, 128, 16_383, 16_384] {
+            let encoded = codec::encode(&written("a", 1, &"7".repeat(length)));
+            assert_eq!(Entry::only_write(&encoded).is_some(), length < 16_384);
+            for at in (0..encoded.len()).filter(|at| *at < 30 || at + 5 > encoded.len()) {
+                for byte in [0, 1, 2, 3, 0x7f, 0x80, 0x81, 0xff] {
+                    let mut changed = encoded.clone();
+                    changed[at] = byte;
+                    for bytes in [&changed[..], &changed[..at], &[&changed[..], &[0]].concat()] {
+                        assert_eq!(Entry::decode(bytes), Entry::decode_any(bytes));
+                    }
+                }
+            }
+        }
     }
 
     #[test]

@@ -16,6 +16,7 @@ mod load;
 mod marks;
 mod name;
 mod run;
+mod tag;
 mod text;
 mod time;
 mod tree;
@@ -23,7 +24,7 @@ mod tree;
 pub use change::{CLEAR_KEY, Change, Group, Op, Version};
 pub use delta::Delta;
 pub use dot::{Dot, Epoch, Vector};
-pub use entry::{Body, Entry, EntryError, Extent, Outcome, Sibling, Siblings, Tag};
+pub use entry::{Body, Entry, EntryError, Extent, Outcome, Sibling, Siblings};
 pub use key::{BUCKETS, Bucket, KeyError, MAX_KEY_BYTES, check_key, colocation, key_tag};
 pub use life::{Ending, Life, Presence};
 pub use line::Line;
@@ -34,6 +35,7 @@ pub use name::{
     SubscriptionName, TokenName,
 };
 pub use run::{Audience, Context, ContextError, MAX_CLIENT_BYTES, MAX_META_BYTES, Run, RunsBuilder, Source};
+pub use tag::Tag;
 pub use text::{TextDecoder, TextError, decode_text};
 pub use time::{Clock, Time};
 pub use tree::{Branch, Digests, FAN_OUT, LEAVES_PER_BUCKET, Leaf};

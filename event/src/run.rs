@@ -150,11 +150,20 @@ pub struct RunsBuilder {
     /// Where the open run's items begin, and how many there are.
     open: Option<(usize, u32)>,
     items: usize,
+    /// The room to make for the first item.
+    expected: usize,
 }
 
 impl RunsBuilder {
-    pub fn reserve(&mut self, bytes: usize) {
-        self.out.reserve(bytes);
+    /// A builder that makes room for so many bytes and some more at once. Growing would copy them, into fresh pages.
+    pub fn expecting(bytes: usize) -> Self {
+        Self { expected: bytes + bytes / 8, ..Self::default() }
+    }
+
+    /// Takes what is written, and expects as much again.
+    #[must_use]
+    pub fn take(&mut self) -> Self {
+        std::mem::replace(self, Self::expecting(self.out.len()))
     }
 
     /// Sets the context of the items pushed from now on.
@@ -169,6 +178,7 @@ impl RunsBuilder {
     #[inline]
     pub fn push<T: Serialize>(&mut self, item: &T) -> usize {
         let (_, count) = self.open.get_or_insert_with(|| {
+            self.out.reserve(std::mem::take(&mut self.expected));
             codec::append(&mut self.out, self.context.as_ref().expect("a context is entered before any item"));
             self.out.extend_from_slice(&[0; 8]);
             (self.out.len(), 0)

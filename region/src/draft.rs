@@ -8,7 +8,7 @@ mod ruling;
 mod stored;
 mod transaction;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -21,6 +21,7 @@ use self::clerk::Clerk;
 pub use self::custody::Custody;
 pub use self::stored::Intent;
 pub use self::transaction::MAX_TRANSACTION_OPS;
+use crate::memory::FETCHED_AT_ONCE;
 use crate::{Charter, Effect, History, Locks, Reason, Request, Store, StoreError, Table, Verdict, Write};
 
 /// A draft takes no new group once it is this long.
@@ -70,6 +71,13 @@ pub struct Draft {
 }
 
 impl Draft {
+    /// A draft with room for these requests.
+    pub fn expecting<'a>(requests: impl Iterator<Item = &'a Request>) -> Self {
+        // An update is recorded with the value it replaces, so about twice what was asked.
+        let bytes: usize = requests.map(|request| 2 * request.bytes() + 48 * request.writes()).sum();
+        Self { changes: RunsBuilder::expecting(bytes.min(FULL_BYTES)), ..Self::default() }
+    }
+
     pub fn bytes(&self) -> usize {
         self.changes.bytes().len() + self.effect_bytes
     }
@@ -92,24 +100,29 @@ impl Draft {
         request: &mut Request,
     ) -> Result<Option<Verdict>, StoreError> {
         let (mut verdict, mut in_group) = (Verdict::Done, false);
-        // An update is recorded with the value it replaces, so about twice what was asked.
-        self.changes.reserve((2 * request.bytes()).min(FULL_BYTES) + 48 * request.writes());
+
         let mut left = request.writes();
         self.open_group = None;
         while let Some(run) = request.runs.front_mut() {
             let terms = terms(&run.context.source.region);
-            let (mut rest, first) = (&run.body[..], request.decided);
+            let (mut rest, mut ahead, first) = (&run.body[..], VecDeque::new(), request.decided);
             let mut clerk = Clerk::new(self, store, author, &terms, &run.context);
             clerk.reserve(run.count as usize);
             for decided in 0..run.count {
                 request.decided = first + decided as usize;
+                if ahead.is_empty() {
+                    for _ in 0..FETCHED_AT_ONCE.min((run.count - decided) as usize) {
+                        ahead.push_back((run.body.len() - rest.len(), codec::take::<Write<'_>>(&mut rest)?));
+                    }
+                    clerk.fetch(ahead.iter().map(|(_, write)| write.key));
+                }
+                let (bytes, write) = ahead.pop_front().expect("it has just been filled");
                 if clerk.is_full(in_group) || request.decided == request.pause_at {
-                    let bytes = run.body.len() - rest.len();
-                    drop(clerk);
+                    drop((clerk, ahead));
                     run.advance(decided, bytes);
                     return Ok(None);
                 }
-                let write: Write<'_> = codec::take(&mut rest)?;
+
                 (in_group, left) = (write.group.continues(), left - 1);
                 verdict = match terms.admit(&run.context, &write, &request.fences, author.wall) {
                     Ok(()) => clerk.decide(&write, left == 0)?,
@@ -122,7 +135,7 @@ impl Draft {
                     return Ok(Some(verdict));
                 }
             }
-            drop(clerk);
+            drop((clerk, ahead));
             request.decided = first + run.count as usize;
             request.runs.pop_front();
         }

@@ -1,13 +1,14 @@
 //! The entries held in memory: all that changed since the checkpoint, and as many recent others as fit.
 
-use std::collections::HashMap;
 use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
+use foldhash::HashMap;
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry as Place;
-use tidegate_event::{CLEAR_KEY, Change, Entry, Run, codec};
+use smallvec::SmallVec;
+use tidegate_event::{CLEAR_KEY, Change, Entry, Run, Version, codec};
 
 use crate::postings::{Filing, Postings};
 use crate::residence::Residence;
@@ -16,6 +17,11 @@ use crate::{Checkpoint, StoreError, Table};
 
 /// What a row costs beyond its bytes: its slot at the table's lowest load, its counts, the allocator's rounding.
 const ROW_OVERHEAD_BYTES: usize = 112;
+
+/// How many rows [`Memory::fetch`] takes.
+pub(crate) const FETCHED_AT_ONCE: usize = 32;
+
+const CACHE_LINE_BYTES: usize = 64;
 
 /// A key and its contents, such as an encoded entry, in one shared allocation. A row without contents stands for
 /// the removal of the key, until a checkpoint has carried that out.
@@ -39,13 +45,11 @@ impl Clone for Row {
 
 impl Row {
     pub(crate) fn new(key: &[u8], entry: &[u8], index: u64) -> Self {
-        Self {
-            bytes: [key, entry].concat().into(),
-            key_length: key.len() as u16,
-            is_irregular: is_irregular(entry),
-            index,
-            heat: AtomicU32::new(0),
-        }
+        let mut bytes = Arc::from_iter(std::iter::repeat_n(0, key.len() + entry.len()));
+        let (head, tail) = Arc::make_mut(&mut bytes).split_at_mut(key.len());
+        head.copy_from_slice(key);
+        tail.copy_from_slice(entry);
+        Self { bytes, key_length: key.len() as u16, is_irregular: is_irregular(entry), index, heat: AtomicU32::new(0) }
     }
 
     /// The key. Only text is ever stored as one.
@@ -179,8 +183,8 @@ impl Memory {
         Self {
             hasher,
             tables,
-            timetables: HashMap::new(),
-            residences: HashMap::new(),
+            timetables: HashMap::default(),
+            residences: HashMap::default(),
             bytes: 0,
             index,
             saved,
@@ -202,29 +206,45 @@ impl Memory {
         Stored { table, rows: self.tables.get(table), saved: &self.saved }
     }
 
+    /// Brings these keys' rows into the processor's cache. Looking one up is a chain of three misses, each of which takes
+    /// longer than deciding a write. Here nothing waits for one row before it asks for the next, so the misses overlap.
+    pub(crate) fn fetch<'k>(&self, table: &Table, keys: impl Iterator<Item = &'k str>) {
+        let Some(rows) = self.tables.get(table) else { return };
+        let hashes: SmallVec<[u64; FETCHED_AT_ONCE]> = keys.map(|key| self.hash(key)).collect();
+        let slots: SmallVec<[_; FETCHED_AT_ONCE]> =
+            hashes.iter().filter_map(|hash| rows.iter_hash(*hash).next()).collect();
+        let starts = slots.iter().map(|(_, row)| &row.bytes[..row.bytes.len().min(8 * CACHE_LINE_BYTES)]);
+        let lines = starts.flat_map(|start| start.iter().step_by(CACHE_LINE_BYTES).chain(start.last()));
+        std::hint::black_box(lines.fold(0, |sum, byte| sum ^ byte));
+    }
+
     pub(crate) fn apply(&mut self, index: u64, runs: &[Run]) -> Result<(), codec::Malformed> {
         self.index = index;
         for postings in &mut self.indexes {
             self.fresh.bytes += postings.enter(index, runs)?;
         }
-        runs.iter().try_for_each(|run| {
-            let versions = run.items::<Change<'_>>().map(|change| change.map(|change| change.version));
-            let rows = versions.map(|version| version.map(|version| (version.key, version.entry)));
-            self.set(Table::entries(&run.context.source.region), rows.filter(|row| !matches!(row, Ok((CLEAR_KEY, _)))))
-        })
+        for run in runs {
+            let (table, mut changes) =
+                (Table::entries(&run.context.source.region), run.items::<Change<'_>>().peekable());
+            while changes.peek().is_some() {
+                let mut rows = SmallVec::<[_; FETCHED_AT_ONCE]>::new();
+                for change in changes.by_ref().take(FETCHED_AT_ONCE) {
+                    let Version { key, entry, .. } = change?.version;
+                    rows.extend((key != CLEAR_KEY).then_some((key, entry)));
+                }
+                self.fetch(&table, rows.iter().map(|(key, _)| *key));
+                self.set(table.clone(), rows.iter().copied());
+            }
+        }
+        Ok(())
     }
 
     /// Sets rows as of the last record applied.
     #[inline]
-    pub(crate) fn set<'a, E>(
-        &mut self,
-        table: Table,
-        new: impl Iterator<Item = Result<(&'a str, &'a [u8]), E>>,
-    ) -> Result<(), E> {
+    pub(crate) fn set<'a>(&mut self, table: Table, new: impl Iterator<Item = (&'a str, &'a [u8])>) {
         let (rows, index) = (self.tables.entry(table.clone()).or_default(), self.index);
         let (timetable, residence) = (self.timetables.entry(table.clone()).or_default(), self.residences.get(&table));
-        for row in new {
-            let (name, contents) = row?;
+        for (name, contents) in new {
             let (hash, key, mut from) = (self.hasher.hash_one(name), name.as_bytes(), None);
             let row = match rows.entry(hash, |(other, row)| *other == hash && row.key() == key, |slot| slot.0) {
                 Place::Vacant(place) => &place.insert((hash, Row::new(key, contents, index))).into_mut().1,
@@ -249,7 +269,6 @@ impl Memory {
             self.bytes += weight;
             self.fresh = Load { rows: self.fresh.rows + 1, bytes: self.fresh.bytes + weight };
         }
-        Ok(())
     }
 
     /// The counts of unsaved rows stay too high until the checkpoint that must follow.

@@ -1,6 +1,5 @@
 //! A shard's entries: memory in front of the latest checkpoint.
 
-use std::convert::Infallible;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -105,7 +104,7 @@ impl Store {
 
     /// Sets or, given no contents, removes rows of a table other than entries, as part of the last record applied.
     pub fn set<'a>(&self, table: Table, rows: impl Iterator<Item = (&'a str, &'a [u8])>) {
-        let Ok::<_, Infallible>(()) = self.memory.write().set(table, rows.map(Ok));
+        self.memory.write().set(table, rows);
     }
 
     /// Removes a table. Its rows on disk show until a checkpoint is saved, so save one before the next record.

@@ -81,7 +81,7 @@ impl Packer {
 
     pub(crate) fn finish(&mut self, epoch: Epoch) -> (Manifest, Bytes) {
         self.whole_batches = self.whole_batches.saturating_sub(1);
-        (Manifest { epoch, ..std::mem::take(&mut self.manifest) }, std::mem::take(&mut self.runs).finish())
+        (Manifest { epoch, ..std::mem::take(&mut self.manifest) }, self.runs.take().finish())
     }
 
     /// Gives up the batch that is being filled.

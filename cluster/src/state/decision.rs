@@ -71,7 +71,8 @@ pub(crate) struct Decision {
 
 impl Decision {
     pub(crate) fn make(state: &State, epoch: Epoch, wall: Time, mut waiting: VecDeque<Waiting>) -> Self {
-        let (mut decision, surroundings) = (Self::default(), &state.surroundings);
+        let draft = Draft::expecting(waiting.iter().map(|waiting| &waiting.request));
+        let (mut decision, surroundings) = (Self { draft, ..Self::default() }, &state.surroundings);
         let author = Author { site: &surroundings.site, epoch, clock: &surroundings.clock, wall };
         while let Some(next) = waiting.front_mut()
             && let Some(verdict) = decision.decide(state, author, next).transpose()

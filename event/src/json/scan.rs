@@ -7,6 +7,7 @@ use std::borrow::Cow;
 use super::{JsonError, MAX_NESTING, MAX_VALUE_BYTES};
 
 /// A reading position in JSON text.
+#[derive(Clone, Copy)]
 pub struct Scanner<'a> {
     text: &'a [u8],
     at: usize,
@@ -24,7 +25,7 @@ impl<'a> Scanner<'a> {
     pub fn value(&mut self) -> Result<Cow<'a, [u8]>, JsonError> {
         self.peek();
         let (start, spaces) = (self.at, self.spaces);
-        self.pass_value(0)?;
+        self.pass_value()?;
         let (value, spaces) = (&self.text[start..self.at], self.spaces - spaces);
         if value.len() - spaces > MAX_VALUE_BYTES {
             return Err(JsonError::TooLarge);
@@ -43,11 +44,7 @@ impl<'a> Scanner<'a> {
             return Ok(());
         }
         loop {
-            self.expect(b'"', "expected a field name in double quotes")?;
-            let start = self.at - 1;
-            self.pass_string()?;
-            let name = &self.text[start..self.at];
-            self.expect(b':', "expected a colon")?;
+            let name = self.pass_name()?;
             field(self, name)?;
             if !self.eat(b',') {
                 return Ok(self.expect(b'}', "expected a comma or a closing brace")?);
@@ -61,39 +58,67 @@ impl<'a> Scanner<'a> {
         self.peek().map_or(Ok(()), |_| Err(self.fault("more text follows the value")))
     }
 
-    fn pass_value(&mut self, depth: u32) -> Result<(), JsonError> {
-        match self.peek() {
-            Some(b'"') => {
-                self.at += 1;
-                self.pass_string()
+    /// It works on a copy, with all of its steps inlined, so that the position stays in a register.
+    fn pass_value(&mut self) -> Result<(), JsonError> {
+        // For each level that is open, a bit that says whether it is an object.
+        let (mut here, mut depth, mut objects) = (*self, 0, 0_u128);
+        const { assert!(MAX_NESTING <= u128::BITS) };
+        loop {
+            if objects & 1 == 1 {
+                here.pass_name()?;
             }
-            Some(b'{' | b'[') if depth == MAX_NESTING => Err(JsonError::TooDeep),
-            Some(b'{') => self.object(|scanner, _| scanner.pass_value(depth + 1)),
-            Some(b'[') => self.pass_array(depth + 1),
-            Some(b'-' | b'0'..=b'9') => self.pass_number(),
-            _ => {
-                let word = ["true", "false", "null"].iter().find(|word| self.rest().starts_with(word.as_bytes()));
-                self.at += word.ok_or_else(|| self.fault("expected a value"))?.len();
-                Ok(())
+            match here.peek() {
+                Some(b'"') => {
+                    here.at += 1;
+                    here.pass_string()?;
+                }
+                Some(b'-' | b'0'..=b'9') => here.pass_number()?,
+                Some(b'{' | b'[') if depth == MAX_NESTING => return Err(JsonError::TooDeep),
+                Some(opening @ (b'{' | b'[')) => {
+                    here.at += 1;
+                    if !here.eat(if opening == b'{' { b'}' } else { b']' }) {
+                        (depth, objects) = (depth + 1, objects << 1 | u128::from(opening == b'{'));
+                        continue;
+                    }
+                }
+                _ => here.pass_word()?,
+            }
+            while depth > 0 && !here.eat(b',') {
+                match objects & 1 {
+                    1 => here.expect(b'}', "expected a comma or a closing brace")?,
+                    _ => here.expect(b']', "expected a comma or a closing bracket")?,
+                }
+                (depth, objects) = (depth - 1, objects >> 1);
+            }
+            if depth == 0 {
+                *self = here;
+                return Ok(());
             }
         }
     }
 
-    fn pass_array(&mut self, depth: u32) -> Result<(), JsonError> {
-        self.at += 1;
-        if self.eat(b']') {
-            return Ok(());
-        }
-        loop {
-            self.pass_value(depth)?;
-            if !self.eat(b',') {
-                return self.expect(b']', "expected a comma or a closing bracket");
-            }
-        }
+    /// Passes a field's name and its colon, and gives the name, still quoted.
+    #[inline(always)]
+    fn pass_name(&mut self) -> Result<&'a [u8], JsonError> {
+        self.expect(b'"', "expected a field name in double quotes")?;
+        let start = self.at - 1;
+        self.pass_string()?;
+        let name = &self.text[start..self.at];
+        self.expect(b':', "expected a colon").map(|()| name)
+    }
+
+    #[inline(always)]
+    fn pass_word(&mut self) -> Result<(), JsonError> {
+        self.at += match self.rest() {
+            [b't', b'r', b'u', b'e', ..] | [b'n', b'u', b'l', b'l', ..] => 4,
+            [b'f', b'a', b'l', b's', b'e', ..] => 5,
+            _ => return Err(self.fault("expected a value")),
+        };
+        Ok(())
     }
 
     /// Passes the rest of a string whose opening quote has been read.
-    #[inline]
+    #[inline(always)]
     fn pass_string(&mut self) -> Result<(), JsonError> {
         loop {
             self.pass_plain_text();
@@ -107,7 +132,7 @@ impl<'a> Scanner<'a> {
                     self.at += 6;
                 }
                 [b'\\', ..] => return Err(self.fault("not a valid escape")),
-                [0x80..=0xff, ..] => self.pass_non_ascii()?,
+                [0x80..=0xff, ..] => self.at = self.after_non_ascii()?,
                 [0x20..=0x7f, ..] => self.at += 1,
                 _ => return Err(self.fault("a control character in a string must be escaped")),
             }
@@ -115,7 +140,7 @@ impl<'a> Scanner<'a> {
     }
 
     /// Passes ASCII that means nothing special in a string, eight bytes at a time.
-    #[inline]
+    #[inline(always)]
     fn pass_plain_text(&mut self) {
         const ONES: u64 = u64::MAX / 255;
         while let Some(word) = self.rest().first_chunk().copied().map(u64::from_le_bytes) {
@@ -130,13 +155,14 @@ impl<'a> Scanner<'a> {
         }
     }
 
-    fn pass_non_ascii(&mut self) -> Result<(), JsonError> {
+    fn after_non_ascii(mut self) -> Result<usize, JsonError> {
         let length = self.rest().iter().take_while(|byte| !byte.is_ascii()).count();
         let checked = str::from_utf8(&self.rest()[..length]);
         self.at += checked.map_or_else(|error| error.valid_up_to(), str::len);
-        checked.map(drop).map_err(|_| self.fault("the text is not UTF-8"))
+        checked.map(|_| self.at).map_err(|_| self.fault("the text is not UTF-8"))
     }
 
+    #[inline(always)]
     fn pass_number(&mut self) -> Result<(), JsonError> {
         self.pass_one_of(b"-");
         if !self.pass_one_of(b"0") {
@@ -152,14 +178,14 @@ impl<'a> Scanner<'a> {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn pass_digits(&mut self) -> Result<(), JsonError> {
         let digits = self.rest().iter().take_while(|byte| byte.is_ascii_digit()).count();
         self.at += digits;
         if digits == 0 { Err(self.fault("expected a digit")) } else { Ok(()) }
     }
 
-    #[inline]
+    #[inline(always)]
     fn pass_one_of<const N: usize>(&mut self, bytes: &[u8; N]) -> bool {
         let found = self.text.get(self.at).is_some_and(|next| bytes.iter().any(|byte| byte == next));
         self.at += usize::from(found);
@@ -167,7 +193,7 @@ impl<'a> Scanner<'a> {
     }
 
     /// The next byte that is not white space.
-    #[inline]
+    #[inline(always)]
     fn peek(&mut self) -> Option<u8> {
         loop {
             let byte = *self.text.get(self.at)?;
@@ -179,25 +205,25 @@ impl<'a> Scanner<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn eat(&mut self, byte: u8) -> bool {
         let found = self.peek() == Some(byte);
         self.at += usize::from(found);
         found
     }
 
-    #[inline]
+    #[inline(always)]
     fn expect(&mut self, byte: u8, otherwise: &'static str) -> Result<(), JsonError> {
         if self.eat(byte) { Ok(()) } else { Err(self.fault(otherwise)) }
     }
 
-    #[inline]
+    #[inline(always)]
     fn rest(&self) -> &'a [u8] {
         &self.text[self.at..]
     }
 
     #[cold]
-    fn fault(&self, cause: &'static str) -> JsonError {
+    fn fault(self, cause: &'static str) -> JsonError {
         let cause = if self.rest().is_empty() { "the text ends too soon" } else { cause };
         JsonError::Malformed { offset: self.at, cause }
     }

@@ -60,6 +60,11 @@ impl<'a> Clerk<'a> {
         self.changed.reserve(writes, |(hash, _)| *hash);
     }
 
+    /// Has these keys' entries at hand for the decisions that follow.
+    pub(super) fn fetch<'k>(&self, keys: impl Iterator<Item = &'k str>) {
+        self.memory.fetch(&self.table, keys);
+    }
+
     #[inline]
     pub(super) fn is_full(&self, in_group: bool) -> bool {
         let bytes = self.changes.bytes().len() + *self.court.effect_bytes;

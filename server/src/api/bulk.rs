@@ -44,7 +44,8 @@ pub(super) async fn write(
     if [header::IF_MATCH, header::IF_NONE_MATCH].iter().any(|name| headers.contains_key(name)) {
         return Err(Problem::malformed("a bulk write takes no If-Match or If-None-Match").after_writing(0));
     }
-    let writes = target.writes(&headers)?;
+    let mut writes = target.writes(&headers)?;
+    writes.expect(body.length().min(PIECE_BYTES as u64) as usize);
     let mut reader = Reader {
         body,
         decoder: TextDecoder::default(),

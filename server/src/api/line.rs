@@ -23,7 +23,11 @@ impl<'a> Line<'a> {
         let (mut key, mut value, mut op, mut ttl) = (None, None, None, None);
         let mut scanner = Scanner::new(text);
         scanner.object(|scanner, quoted| {
-            let name = json::unquote(quoted).unwrap_or_default();
+            let name = match quoted {
+                b"\"key\"" => "key".into(),
+                b"\"value\"" => "value".into(),
+                _ => json::unquote(quoted).unwrap_or_default(),
+            };
             let field = match &*name {
                 "key" => &mut key,
                 "value" => &mut value,
