@@ -81,6 +81,12 @@ impl<'a> Sibling<'a> {
     pub fn is_whole(&self) -> bool {
         self.extent == Extent::Whole
     }
+
+    /// Whether it is as [`new`](Self::new) makes it.
+    #[inline]
+    fn is_bare(&self) -> bool {
+        self.life == Life::Lasting && !self.is_transacted && self.stamps.is_empty() && self.is_whole()
+    }
 }
 
 pub type Siblings<'a> = SmallVec<[Sibling<'a>; 1]>;
@@ -211,7 +217,18 @@ impl<'a> Entry<'a> {
     /// Appends the encoding of the entry with another outcome.
     #[inline]
     pub fn append_with(&self, outcome: Outcome<'_>, out: &mut Vec<u8>) {
-        codec::append(out, &(outcome, &self.siblings, &self.replaced));
+        match (outcome, &self.siblings[..], self.replaced.iter().next()) {
+            // The counterpart of `only_write`.
+            (Outcome::Plain, [write @ Sibling { dot, body: Body::Value(value), .. }], None) if write.is_bare() => {
+                out.extend_from_slice(&[0, 1, 0, 0]);
+                out.extend_from_slice(&dot.time.bits().to_le_bytes());
+                codec::append(out, dot.site);
+                out.extend_from_slice(&dot.epoch.0.to_le_bytes());
+                codec::append(out, &Body::Value(value));
+                out.extend_from_slice(&[0; 3]);
+            }
+            _ => codec::append(out, &(outcome, &self.siblings, &self.replaced)),
+        }
     }
 
     /// What readers see under an outcome, and the place of the sibling that it is, if it is one.
@@ -392,7 +409,7 @@ mod tests {
     }
 
     #[test]
-    fn the_short_way_of_decoding_agrees_with_the_derived_one_whatever_byte_is_changed() {
+    fn the_short_ways_of_coding_agree_with_the_derived_ones_whatever_byte_is_changed() {
         for length in [1, 127, 128, 16_383, 16_384] {
             let encoded = codec::encode(&written("a", 1, &"7".repeat(length)));
             assert_eq!(Entry::only_write(&encoded).is_some(), length < 16_384);
@@ -402,6 +419,11 @@ mod tests {
                     changed[at] = byte;
                     for bytes in [&changed[..], &changed[..at], &[&changed[..], &[0]].concat()] {
                         assert_eq!(Entry::decode(bytes), Entry::decode_any(bytes));
+                        if let Ok(entry) = Entry::decode(bytes) {
+                            let mut out = Vec::new();
+                            entry.append_with(entry.outcome, &mut out);
+                            assert_eq!(out, codec::encode(&entry));
+                        }
                     }
                 }
             }

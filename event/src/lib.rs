@@ -3,6 +3,7 @@
 //! Nothing here does I/O, and only [`Time::now`] reads a clock. The crate is internal to Tidegate;
 //! programs should use `tidegate-client` or `tidegate-server`.
 
+mod buffer;
 mod change;
 pub mod codec;
 mod delta;
@@ -21,11 +22,12 @@ mod text;
 mod time;
 mod tree;
 
+pub use buffer::Buffer;
 pub use change::{CLEAR_KEY, Change, Group, Op, Version};
 pub use delta::Delta;
 pub use dot::{Dot, Epoch, Vector};
 pub use entry::{Body, Entry, EntryError, Extent, Outcome, Sibling, Siblings};
-pub use key::{BUCKETS, Bucket, KeyError, MAX_KEY_BYTES, check_key, colocation, key_tag};
+pub use key::{BUCKETS, Bucket, KeyError, check_key, colocation, key_tag};
 pub use life::{Ending, Life, Presence};
 pub use line::Line;
 pub use load::Load;

@@ -8,10 +8,13 @@ use serde::{Deserialize, Serialize};
 
 use crate::codec::{self, Malformed};
 use crate::json::{self, JsonError};
-use crate::{RegionName, SiteName};
+use crate::{Buffer, RegionName, SiteName};
 
 pub const MAX_CLIENT_BYTES: usize = 256;
 pub const MAX_META_BYTES: usize = 1024;
+
+/// A builder grows when it has less room than this. For a longer item, its vector grows by itself.
+const USUAL_ITEM_BYTES: usize = 512;
 
 /// Where changes belong and where they came from. Queues select and count changes by it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -144,7 +147,7 @@ impl Run {
 /// Encodes a list of runs.
 #[derive(Debug, Default)]
 pub struct RunsBuilder {
-    out: Vec<u8>,
+    out: Buffer,
     /// The context of the items to come. Its run is written with the first of them.
     context: Option<Context>,
     /// Where the open run's items begin, and how many there are.
@@ -177,8 +180,10 @@ impl RunsBuilder {
     /// Appends an item, and says at which offset it begins.
     #[inline]
     pub fn push<T: Serialize>(&mut self, item: &T) -> usize {
+        if self.out.capacity() - self.out.len() < USUAL_ITEM_BYTES {
+            self.out.refit(self.expected.max(2 * self.out.len()) + USUAL_ITEM_BYTES);
+        }
         let (_, count) = self.open.get_or_insert_with(|| {
-            self.out.reserve(std::mem::take(&mut self.expected));
             codec::append(&mut self.out, self.context.as_ref().expect("a context is entered before any item"));
             self.out.extend_from_slice(&[0; 8]);
             (self.out.len(), 0)
@@ -216,10 +221,7 @@ impl RunsBuilder {
         self.close();
         self.out.reserve_exact(trailer.len());
         self.out.extend_from_slice(trailer);
-        // Whoever holds the result is charged for its length, so it must not hide a much larger buffer.
-        if self.out.capacity() > 2 * self.out.len() {
-            self.out.shrink_to_fit();
-        }
+
         self.out.into()
     }
 

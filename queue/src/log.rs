@@ -2,7 +2,6 @@
 //!
 //! It stores what Raft asks of it, in types of its own, and does not look inside a payload.
 
-mod buffer;
 mod frame;
 mod inspection;
 mod recovery;

@@ -1,6 +1,7 @@
 //! The entries held in memory: all that changed since the checkpoint, and as many recent others as fit.
 
 use std::hash::BuildHasher;
+use std::hint::black_box;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
@@ -213,9 +214,12 @@ impl Memory {
         let hashes: SmallVec<[u64; FETCHED_AT_ONCE]> = keys.map(|key| self.hash(key)).collect();
         let slots: SmallVec<[_; FETCHED_AT_ONCE]> =
             hashes.iter().filter_map(|hash| rows.iter_hash(*hash).next()).collect();
-        let starts = slots.iter().map(|(_, row)| &row.bytes[..row.bytes.len().min(8 * CACHE_LINE_BYTES)]);
-        let lines = starts.flat_map(|start| start.iter().step_by(CACHE_LINE_BYTES).chain(start.last()));
-        std::hint::black_box(lines.fold(0, |sum, byte| sum ^ byte));
+        // A slot can straddle two lines. Rows are read without a branch, since a wrong guess would undo the overlap.
+        black_box(slots.iter().fold(0, |sum, (hash, row)| sum ^ hash ^ row.index ^ u64::from(row.key_length)));
+        for (_, Row { bytes, .. }) in slots {
+            let last = bytes.len().saturating_sub(1);
+            black_box((0..5).fold(0, |sum, line| sum ^ bytes.get(last.min(line * CACHE_LINE_BYTES)).unwrap_or(&0)));
+        }
     }
 
     pub(crate) fn apply(&mut self, index: u64, runs: &[Run]) -> Result<(), codec::Malformed> {

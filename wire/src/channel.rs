@@ -7,7 +7,7 @@ use bytes::{Buf, BytesMut};
 use crate::{Message, WireError, frame};
 
 /// An end that has had nothing to say for this long says so.
-pub const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(2);
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(2);
 
 /// A connection on which not one byte arrives for this long is dead.
 pub const SILENCE_LIMIT: Duration = Duration::from_secs(10);

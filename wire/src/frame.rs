@@ -1,6 +1,7 @@
 //! One message as bytes: a header, the message, and its bulk in LZ4.
 
 use bytes::{Buf, Bytes, BytesMut};
+use tidegate_event::Buffer;
 use tidegate_event::codec::{self, Malformed};
 
 use crate::{Message, WireError};
@@ -18,7 +19,9 @@ pub(crate) fn append(out: &mut Vec<u8>, mut message: Message) -> usize {
     codec::append(out, &message);
     let (head, mut expanded) = (out.len() - start, 0);
     if let Some(runs) = message.bulk() {
-        out.extend_from_slice(&lz4_flex::block::compress(runs));
+        let mut block = Buffer::with_length(lz4_flex::block::get_maximum_output_size(runs.len()));
+        let length = lz4_flex::block::compress_into(runs, &mut block).expect("there is room for the longest result");
+        out.extend_from_slice(&block[..length]);
         expanded = runs.len();
     }
     let lengths = [out.len() - start - HEADER_BYTES, expanded].map(|length| (length as u32).to_le_bytes());
@@ -48,8 +51,8 @@ pub(crate) fn take(input: &mut BytesMut, limit: usize) -> Result<Option<Message>
 
 fn decompress(block: &[u8], expanded: usize) -> Result<Bytes, Malformed> {
     let plausible = expanded <= block.len().saturating_mul(MAX_EXPANSION);
-    let runs = plausible.then(|| lz4_flex::block::decompress(block, expanded).ok()).flatten();
-    let runs = runs.filter(|runs| runs.len() == expanded);
+    let mut runs = plausible.then(|| Buffer::with_length(expanded));
+    runs.take_if(|runs| lz4_flex::block::decompress_into(block, runs).ok() != Some(expanded));
     runs.map(Bytes::from).ok_or_else(|| Malformed("a batch does not decompress to its stated length".into()))
 }
 

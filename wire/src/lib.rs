@@ -11,7 +11,7 @@ mod request;
 mod transport;
 
 pub use atlas::{Atlas, News, Notice, RegionNotice};
-pub use channel::{Channel, HEARTBEAT_INTERVAL, SILENCE_LIMIT};
+pub use channel::{Channel, SILENCE_LIMIT};
 pub use error::WireError;
 pub use message::{Founding, Hello, Manifest, Manner, Message, Sequence};
 pub use request::{Lesson, MAX_ASKED, Request, Response, Timing};

@@ -195,21 +195,22 @@ impl<'a> Scanner<'a> {
     /// The next byte that is not white space.
     #[inline(always)]
     fn peek(&mut self) -> Option<u8> {
-        loop {
-            let byte = *self.text.get(self.at)?;
-            if byte > b' ' || !is_space(byte) {
-                return Some(byte);
-            }
-            self.at += 1;
-            self.spaces += 1;
+        let byte = *self.text.get(self.at)?;
+        if byte > b' ' {
+            return Some(byte);
         }
+        let spaces = leading_spaces(self.rest());
+        (self.at, self.spaces) = (self.at + spaces, self.spaces + spaces);
+        self.text.get(self.at).copied()
     }
 
     #[inline(always)]
     fn eat(&mut self, byte: u8) -> bool {
-        let found = self.peek() == Some(byte);
-        self.at += usize::from(found);
-        found
+        if self.text.get(self.at) == Some(&byte) || self.peek() == Some(byte) {
+            self.at += 1;
+            return true;
+        }
+        false
     }
 
     #[inline(always)]
@@ -232,6 +233,11 @@ impl<'a> Scanner<'a> {
 #[inline]
 fn is_space(byte: u8) -> bool {
     matches!(byte, b' ' | b'\t' | b'\n' | b'\r')
+}
+
+#[cold]
+fn leading_spaces(text: &[u8]) -> usize {
+    text.iter().take_while(|byte| is_space(**byte)).count()
 }
 
 fn without_spaces(checked: &[u8]) -> Vec<u8> {

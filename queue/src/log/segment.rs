@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::{Buf, Bytes};
 use serde::{Deserialize, Serialize};
-use tidegate_event::Time;
+use tidegate_event::{Buffer, Time};
 
 use super::frame::{HEADER_BYTES, Header, Salt};
 use super::{Record, RecordId};
@@ -149,8 +149,9 @@ pub(super) struct Stretch {
 impl Stretch {
     /// The records up to the first damaged one; an error if that is the first.
     pub(super) fn read(self) -> Result<Vec<Record>, StorageError> {
-        let mut rest =
-            super::buffer::filled(self.offsets.len(), |bytes| self.file.read_at(self.offsets.start.into(), bytes))?;
+        let mut read = Buffer::with_length(self.offsets.len());
+        self.file.read_at(self.offsets.start.into(), &mut read)?;
+        let mut rest = read.into();
         let records: Vec<_> = self.indexes.clone().map_while(|index| take(&mut rest, self.salt, index)).collect();
         if records.is_empty() { Err(self.damaged()) } else { Ok(records) }
     }

@@ -7,8 +7,8 @@ use axum::http::{HeaderMap, header};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tidegate_cluster::Writes;
-use tidegate_event::TextDecoder;
 use tidegate_event::json::{JsonError, MAX_VALUE_BYTES};
+use tidegate_event::{Buffer, TextDecoder};
 use tidegate_region::{Action, Ttl, Verdict, Write};
 
 use super::Problem;
@@ -45,11 +45,12 @@ pub(super) async fn write(
         return Err(Problem::malformed("a bulk write takes no If-Match or If-None-Match").after_writing(0));
     }
     let mut writes = target.writes(&headers)?;
-    writes.expect(body.length().min(PIECE_BYTES as u64) as usize);
+    let expected = body.length().min(PIECE_BYTES as u64) as usize;
+    writes.expect(expected);
     let mut reader = Reader {
         body,
         decoder: TextDecoder::default(),
-        text: Vec::new(),
+        text: Buffer::with_capacity(expected + 1),
         line: 1,
         ttl: ttl.map(|ttl| ttl.0),
         writes,
@@ -94,7 +95,7 @@ struct Reader {
     body: Upload,
     decoder: TextDecoder,
     /// The start of a line whose end has not arrived.
-    text: Vec<u8>,
+    text: Buffer,
     /// The number of that line.
     line: u64,
     /// For lines that have none.
