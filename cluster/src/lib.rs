@@ -55,7 +55,7 @@ pub use meters::{LinkMeters, Meters, QueueTotals, RegionTotals, seconds};
 pub use overview::{CopyOverview, MemberOverview, Overview, ShardOverview};
 pub use queue::{Feed, Queue, QueueStatus};
 pub use search::Searcher;
-pub use settings::{DEFAULT_SHARDS, Settings};
+pub use settings::Settings;
 pub use shards::{Comparison, Conflicts, Delivery, KeyPage, Letters, RegionCounts, Shards, Survey};
 pub use snapshot::Snapshot;
 pub use source::{Arrival, Claim, Source};

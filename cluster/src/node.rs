@@ -33,11 +33,12 @@ use self::views::Views;
 use crate::catalog::Outlook;
 use crate::id::{self, MemberId};
 use crate::network::{CopyReport, Peers, Report};
+use crate::settings::DEFAULT_SHARDS;
 use crate::shard::transfer::Incoming;
 use crate::shard::{Leadership, Shard};
 use crate::state::Surroundings;
 use crate::streams::Streams;
-use crate::{Catalog, DEFAULT_SHARDS, DataFolder, OpenError, Profile, Seat, ShardError, ShardId, Shards};
+use crate::{Catalog, DataFolder, OpenError, Profile, Seat, ShardError, ShardId, Shards};
 
 /// Whether a member serves data.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -164,6 +165,7 @@ impl Node {
             term: shard.term(),
             is_leading: shard.leadership() == Leadership::Leading,
             voters: shard.group().voters.pop().into_iter().flatten().collect(),
+            behind: shard.copies_behind(),
             bytes: self
                 .incoming
                 .lock()

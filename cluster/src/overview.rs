@@ -37,7 +37,7 @@ pub struct ShardOverview {
     pub partition: Option<String>,
     pub leader: Option<MemberName>,
     pub copies: Vec<CopyOverview>,
-    /// How many fewer voters are up and working than there should be.
+    /// How many fewer voters are up, working and current than there should be.
     pub missing_copies: usize,
     /// Whether copies are being made or given up.
     pub is_moving: bool,
@@ -50,7 +50,7 @@ pub struct ShardOverview {
 #[non_exhaustive]
 pub struct CopyOverview {
     pub member: MemberName,
-    /// `voter`, `learner`, `joining`, `leaving`, `down` or `stopped`.
+    /// `voter`, `behind`, `learner`, `joining`, `leaving`, `down` or `stopped`.
     pub state: &'static str,
     /// Its log on disk, or what it has received of a transfer.
     pub bytes: u64,
@@ -86,12 +86,14 @@ impl Node {
                 reports.contains_key(&copy.member())
                     && report(copy.member()).is_none_or(|report| report.problem.is_none())
             };
+            let is_behind = |copy: CopyId| leader.and_then(report).is_some_and(|report| report.behind.contains(&copy));
             let describe = |copy: CopyId| {
                 let state = match () {
                     () if !reports.contains_key(&copy.member()) => "down",
                     () if !is_working(copy) => "stopped",
                     () if placement.retiring.contains(&copy) => "leaving",
                     () if placement.learners.contains(&copy) => "learner",
+                    () if votes(copy) && is_behind(copy) => "behind",
                     () if votes(copy) => "voter",
                     () => "joining",
                 };
@@ -110,9 +112,9 @@ impl Node {
                 partition: catalog.partition_of(shard).map(|(name, _)| name.to_owned()),
                 leader: leader.and_then(|id| catalog.name_of(id).cloned()),
                 copies: placement.copies().filter_map(describe).collect(),
-                missing_copies: catalog
-                    .copies_wanted(shard)
-                    .saturating_sub(placement.copies().filter(|copy| votes(*copy) && is_working(*copy)).count()),
+                missing_copies: catalog.copies_wanted(shard).saturating_sub(
+                    placement.copies().filter(|copy| votes(*copy) && is_working(*copy) && !is_behind(*copy)).count(),
+                ),
                 is_moving: !placement.is_settled,
                 log_bytes: leader.and_then(report).map_or(0, |report| report.bytes),
                 problem: placement.copies().find_map(|copy| report(copy.member())?.problem.clone()).or(stranger),

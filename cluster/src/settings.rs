@@ -10,7 +10,7 @@ use tidegate_script::Registered;
 
 use crate::{CustomResolvers, Stores};
 
-pub const DEFAULT_SHARDS: u16 = 4;
+pub(crate) const DEFAULT_SHARDS: u16 = 4;
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
@@ -18,7 +18,7 @@ const MIB: u64 = 1 << 20;
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub site: SiteName,
-    /// None takes what the site has, or [`DEFAULT_SHARDS`] for a new one.
+    /// None takes what the site has, or the default for a new one.
     pub shards: Option<u16>,
     /// Bytes for entries and caches, over all shards.
     pub memory: u64,

@@ -37,10 +37,6 @@ impl Tail {
         Self { node, shard, head: Head::default(), heard, _asking: asking }
     }
 
-    pub fn shard(&self) -> ShardId {
-        self.shard
-    }
-
     /// The index and time of the latest data record known to be committed.
     pub fn head(&mut self) -> Head {
         let own = self.node.copy(self.shard).map(|copy| copy.head());

@@ -77,7 +77,7 @@ impl Catalog {
         self.definitions.sources.get(name).ok_or_else(|| unknown(QueueKind::Source, name))
     }
 
-    pub fn sources(&self) -> impl Iterator<Item = (QueueName, &SourceDefinition)> {
+    pub(crate) fn sources(&self) -> impl Iterator<Item = (QueueName, &SourceDefinition)> {
         let sources = self.sources.iter().zip(self.definitions.sources.values());
         sources.map(|((name, added), source)| (QueueName::Source { name: name.clone(), added: *added }, source))
     }

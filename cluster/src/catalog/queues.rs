@@ -184,7 +184,7 @@ impl Catalog {
         }
     }
 
-    pub fn queues(&self) -> impl Iterator<Item = (QueueName, &QueueDefinition)> {
+    pub(crate) fn queues(&self) -> impl Iterator<Item = (QueueName, &QueueDefinition)> {
         let senders = self.definitions.senders.keys().map(|name| (QueueKind::Sender, name));
         let listeners = self.listeners().map(|(name, _)| (QueueKind::Listener, name));
         let subscriptions = self.subscriptions.keys().map(|name| (QueueKind::Subscription, name));

@@ -14,6 +14,8 @@ use tidegate_wire::{Stream, Transport, WireError};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
+use tokio::time::Instant;
+use tokio_util::io::InspectReader;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Call, Greeting, Reply};
@@ -32,6 +34,10 @@ const WAITING_FRAMES: usize = 64;
 /// A member pings several times a second, so a connection that is silent for this long has lost its other end.
 const SILENCE_LIMIT: Duration = Duration::from_secs(60);
 
+/// While calls arrive, the called end says so this often, in a reply to no call. On a thin link a ping waits behind
+/// the data, and this is the only sign of life.
+const REASSURANCE: (Duration, u64) = (Duration::from_millis(500), u64::MAX);
+
 type Answer = Result<Reply, ShardError>;
 
 /// None once the connection has failed.
@@ -43,6 +49,8 @@ pub(crate) struct Connection {
     frames: mpsc::Sender<Vec<u8>>,
     waiting: Waiting,
     calls: AtomicU64,
+    /// How many bytes have arrived.
+    heard: Arc<AtomicU64>,
     task: AbortOnDropHandle<()>,
 }
 
@@ -57,7 +65,8 @@ impl Connection {
         };
         let (reader, writer) = tokio::io::split(tokio::time::timeout(GREETING_TIMEOUT, greet).await??);
         let ((frames, outbox), waiting) = (mpsc::channel(WAITING_FRAMES), Waiting::new(Some(HashMap::new()).into()));
-        let callers = waiting.clone();
+        let (callers, heard) = (waiting.clone(), Arc::default());
+        let reader = counting(reader, Arc::clone(&heard));
         let task = tokio::spawn(async move {
             let mut reader = BufReader::with_capacity(64 << 10, reader);
             let hand_out = async {
@@ -73,7 +82,7 @@ impl Connection {
             }
             callers.lock().take();
         });
-        Ok(Self { frames, waiting, calls: AtomicU64::new(0), task: AbortOnDropHandle::new(task) })
+        Ok(Self { frames, waiting, calls: AtomicU64::new(0), heard, task: AbortOnDropHandle::new(task) })
     }
 
     pub(crate) async fn call(&self, call: &Call) -> Answer {
@@ -82,6 +91,23 @@ impl Connection {
         self.waiting.lock().as_mut().ok_or(ShardError::Unreachable)?.insert(number, reply);
         room.send(frame(&(number, call)));
         answer.await.unwrap_or(Err(ShardError::Unreachable))
+    }
+
+    /// As [`call`](Self::call), but it fails once nothing at all has arrived for so long.
+    pub(crate) async fn call_while_heard(&self, call: &Call, silence: Duration) -> Answer {
+        let silent = async {
+            let (mut heard, mut since, began) = (self.heard.load(Ordering::Relaxed), Instant::now(), Instant::now());
+            while since.elapsed() < silence && began.elapsed() < SILENCE_LIMIT {
+                tokio::time::sleep(silence / 8).await;
+                let now = self.heard.load(Ordering::Relaxed);
+                since = if std::mem::replace(&mut heard, now) == now { since } else { Instant::now() };
+            }
+        };
+        tokio::select! {
+            biased;
+            answer = self.call(call) => answer,
+            () = silent => Err(ShardError::Unreachable),
+        }
     }
 
     /// Fails the calls under way.
@@ -113,7 +139,17 @@ pub(crate) async fn accept<F: Future<Output = Answer> + Send + 'static>(
     verdict.map_err(invalid)?;
 
     let ((reader, writer), (frames, outbox)) = (tokio::io::split(stream), mpsc::channel(WAITING_FRAMES));
-    let (mut reader, mut running) = (BufReader::with_capacity(64 << 10, reader), JoinSet::new());
+    let heard = Arc::<AtomicU64>::default();
+    let (mut reader, mut running) =
+        (BufReader::with_capacity(64 << 10, counting(reader, heard.clone())), JoinSet::new());
+    let reassure = async {
+        loop {
+            tokio::time::sleep(REASSURANCE.0).await;
+            if heard.swap(0, Ordering::Relaxed) > 0 {
+                let _ = frames.try_send(frame(&(REASSURANCE.1, Answer::Ok(Reply::Done))));
+            }
+        }
+    };
     let take_calls = async {
         loop {
             let (number, call): (u64, Call) =
@@ -125,8 +161,13 @@ pub(crate) async fn accept<F: Future<Output = Answer> + Send + 'static>(
     };
     tokio::select! {
         ending = take_calls => ending,
+        ending = reassure => ending,
         ending = write_frames(writer, outbox) => ending,
     }
+}
+
+fn counting(reader: impl AsyncRead + Unpin, count: Arc<AtomicU64>) -> impl AsyncRead + Unpin {
+    InspectReader::new(reader, move |bytes: &[u8]| _ = count.fetch_add(bytes.len() as u64, Ordering::Relaxed))
 }
 
 /// The length, a checksum, and the message.

@@ -134,6 +134,8 @@ pub(crate) struct CopyReport {
     pub(crate) is_leading: bool,
     /// The group's voters, as this copy knows them.
     pub(crate) voters: Vec<CopyId>,
+    /// Of a leader: the other copies that are not known to be near the end of its log.
+    pub(crate) behind: Vec<CopyId>,
     /// Its log on disk, or what it has received of a transfer.
     pub(crate) bytes: u64,
     pub(crate) problem: Option<String>,

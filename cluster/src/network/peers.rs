@@ -158,8 +158,8 @@ async fn ping(
     loop {
         let address = contact.lock().address.clone();
         if let Ok(connection) = Connection::open(&transport, &address, &greeting).await.map(Arc::new) {
-            while let Ok(Ok(Reply::Report(mut report))) =
-                tokio::time::timeout(PING_TIMEOUT, connection.call(&Call::Ping(surroundings.catalog().version))).await
+            while let Ok(Reply::Report(mut report)) =
+                connection.call_while_heard(&Call::Ping(surroundings.catalog().version), PING_TIMEOUT).await
             {
                 report.catalog.take().into_iter().for_each(|catalog| surroundings.learn(catalog));
                 if contact.lock().link.replace((connection.clone(), report)).is_none() {

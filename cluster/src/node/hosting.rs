@@ -116,6 +116,15 @@ impl Node {
         replaced
     }
 
+    /// If it does not open, that is tried again, and shown, as for any copy that is missing.
+    pub(super) async fn reopen(self: Arc<Self>, shard: ShardId) {
+        let _hosting = self.hosting.lock().await;
+        if let Some(copy) = self.copy(shard).map(|running| running.copy()).filter(|_| !self.stop.is_cancelled()) {
+            self.shut(shard).await;
+            let _ = self.open(shard, copy).await;
+        }
+    }
+
     async fn open(self: &Arc<Self>, shard: ShardId, copy: CopyId) -> Result<(), OpenError> {
         let node = self.clone();
         let replica = blocking(move || {

@@ -36,8 +36,8 @@ impl Node {
         }
     }
 
-    /// A leader keeps its log for the copies that are up as it does for queues, so that a transfer, however long
-    /// it takes, is followed by the log and not by another transfer.
+    /// A leader keeps its log for the copies that are up as it does for queues, so that a transfer, as far
+    /// as `max-backlog` allows, is followed by the log and not by another transfer.
     fn holding(&self, shard: &Shard, queues: &[(QueueName, u64)]) -> Holding {
         let (mut holding, group) = (shard.holding(queues), shard.group());
         for copy in group.copies.iter().filter(|copy| shard.epoch().is_some() && self.peers.is_connected(copy.member()))

@@ -20,6 +20,9 @@ const ROUND: Duration = Duration::from_millis(100);
 /// A member is handed leadership only once it has been up for this long.
 const PROBATION: Duration = Duration::from_secs(1);
 
+/// Time for several elections.
+const SUCCESSION: Duration = Duration::from_secs(4);
+
 /// One shard's reconciling, from round to round.
 #[derive(Default)]
 struct Progress {
@@ -80,7 +83,7 @@ impl Node {
             let mut preferred =
                 placement.voters.iter().take(if voters.contains(&shard.copy()) { 1 } else { usize::MAX });
             if let Some(successor) = preferred.find(is_fit) {
-                shard.hand_over(*successor).await;
+                self.hand_over(shard, *successor).await;
             }
             return Ok(());
         } else {
@@ -95,6 +98,18 @@ impl Node {
             shard.change_group(change).await
         } else {
             Ok(())
+        }
+    }
+
+    /// openraft never takes a hand-over back, and the leader stands in no election until someone else has won one. If the
+    /// only other voter that is up has a shorter log, no one does. So the copy is then started anew.
+    pub(super) async fn hand_over(self: &Arc<Self>, shard: &Shard, to: CopyId) {
+        let term = shard.term();
+        shard.hand_over(to).await;
+        if !shard.outlasts(term, SUCCESSION).await && shard.health().is_ok() {
+            tracing::warn!(shard = %shard.id(), "no copy has taken leadership over, so this one starts again");
+            // It must not be dropped halfway, as this task is when the member stops.
+            let _ = tokio::spawn(self.clone().reopen(shard.id())).await;
         }
     }
 

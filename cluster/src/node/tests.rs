@@ -1,4 +1,4 @@
-//! A write that its member sends again, as it does when a leader changes under it.
+//! A write that its member sends again, as it does when a leader changes under it, and a change that fails.
 
 use tidegate_event::{Context, RunsBuilder, SiteName, Source};
 use tidegate_queue::disk::{Folder, Loss, SimulatedDisk};
@@ -110,4 +110,12 @@ async fn a_long_request_goes_on_from_where_the_last_leader_got_to() {
         node.close().await;
     }
     assert!(partial > 0);
+}
+
+#[tokio::test]
+async fn a_shard_takes_writes_again_after_a_hand_over_that_no_copy_takes_up() {
+    let node = open(&SimulatedDisk::default()).await;
+    send(&node, 1, 1, &[Write::new("k", Action::Put(b"1"))]).await.unwrap();
+    node.hand_over(&node.copy(SHARD).unwrap(), crate::id::CopyId(999)).await;
+    assert!(matches!(send(&node, 2, 2, &[Write::new("k", Action::Put(b"2"))]).await, Ok(Verdict::Updated(_))));
 }

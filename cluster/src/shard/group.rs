@@ -13,6 +13,9 @@ use crate::id::CopyId;
 /// A leader that no majority has answered for this long is not sent requests.
 const LEASE: Duration = Duration::from_millis(1500);
 
+/// A copy that lacks more of the log than this does not count as holding the shard.
+const NEAR_BYTES: u64 = 32 << 20;
+
 const CHANGE_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(PartialEq, Eq)]
@@ -57,6 +60,11 @@ impl Shard {
         }
     }
 
+    /// Whether the term has ended within that time.
+    pub(crate) async fn outlasts(&self, term: u64, patience: Duration) -> bool {
+        self.raft.wait(Some(patience)).metrics(|metrics| metrics.current_term > term, "a later term").await.is_ok()
+    }
+
     pub(crate) fn term(&self) -> u64 {
         self.raft.metrics().borrow_watched().current_term
     }
@@ -74,6 +82,15 @@ impl Shard {
         }
     }
 
+    /// While this copy leads, the others that need a transfer or much of the log.
+    pub(crate) fn copies_behind(&self) -> Vec<CopyId> {
+        let (Group { copies, matched, .. }, first) = (self.group(), self.replica.log.span().start);
+        let is_near = |copy: &CopyId| {
+            matched.get(copy).is_some_and(|last| last + 1 >= first && self.log_bytes_from(last + 1) <= NEAR_BYTES)
+        };
+        copies.into_iter().filter(|copy| self.epoch().is_some() && *copy != self.copy() && !is_near(copy)).collect()
+    }
+
     pub(crate) async fn change_group(&self, change: Change) -> Result<(), ShardError> {
         let ids = |copies: BTreeSet<CopyId>| copies.into_iter().map(|copy| copy.0);
         let change = match change {
@@ -88,7 +105,7 @@ impl Shard {
             .map_err(|cause| ShardError::Fault(cause.to_string()))
     }
 
-    /// Stores the cursors, asks another voter to take over, and waits a little for it to do so.
+    /// Stores the cursors, and asks another voter to take over. From then on this copy takes no write in its term.
     pub(crate) async fn hand_over(&self, to: CopyId) {
         self.flush_cursors().await;
         if self.raft.trigger().transfer_leader(to.0).await.is_ok() {

@@ -88,9 +88,9 @@ impl Comparison {
     pub async fn entries(&self, keys: &[&str]) -> Result<(usize, Vec<Stored>), ShardError> {
         let shard_of = |key: &&str| self.catalog.shard_of(self.kind, key);
         let Some(shard) = keys.first().map(shard_of) else { return Ok((0, Vec::new())) };
-        let keys = keys.iter().take_while(|key| shard_of(key) == shard).take(4096).map(|key| (*key).to_owned());
-        let question = Question::Entries(self.frozen[&shard].clone(), keys.collect());
-        unpack!(self.shards.ask(shard, question).await?, Answer::Stored(count, found) => (count, found))
+        let asked = keys.iter().take_while(|key| shard_of(key) == shard).take(4096).map(|key| (*key).to_owned());
+        let (question, most) = (Question::Entries(self.frozen[&shard].clone(), asked.collect()), keys.len());
+        unpack!(self.shards.ask(shard, question).await?, Answer::Stored(count, found) => (count.min(most), found))
     }
 
     /// The entries of these regions that transactions may have joined to the key, all as of one moment.
