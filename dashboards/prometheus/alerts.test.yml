@@ -174,11 +174,12 @@ tests:
   - interval: 1m
     input_series:
       - series: 'tidegate_source_lost_offsets{site="london", queue="incoming"}'
-        values: 5+0x20 9+0x20
+        values: 5+0x70 0 5+0x70 _x90 9+0x20
     alert_rule_test:
-      - {alertname: TidegateSourceGap, eval_time: 20m}
+      - {alertname: TidegateSourceGap, eval_time: 65m}
+      - {alertname: TidegateSourceGap, eval_time: 131m}
       - alertname: TidegateSourceGap
-        eval_time: 28m
+        eval_time: 240m
         exp_alerts:
           - exp_labels: {severity: critical, site: london, queue: incoming}
             exp_annotations: {summary: 'Records were removed before the source incoming of london read them'}

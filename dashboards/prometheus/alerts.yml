@@ -21,7 +21,12 @@ groups:
         annotations:
           summary: 'The source {{ $labels.queue }} of {{ $labels.site }} cannot read'
       - alert: TidegateSourceGap
-        expr: delta(max by (site, queue) (tidegate_source_lost_offsets)[1h:1m]) > 0
+        # Beside the most that was seen until an hour ago, so that neither an outage nor an election hides or repeats it.
+        expr: |
+          max by (site, queue) (tidegate_source_lost_offsets) > (
+            max by (site, queue) (max_over_time(tidegate_source_lost_offsets[1d] offset 1h))
+            or 0 * max by (site, queue) (tidegate_source_lost_offsets)
+          )
         labels: {severity: critical}
         annotations:
           summary: 'Records were removed before the source {{ $labels.queue }} of {{ $labels.site }} read them'

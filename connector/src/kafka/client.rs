@@ -1,8 +1,9 @@
 //! Setting librdkafka's clients up, and hearing what troubles them.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 use rdkafka::client::Client;
@@ -35,6 +36,9 @@ const TAKEN: [(&str, &str); 3] =
 /// Settings can come in a request, which must not run code.
 const CODE: [&str; 4] = ["plugin.library.paths", "ssl.engine.location", "ssl.providers", "sasl.kerberos.kinit.cmd"];
 
+/// These begin the names of what replaces the brokers with a mock, or sends the process a signal.
+const FOR_ITS_TESTS: [&str; 3] = ["test.", "internal.", "ut_"];
+
 /// A bridge's settings for its clients.
 #[derive(Clone)]
 pub(super) struct Setup {
@@ -58,8 +62,10 @@ impl Setup {
         config.set("reconnect.backoff.max.ms", "2000").set("socket.keepalive.enable", "true");
         for (name, Secret(value)) in properties {
             check_property(name, value)?;
-            let is_path = name.ends_with(".location") && value != "probe";
-            config.set(name, if is_path { folder.join(value).to_string_lossy().into() } else { value.clone() });
+            config.set(
+                name,
+                if is_path(name, value) { folder.join(value).to_string_lossy().into() } else { value.clone() },
+            );
         }
         // The OpenSSL that is built in does not know where this system keeps its certificates.
         if !properties.keys().any(|name| name.starts_with("ssl.ca.")) {
@@ -74,7 +80,7 @@ impl Setup {
 
     /// Sets what the user has not, under any of its names.
     pub(super) fn prefer(&mut self, names: &[&str], value: impl ToString) -> &mut Self {
-        if names.iter().all(|name| self.config.get(name).is_none()) {
+        if names.iter().all(|name| self.config.get(name).or(self.config.get(&format!("topic.{name}"))).is_none()) {
             self.set(names[0], value);
         }
         self
@@ -89,14 +95,32 @@ impl Setup {
         self.config.get(name)?.parse().ok()
     }
 
+    /// When each file that it names was last changed. A client reads them only when it is created.
+    pub(super) fn file_times(&self) -> Vec<Option<SystemTime>> {
+        self.files().into_values().map(|file| std::fs::metadata(file).and_then(|file| file.modified()).ok()).collect()
+    }
+
     pub(super) fn create<C: ClientContext, T: FromClientConfigAndContext<C>>(&self, context: C) -> Result<T, String> {
-        self.config.create_with_context(context).map_err(|error| {
-            self.watcher.scrub(&match error {
-                KafkaError::ClientConfig(_, cause, name, _) => format!("the property {name:?} is refused: {cause}"),
-                KafkaError::ClientCreation(cause) => format!("the properties are refused: {cause}"),
-                error => error.to_string(),
-            })
+        self.config.create_with_context(context).map_err(|error| match error {
+            KafkaError::ClientConfig(_, cause, name, _) => {
+                format!("the property {name:?} is refused: {}", self.watcher.scrub(&cause))
+            }
+            KafkaError::ClientCreation(cause) => self
+                .unreadable_file()
+                .unwrap_or_else(|| format!("the properties are refused: {}", self.watcher.scrub(&cause))),
+            error => self.watcher.scrub(&error.to_string()),
         })
+    }
+
+    /// OpenSSL's errors name no file.
+    fn unreadable_file(&self) -> Option<String> {
+        self.files()
+            .into_iter()
+            .find_map(|(name, file)| Some(format!("{name}: {file}: {}", std::fs::File::open(file).err()?)))
+    }
+
+    fn files(&self) -> BTreeMap<&str, &str> {
+        self.config.config_map().into_iter().filter(|(name, value)| is_path(name, value)).collect()
     }
 
     /// Has librdkafka check the properties, and the files that they name, with a client that knows no broker.
@@ -109,6 +133,10 @@ impl Setup {
     }
 }
 
+fn is_path(property: &str, value: &str) -> bool {
+    property.ends_with(".location") && value != "probe"
+}
+
 fn check_property(name: &str, value: &str) -> Result<(), String> {
     // librdkafka takes the properties of topics with this prefix too.
     let bare = name.strip_prefix("topic.").unwrap_or(name);
@@ -116,7 +144,7 @@ fn check_property(name: &str, value: &str) -> Result<(), String> {
         Err(format!("the property {name} can only be {}", values[0]))
     } else if let Some((_, key)) = TAKEN.iter().find(|(taken, _)| *taken == bare) {
         Err(format!("the property {name} is set by `{key}`"))
-    } else if CODE.contains(&bare) {
+    } else if CODE.contains(&bare) || FOR_ITS_TESTS.iter().any(|prefix| bare.starts_with(prefix)) {
         Err(format!("the property {name} is not supported"))
     } else if bare == "partitioner" && value == "random" {
         Err("a random partitioner would lose the order of each key".into())

@@ -55,7 +55,7 @@ struct Work {
 }
 
 pub(crate) fn check_sink(definition: &KafkaDefinition, folder: &Path) -> Result<(), String> {
-    producer::check(KafkaSink::new(definition, folder, Carrier::default())?.setup)
+    producer::check(KafkaSink::new(definition, folder, Carrier::default())?.setup, definition.cursor_topic.is_some())
 }
 
 pub(crate) fn open_sink(

@@ -44,8 +44,8 @@ struct Driver<'a> {
     sightings: watch::Receiver<Option<Result<Sighting, Setback>>>,
     bearings: Bearings,
     backoff: Backoff,
-    /// When the brokers last said that they do not have an offset which was asked for.
-    doubted: Option<Time>,
+    /// When the brokers last said that they do not have an offset which was asked for, and how.
+    doubted: Option<(Time, String)>,
 }
 
 pub fn check_source(definition: &KafkaDefinition, folder: &Path) -> Result<(), String> {
@@ -54,7 +54,7 @@ pub fn check_source(definition: &KafkaDefinition, folder: &Path) -> Result<(), S
     reader::prepared(setup.clone()).check::<_, BaseConsumer<Watcher>>(setup.watcher)
 }
 
-/// Runs until it is told to stop.
+/// Runs until it is told to stop, or a certificate is renewed, which takes new clients.
 pub(crate) async fn drive(source: &Source, folder: &Path, stop: &CancellationToken) {
     let (mut bearings, kafka) = (Bearings::new(source), &source.definition.kafka);
     let watching = Setup::new(kafka, folder).and_then(|setup| Ok((lookout::start(kafka, folder)?, setup)));
@@ -67,9 +67,14 @@ pub(crate) async fn drive(source: &Source, folder: &Path, stop: &CancellationTok
         }
     };
     let backoff = Backoff::new(Duration::from_secs(5), fastrand::u64(..));
+    let (files, stop) = (setup.clone(), &stop.child_token());
     let driver = Driver { source, folder, stop, setup, sightings, bearings, backoff, doubted: None };
     let overdue = async {
-        stop.cancelled().await;
+        let file_times = files.file_times();
+        while stop.run_until_cancelled(tokio::time::sleep(STORING)).await.is_some() && files.file_times() == file_times
+        {
+        }
+        stop.cancel();
         tokio::time::sleep(GRACE).await;
     };
     tokio::select! {
@@ -98,7 +103,8 @@ impl Driver<'_> {
             return Ok(());
         };
         let (mut claim, stored) = self.source.claim().await.map_err(refused)?;
-        let (mut standpoint, gaps) = reckon(&stored, &sighting, &self.source.definition, self.doubted.is_some());
+        let (mut standpoint, gaps) =
+            reckon(&stored, &sighting, &self.source.definition, self.doubted.as_ref().map(|(_, cause)| &cause[..]));
         for gap in &gaps {
             tracing::error!("{}: {}", self.source.name, gap.reason);
         }
@@ -114,7 +120,9 @@ impl Driver<'_> {
         self.sightings.mark_changed();
         loop {
             match self.next_sighting().await? {
-                Some(sighting) if self.doubted.is_none_or(|doubted| sighting.at > doubted) => return Ok(sighting),
+                Some(sighting) if self.doubted.as_ref().is_none_or(|(since, _)| sighting.at > *since) => {
+                    return Ok(sighting);
+                }
                 _ => {}
             }
         }
@@ -175,7 +183,7 @@ impl Driver<'_> {
                     }
                     Some(News::Waiting(setback)) => self.bearings.suffer(Some(setback)),
                     Some(News::OutOfRange(cause)) => {
-                        self.doubted = Some(Time::now());
+                        self.doubted = Some((Time::now(), cause.clone()));
                         return Err((QueueState::Refused, cause));
                     }
                     Some(News::Broken(cause)) => return Err((QueueState::Refused, cause)),

@@ -70,13 +70,10 @@ impl Page {
             [queue.kind().as_str(), queue.name()]
         }
         let (queues, names) = (shards.led_queue_status(), ["kind", "queue"]);
-        let readings: [Reading<QueueStatus>; 2] = [
-            (("queue_lag_seconds", "Age of the oldest event that is not acknowledged."), |queue| {
-                queue.lag.as_secs_f64()
-            }),
-            (("queue_pending_events", "Events that are not acknowledged."), |queue| queue.pending.unwrap_or(0) as f64),
-        ];
-        self.add_each(readings, names, queues.iter().map(|(queue, status)| (labels(queue), status)))?;
+        let lags = queues.iter().map(|(queue, status)| (labels(queue), status.lag.as_secs_f64()));
+        self.add(("queue_lag_seconds", "Age of the oldest event that is not acknowledged."), names, lags)?;
+        let known = queues.iter().filter_map(|(queue, status)| Some((labels(queue), status.pending? as f64)));
+        self.add(("queue_pending_events", "Events that are not acknowledged."), names, known)?;
         self.add(
             ("queue_backlog_ratio", "The share of max-backlog that it holds here."),
             names,
@@ -104,8 +101,8 @@ impl Page {
         let sources = driven.iter().filter(|(_, queue)| queue.kind() == QueueKind::Source);
         self.add(
             ("source_lost_offsets", "Offsets that the brokers removed before they were read."),
-            ["queue"],
-            sources.map(|((status, _), queue)| ([queue.name()], status.lost as f64)),
+            names,
+            sources.map(|((status, _), queue)| (labels(queue), status.lost as f64)),
         )?;
         let leads = usage.copies.iter().any(|copy| copy.is_leading);
         let states = driven.iter().flat_map(|((status, _), queue)| {

@@ -137,7 +137,7 @@ fn the_bridges_speak_tls_with_plain_and_scram() {
         format!("properties = {{ {properties}, sasl.mechanism = '{mechanism}', sasl.password = '{password}' }}")
     };
     let mut a = Member::new("a", "shards = 1");
-    fs::write(a.path("ca.pem"), certificate).unwrap();
+    fs::write(a.path("ca.pem"), self_signed().1).unwrap();
     a.config += &(kafka.listener("t", "regions = ['out']", &login("PLAIN", "sesame")) + "[region.out]\n");
     a.config += &kafka.source("t", "", &login("SCRAM-SHA-512", "barley"));
     a.start();
@@ -146,6 +146,12 @@ fn the_bridges_speak_tls_with_plain_and_scram() {
     ["listener set t", "source set s"]
         .iter()
         .for_each(|set| _ = a.command(&format!("{set} --property ssl.ca.location=ca.pem")));
+    // The file holds the wrong authority at first.
+    let failures = || {
+        [a.listener("t"), source(&a)].map(|queue| queue["problem"].to_string().contains("certificate verify failed"))
+    };
+    wait_for("both are refused", || failures() == [true; 2]);
+    fs::write(a.path("ca.pem"), certificate).unwrap();
     a.drain();
     wait_for_problem(|| source(&a), "SASL authentication error");
     a.command("source set s --property sasl.password=sesame");

@@ -137,6 +137,15 @@ fn a_record_that_is_refused_for_good_is_a_dead_letter_and_can_be_replayed() {
 }
 
 #[test]
+fn a_value_longer_than_the_producers_queue_is_a_dead_letter() {
+    let kafka = Mock::new(&["t"], 1);
+    let a = bridged(&kafka.listener("t", "", "properties.queue.buffering.max.kbytes = 1"));
+    a.load(bulk(0..1, 3000) + &bulk(1..2, 1));
+    a.drain();
+    assert!(kafka.records("t").len() == 1 && letters(&a)[0].contains("queue.buffering.max.kbytes is 1"));
+}
+
+#[test]
 fn the_queue_keys_filter_project_conflate_and_order_its_records() {
     let kafka = Mock::new(&["some", "all"], 1);
     let some = kafka.listener("some", "where = 'n > 0'\nselect = ['n']\nconflate = true\npaused = true", "");

@@ -21,7 +21,9 @@ fn a_fault_in_a_bridges_table_is_named_with_its_line() {
         ("properties = { 'lingr.ms' = 1 }", "lingr.ms"),
         ("properties = { acks = 1 }", "can only be all"),
         ("properties = { 'plugin.library.paths' = 'x' }", "not supported"),
-        ("properties = { 'security.protocol' = 'ssl', 'ssl.ca.location' = 'absent.pem' }", "ssl.ca.location"),
+        ("properties = { 'test.mock.num.brokers' = 1 }", "not supported"),
+        ("properties = { 'internal.termination.signal' = 9 }", "not supported"),
+        ("properties = { 'security.protocol' = 'ssl', 'ssl.ca.location' = 'absent.pem' }", "absent.pem: No such file"),
     ] {
         for table in ["[listener.l]\n", "[source.s]\nregion = 'r'\n"] {
             let text = format!("{}{table}kafka = {{ brokers = '127.0.0.1:1', topic = 't', {keys} }}\n", a.config);
@@ -34,6 +36,18 @@ fn a_fault_in_a_bridges_table_is_named_with_its_line() {
             assert!(!error.contains("sesame"), "{error}");
         }
     }
+}
+
+#[test]
+fn a_property_that_only_a_transactional_producer_refuses_is_refused_with_exactly_once() {
+    let a = Member::new("a", "");
+    let check = |keys: &str| {
+        let kafka = format!("brokers = '127.0.0.1:1', topic = 't', properties.delivery.timeout.ms = 120000{keys}");
+        fs::write(a.path("k.toml"), format!("{}[listener.l]\nkafka = {{ {kafka} }}\n", a.config)).unwrap();
+        outcome(tidegate().arg("check").arg(a.path("k.toml")))
+    };
+    check("").unwrap();
+    assert!(check(", exactly-once = true").unwrap_err().contains("transaction.timeout.ms"));
 }
 
 #[test]

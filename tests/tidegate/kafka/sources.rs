@@ -144,6 +144,7 @@ fn an_outage_shows_and_errors_and_the_markers_of_transactions_are_got_past() {
     let mut a = bridged(&(kafka.source("t", "", "") + &webhook.table("l", "")));
     wait_for_problem(|| source(&a), &kafka.0);
     assert_eq!(json!([source(&a)["state"], source(&a)["pending"]]), json!(["disconnected", null]));
+    assert_eq!(a.metric("queue_pending_events{kind=\"source\",queue=\"s\"}"), None);
     assert!(source(&a)["lag_seconds"].as_f64().unwrap() > 0.0);
     a.stop();
     a.start();
@@ -167,7 +168,8 @@ fn an_outage_shows_and_errors_and_the_markers_of_transactions_are_got_past() {
     take_in(&a);
     a.drain();
     assert_written_once(&webhook, 300);
-    assert_eq!(json!([source(&a)["state"], source(&a)["pending"], letters(&a)]), json!(["connected", 0, []]));
+    assert_eq!(json!([source(&a)["state"], source(&a)["pending"]]), json!(["connected", 0]));
+    assert!(matches!(&letters(&a)[..], [doubt] if doubt.contains("may have been cut")));
 }
 
 #[test]
@@ -192,7 +194,7 @@ fn it_can_start_at_the_end_and_reports_what_retention_has_removed_while_it_was_p
         letters(&a),
         [format!(": offsets 1 to {} of partition 0 of topic t were removed before they were read", 17 - kept)]
     );
-    assert_eq!(a.metric("source_lost_offsets{queue=\"s\"}"), Some((17 - kept) as f64));
+    assert_eq!(a.metric("source_lost_offsets{kind=\"source\",queue=\"s\"}"), Some((17 - kept) as f64));
     assert!(a.log().contains("were removed before they were read"));
 }
 

@@ -1,7 +1,7 @@
 //! One of librdkafka's producers, and the fate of each record that it is given. After any failure it is replaced.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::{Condvar, Mutex};
 use rdkafka::ClientContext;
@@ -24,6 +24,8 @@ pub(super) type Outgoing<'a> = BaseRecord<'a, str, [u8], usize>;
 pub(super) struct Producer {
     inner: Arc<BaseProducer<Reports>>,
     stop: CancellationToken,
+    setup: Setup,
+    file_times: Vec<Option<SystemTime>>,
 }
 
 /// What has become of the records since the last [`Producer::settle`].
@@ -98,8 +100,8 @@ fn prepare(setup: &mut Setup, transactional_id: Option<&str>) -> Reports {
     Reports { watcher: setup.watcher.clone(), fates: Mutex::default(), changed: Condvar::new() }
 }
 
-pub(super) fn check(mut setup: Setup) -> Result<(), String> {
-    let reports = prepare(&mut setup, None);
+pub(super) fn check(mut setup: Setup, is_transactional: bool) -> Result<(), String> {
+    let reports = prepare(&mut setup, is_transactional.then_some("check"));
     setup.check::<_, BaseProducer<Reports>>(reports)
 }
 
@@ -110,7 +112,8 @@ impl Producer {
         stop: &CancellationToken,
     ) -> Result<Self, String> {
         let reports = prepare(&mut setup, transactional_id);
-        let producer = Self { inner: Arc::new(setup.create(reports)?), stop: stop.child_token() };
+        let file_times = setup.file_times();
+        let producer = Self { inner: Arc::new(setup.create(reports)?), stop: stop.child_token(), setup, file_times };
         let (inner, stop) = (producer.inner.clone(), producer.stop.clone());
         crate::kafka::spawn("kafka-reports", move || {
             while !stop.is_cancelled() {
@@ -162,12 +165,22 @@ impl Producer {
             } else if fates.error.is_some() && failed_at.get_or_insert_with(Instant::now).elapsed() > AFTERMATH {
                 break;
             } else if reports.changed.wait_for(&mut fates, TICK).timed_out()
-                && let Some((code, _)) = self.inner.client().fatal_error()
+                && let Some(code) = self.lasting_error()
             {
                 fates.error.get_or_insert(code);
             }
         }
         std::mem::take(&mut fates)
+    }
+
+    /// What only another producer gets past. That includes any trouble once a certificate has been renewed.
+    fn lasting_error(&self) -> Option<RDKafkaErrorCode> {
+        let is_outdated = || self.setup.watcher.trouble().is_some() && self.setup.file_times() != self.file_times;
+        self.inner
+            .client()
+            .fatal_error()
+            .map(|(code, _)| code)
+            .or_else(|| is_outdated().then_some(RDKafkaErrorCode::SSL))
     }
 
     /// Fences every earlier producer of its id, and settles what that has left open.

@@ -14,13 +14,13 @@ const SHORTFALL: Duration = Duration::from_secs(5);
 
 /// Where to go on from, and a dead letter for each gap on the way there.
 ///
-/// A new leader of a partition can tell an end that is too low, so a position past the end counts only if it
-/// `is_doubted`: the brokers have refused to read from one.
+/// A new leader of a partition can tell an end that is too low, so a position past the end counts only after a
+/// `refusal`: the brokers have said that they do not have one.
 pub(super) fn reckon(
     stored: &Standpoint,
     sighting: &Sighting,
     definition: &SourceDefinition,
-    is_doubted: bool,
+    refusal: Option<&str>,
 ) -> (Standpoint, Vec<Letter>) {
     let (topic, mut next, mut gaps) = (&definition.kafka.topic, stored.clone(), Vec::new());
     let mut report = |partition, offset, reason: String| {
@@ -49,15 +49,22 @@ pub(super) fn reckon(
                 format!("offsets {offset} to {} of {place} were removed before they were read", ends.start - 1),
             );
             (next.lost, *offset) = (next.lost + (ends.start - *offset) as u64, ends.start);
-        } else if *offset > ends.end && is_doubted {
+        } else if *offset > ends.end && refusal.is_some() {
             let cause = format!("{place} ends at offset {}, though it had been read up to {offset}", ends.end);
             report(
                 partition,
                 *offset,
-                format!("{cause}; it has been cut or made anew, so it is read from its beginning"),
+                format!("{cause}; it has been cut or made anew, so the topic is read from its beginning"),
             );
-            (next.lap, *offset) = (stored.lap + 1, ends.start);
+            next.lap = stored.lap + 1;
         }
+    }
+    if next.lap != stored.lap {
+        // In a topic that is made anew, the other partitions may have grown past their positions.
+        next.done = sighting.ends.iter().map(|(partition, ends)| (*partition, ends.start)).collect();
+    } else if let Some(cause) = refusal.filter(|_| next.lost == stored.lost) {
+        let gap = "a partition may have been cut and have grown again, and what took the place of the cut records is not read";
+        report(0, next.done.values().sum(), format!("{cause}; {gap}"));
     }
     (next, gaps)
 }
@@ -200,7 +207,7 @@ mod tests {
         let definition = SourceDefinition { region, kafka, key: None, start: SourceStart::Latest, is_paused: false };
         let sighting =
             Sighting { at: Time::default(), cluster: cluster.into(), ends: (0..).zip(ends.iter().cloned()).collect() };
-        let (next, gaps) = reckon(stored, &sighting, &definition, is_doubted);
+        let (next, gaps) = reckon(stored, &sighting, &definition, is_doubted.then_some("refused"));
         (next, gaps.into_iter().map(|gap| gap.reason).collect())
     }
 
@@ -220,5 +227,11 @@ mod tests {
             let (anew, gaps) = reckoned(&first, cluster, &[0..4, 0..0], is_doubted);
             assert_eq!((anew.done[&0], anew.lap, gaps.len()), (0, first.lap + 1, 1));
         }
+
+        let both = Standpoint { done: [(0, 1000), (1, 5)].into(), ..first.clone() };
+        assert_eq!(reckoned(&both, "a", &[0..10, 0..50], true).0.done, [(0, 0), (1, 0)].into());
+
+        let (regrown, gaps) = reckoned(&first, "a", &[0..20, 0..0], true);
+        assert!(regrown == first && gaps[0].starts_with("refused; a partition may have been cut"));
     }
 }
