@@ -25,7 +25,7 @@ const OVERHEAD: u64 = 128 << 20;
 fn client_of(site: &Site) -> Client {
     let doors = site.members.iter().map(|member| format!("http://{}", member.door.address));
     let client = Client::of_members(doors).unwrap().with_single_hop(false);
-    client.with_timeout(Duration::from_secs(3)).with_retries(Duration::ZERO)
+    client.with_timeout(Duration::from_secs(3)).with_retry_time(Duration::ZERO)
 }
 
 /// Site `a` feeds the webhook, and `c` reaches `b` only through `a`.
@@ -56,13 +56,23 @@ fn the_promises_hold_through_kills_pauses_partitions_full_disks_damage_and_resto
     subscription.interest.region = Some("r".into());
     runtime.block_on(clients[1].subscribe("s", &subscription)).unwrap();
     let (mut listener, subscriber) = (Consumer::default(), Arc::new(Mutex::new(Consumer::default())));
-    let consuming = runtime.spawn(history::consume(clients[1].clone(), subscriber.clone()));
+    let gate = Arc::<tokio::sync::Mutex<()>>::default();
+    let consuming = runtime.spawn(history::consume(clients[1].clone(), subscriber.clone(), gate.clone()));
     let write = |number: usize| history.clone().write(clients[number % 3].clone(), number, dice.fork());
     let mut writers = JoinSet::from_iter((0..6).map(write));
 
     let (began, mut peaks) = (Instant::now(), [0; 2]);
     let mut decks: [Vec<Fault>; 3] = Default::default();
-    while began.elapsed() < length {
+    for round in (0..).take_while(|_| began.elapsed() < length) {
+        if round % 40 == 0 {
+            println!("{:.0?}: both consumers stall until they have fallen off the log", began.elapsed());
+            let _stalled = runtime.block_on(gate.lock());
+            webhook.answer(|_| Some("503 Service Unavailable"));
+            runtime.block_on(async {
+                tokio::join!(history::flood(&clients[0], BACKLOG), history::flood(&clients[1], BACKLOG))
+            });
+            webhook.accept();
+        }
         // Each site goes through all of its faults before any comes twice.
         let faults: [_; 3] = std::array::from_fn(|at| {
             if decks[at].is_empty() {
@@ -109,11 +119,11 @@ fn the_promises_hold_through_kills_pauses_partitions_full_disks_damage_and_resto
         listener.entries == entries && subscriber.lock().unwrap().entries == entries
     });
     history.check(&entries, [&listener, &subscriber.lock().unwrap()]);
+    let resets = [listener.resets.len(), subscriber.lock().unwrap().resets.len()];
+    assert!(!resets.contains(&0), "a consumer has never been reset");
     println!(
-        "acknowledged at each site: {:?}; resets of the listener and the subscriber: {} and {}; peaks: {} MiB of memory, {} MiB of disk",
+        "acknowledged at each site: {:?}; resets of the listener and the subscriber: {resets:?}; peaks: {} MiB of memory, {} MiB of disk",
         history.acknowledged(),
-        listener.resets,
-        subscriber.lock().unwrap().resets,
         peaks[0] >> 20,
         peaks[1] >> 20
     );

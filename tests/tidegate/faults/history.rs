@@ -9,12 +9,14 @@ use std::time::{Duration, Instant};
 
 use futures_util::TryStreamExt;
 use serde_json::{Value, json};
-use tidegate_client::{Client, Delivery, Op};
+use tidegate_client::{Batch, Client, Delivery, Op};
 
 const HOT_KEYS: u32 = 20;
 const HOT_BYTES: usize = 8 << 10;
 /// With its version and its place in the checkpoint.
 const ENTRY_BYTES: u64 = 300;
+/// A reset excuses the missing of a write that began no longer before it.
+const LONGEST_NEGLECT: Duration = Duration::from_secs(90);
 /// The site that has one member.
 const LONE: usize = 2;
 
@@ -148,7 +150,11 @@ impl History {
             );
             if let Some(consumer) = consumers.get(record.site).filter(|_| record.was_acknowledged) {
                 assert!(
-                    consumer.seen.contains(key) || consumer.last_reset > Some(record.began),
+                    consumer.seen.contains(key)
+                        || consumer
+                            .resets
+                            .iter()
+                            .any(|reset| (record.began..record.began + LONGEST_NEGLECT).contains(reset)),
                     "its site's consumer has silently missed {key}"
                 );
             }
@@ -184,8 +190,7 @@ impl History {
 #[derive(Default)]
 pub(super) struct Consumer {
     pub(super) entries: BTreeMap<String, Value>,
-    pub(super) resets: u64,
-    last_reset: Option<Instant>,
+    pub(super) resets: Vec<Instant>,
     seen: HashSet<String>,
 }
 
@@ -194,7 +199,8 @@ impl Consumer {
     pub(super) fn take(&mut self, event: &Value, is_exact: bool) {
         let Some(key) = event["key"].as_str() else {
             if event["op"] == "reset" {
-                (self.entries, self.resets, self.last_reset) = (BTreeMap::new(), self.resets + 1, Some(Instant::now()));
+                self.entries.clear();
+                self.resets.push(Instant::now());
             }
             return;
         };
@@ -208,10 +214,23 @@ impl Consumer {
     }
 }
 
-/// Runs until it is dropped.
-pub(super) async fn consume(client: Client, consumer: Arc<Mutex<Consumer>>) {
+/// Writes so many bytes to the hot keys.
+pub(super) async fn flood(client: &Client, bytes: u64) {
+    let mut batch = Batch::new();
+    (0..64).for_each(|number| _ = batch.put(&format!("hot{}", number % HOT_KEYS), &hot_value(number.into())).unwrap());
+    for _ in 0..bytes / batch.byte_len() as u64 {
+        let began = Instant::now();
+        while let Err(error) = client.write("r", batch.clone()).await {
+            assert!(began.elapsed() < LONGEST_NEGLECT, "{error}");
+        }
+    }
+}
+
+/// Runs until it is dropped, and takes nothing while the `gate` is held.
+pub(super) async fn consume(client: Client, consumer: Arc<Mutex<Consumer>>, gate: Arc<tokio::sync::Mutex<()>>) {
     let (mut events, mut acknowledged) = (client.consume("s", &Delivery::default()).await.unwrap(), Instant::now());
     while let Some(event) = events.try_next().await.unwrap().filter(|event| event.op != Op::Closed) {
+        drop(gate.lock().await);
         consumer.lock().unwrap().take(&json!(event), true);
         if acknowledged.elapsed() > Duration::from_millis(500) {
             let _ = client.acknowledge("s", &event.id).await;
