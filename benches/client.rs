@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::value::RawValue;
-use tidegate_client::{Client, Format, NearCacheSettings};
+use tidegate_client::{Client, NearCacheFormat, NearCacheSettings};
 use tokio::task::JoinSet;
 
 use crate::site::{REGION, Site, batches, compare};
@@ -40,7 +40,7 @@ async fn main() -> Result<()> {
         }
         anyhow::Ok(began.elapsed() / rounds)
     };
-    for format in [Format::Object, Format::Bytes] {
+    for format in [NearCacheFormat::Object, NearCacheFormat::Bytes] {
         let mut settings = NearCacheSettings::default();
         settings.format = format;
         let near = site.client.clone().with_near_cache(REGION, settings)?;

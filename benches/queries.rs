@@ -62,7 +62,7 @@ async fn scan() -> Result<()> {
     let (_, first) = workload::orders(1, ENTRIES).next().unwrap_or_default();
     let customer = serde_json::from_str::<Value>(&first)?["customer"].take();
     let query = Query::new("SELECT * FROM /orders WHERE customer = $1").bind(&customer)?;
-    let ours = async || Ok(site.client.rows::<Box<RawValue>>(&query).await?.len());
+    let ours = async || Ok(site.client.query_rows::<Box<RawValue>>(&query).await?.len());
     let theirs = async || {
         let mut select = database.prepare("SELECT value FROM orders WHERE json_extract(value, '$.customer') = ?")?;
         Ok(select.query_map([customer.as_str()], |row| row.get::<_, String>(0))?.count())

@@ -64,7 +64,7 @@ async fn large() -> Result<()> {
         }
         let query = Query::new(format!("SELECT COUNT(*) FROM /{REGION} WHERE n % 2 = 0"))
             .with_timeout(Duration::from_secs(600));
-        let rows: Vec<usize> = site.client.rows(&query).await?;
+        let rows: Vec<usize> = site.client.query_rows(&query).await?;
         ensure!(rows == [count / 2], "the query has counted {rows:?}");
     }
     report("read and queried")

@@ -30,7 +30,8 @@ async fn main() -> Result<()> {
     let (a, near) = start(folder.path(), "a", "a", &format!("sender.b.addresses = ['{address}']")).await?;
     let orders: Vec<_> = workload::orders(KEYS, KEYS).collect();
     let data_bytes: usize = orders.iter().map(|(key, value)| key.len() + value.len()).sum();
-    write(&near, &orders, |batch, key, value| Ok(batch.put(key, &RawValue::from_string(value.into())?)?)).await?;
+    write(&near, &orders, |batch, key, value| Ok(batch.put(key, &RawValue::from_string(value.into())?).map(drop)?))
+        .await?;
     wait(async || Ok(counts(&far).await? == (KEYS, 0))).await?;
     let report = async |what: &str, expected: usize, lines: Lines<RepairLine>, began: Instant| {
         let (differences, bytes) = summary(lines).await?;
@@ -43,7 +44,7 @@ async fn main() -> Result<()> {
     report("verify of equal sites", 0, near.verify("b").await?, began).await?;
 
     near.pause(&Queue::Sender("b".into())).await?;
-    write(&near, &orders[..DIFFERENCES], |batch, key, value| Ok(batch.put(key, value)?)).await?;
+    write(&near, &orders[..DIFFERENCES], |batch, key, value| Ok(batch.put(key, value).map(drop)?)).await?;
     let began = Instant::now();
     report("sync of 100 differences", DIFFERENCES, near.sync("b").await?, began).await?;
 
@@ -70,7 +71,7 @@ async fn start(folder: &Path, name: &str, data: &str, rest: &str) -> Result<(Mem
     let text = format!(
         "site = {{ name = '{name}', data-dir = '{data}' }}\napi.listen = '127.0.0.1:0'\nregion.{REGION} = {{}}\n{rest}"
     );
-    let member = Member::start(Config::parse(&text, &folder.join("tidegate.toml"))?).await?;
+    let member = Member::start(Config::parse(&text, folder.join("tidegate.toml"))?).await?;
     let client = Client::new(&format!("http://{}", member.api_address()))?;
     Ok((member, client))
 }

@@ -16,7 +16,7 @@ const CONFIG: &str = r#"
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
     let folder = tempfile::tempdir()?;
-    let member = Member::start(Config::parse(CONFIG, &folder.path().join("london.toml"))?).await?;
+    let member = Member::start(Config::parse(CONFIG, folder.path().join("london.toml"))?).await?;
     let client = member.client()?.with_near_cache("orders", NearCacheSettings::default())?;
     for (key, customer, total) in [("o-1", "acme", 40), ("o-2", "acme", 250), ("o-3", "zenith", 900)] {
         client.put("orders", key, &json!({ "customer": customer, "total": total })).await?;

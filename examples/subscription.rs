@@ -18,7 +18,7 @@ async fn main() -> anyhow::Result<()> {
     let mut subscription = Subscription::default();
     subscription.interest.region = Some("stock".into());
     for round in 1..=2 {
-        let member = Member::start(Config::parse(CONFIG, &folder.path().join("london.toml"))?).await?;
+        let member = Member::start(Config::parse(CONFIG, folder.path().join("london.toml"))?).await?;
         let client = Client::of_members([member.api_url()])?;
         client.subscribe("audit", &subscription).await?;
         client.update("stock", "tea", |old: Option<Stock>| Stock { count: old.unwrap_or_default().count + 1 }).await?;

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use serde_json::json;
-use tidegate_client::{Change, Client};
+use tidegate_client::{Client, ConfigChange};
 use tidegate_server::Config;
 
 use crate::output::{Output, say, table};
@@ -32,7 +32,7 @@ pub(crate) async fn run(
         Output::Json => say(json!({ "changes": changes, "dry_run": dry_run }))?,
         Output::Tables if changes.is_empty() => say("The site is as the file says.")?,
         Output::Tables => {
-            let row = |Change { action, kind, name, keys, held, .. }| {
+            let row = |ConfigChange { action, kind, name, keys, held, .. }| {
                 let outcome = held
                     .map_or((if dry_run { "would be made" } else { "made" }).into(), |why| format!("held back: {why}"));
                 [action, kind, name, keys.join(", "), outcome]

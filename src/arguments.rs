@@ -51,7 +51,7 @@ impl Connection {
 
     pub(crate) fn client_of(&self, url: &str) -> anyhow::Result<Client> {
         let mut client = self.fence.iter().fold(
-            Client::of_members(url.split(','))?.with_single_hop(false).with_retries(Duration::ZERO),
+            Client::of_members(url.split(','))?.with_single_hop(false).with_retry_time(Duration::ZERO),
             |client, token| client.with_fence(*token),
         );
         if let Some(file) = &self.ca {

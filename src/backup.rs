@@ -9,7 +9,7 @@ use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use serde_json::json;
 use tidegate_client::Client;
 use tidegate_server::Config;
-use tidegate_server::offline::{self, Backup, Findings};
+use tidegate_server::offline::{self, BackupSummary, Findings};
 
 use crate::output::{Output, count, plain};
 use crate::partial::{PRIVATE, Partial};
@@ -76,7 +76,7 @@ pub(crate) fn restore(output: Output, RestoreOptions { file, config, check }: &R
     }
 }
 
-fn tell(output: Output, deed: &str, Backup { site, time, bytes, .. }: &Backup) -> anyhow::Result<()> {
+fn tell(output: Output, deed: &str, BackupSummary { site, time, bytes, .. }: &BackupSummary) -> anyhow::Result<()> {
     let time = humantime::format_rfc3339_millis(*time).to_string();
     let text = format!("{deed} site {site} as of {time} ({}).", HumanBytes(*bytes));
     Ok(output.either(text, &json!({ "site": site, "time": time, "bytes": bytes }))?)

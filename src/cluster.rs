@@ -69,7 +69,8 @@ pub(crate) async fn run(client: &Client, output: Output, command: Command) -> an
         Command::Activate(Subject { member, manner }) => (Placement::Activate(member), manner),
         Command::Remove(Subject { member, manner }) => (Placement::Remove(member), manner),
     };
-    let moves = if manner.simulate { client.simulate(&placement).await? } else { client.place(&placement).await? };
+    let moves =
+        if manner.simulate { client.plan_placement(&placement).await? } else { client.place(&placement).await? };
     if output == Output::Json || moves.is_empty() {
         output.either("No copy needs to move.", &json!({ "moves": moves }))?;
     } else {

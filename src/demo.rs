@@ -59,7 +59,8 @@ impl Stage {
         self.wait_until(|links| Ok(links.iter().all(|link| link.state != "connected"))).await?;
         for (site, name, quantity) in [(london, "london", 3), (tokyo, "tokyo", 9)] {
             let mut batch = Batch::new();
-            (0..WRITES_WHILE_CUT).try_for_each(|n| batch.put(&format!("{name}-{n}"), &json!({ "item": n })))?;
+            (0..WRITES_WHILE_CUT)
+                .try_for_each(|n| batch.put(&format!("{name}-{n}"), &json!({ "item": n })).map(drop))?;
             site.client.write(REGION, batch).await?;
             site.client.patch(REGION, "o-1", &json!({ "quantity": quantity })).await?;
             say(format!(

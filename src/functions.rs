@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::ensure;
 use futures_util::TryStreamExt;
 use serde_json::json;
-use tidegate_client::{Client, FunctionCode, FunctionLine, Venue};
+use tidegate_client::{Client, FunctionCode, FunctionLine, FunctionTarget};
 
 use crate::output::{Output, plain, say, table};
 use crate::{entries, input};
@@ -95,12 +95,12 @@ async fn call(client: &Client, output: Output, run: &Run) -> anyhow::Result<()> 
     let [keys, members, groups] =
         [&run.key, &run.member, &run.group].map(|names| Vec::from_iter(names.iter().map(String::as_str)));
     let venue = match &run.region {
-        Some(region) if keys.is_empty() => Venue::Region(region),
-        Some(region) => Venue::Keys(region, &keys),
-        None if groups.is_empty() => Venue::Members(&members),
-        None => Venue::Groups(&groups),
+        Some(region) if keys.is_empty() => FunctionTarget::Region(region),
+        Some(region) => FunctionTarget::Keys(region, &keys),
+        None if groups.is_empty() => FunctionTarget::Members(&members),
+        None => FunctionTarget::Groups(&groups),
     };
-    let mut lines = client.run(&run.name, venue, &entries::value(&run.args)?).await?;
+    let mut lines = client.run_function(&run.name, venue, &entries::value(&run.args)?).await?;
     while let Some(line) = lines.try_next().await? {
         let FunctionLine { result, error, member, keys, calls, failed, .. } = &line;
         let place = member.as_ref().or(keys.first()).map(|place| format!("{}: ", plain(place))).unwrap_or_default();

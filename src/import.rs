@@ -48,7 +48,11 @@ fn read(file: &Path) -> anyhow::Result<String> {
 
 /// With the number of comments.
 fn convert(text: &str, site: Option<SiteName>) -> anyhow::Result<(String, usize)> {
-    let document = if text.trim_start().starts_with('<') { xml::parse(text)? } else { yaml::parse(text)? };
+    let document = if text.trim_start().starts_with('<') {
+        xml::parse(text)?
+    } else {
+        yaml::parse(text).context("it is neither XML nor valid YAML")?
+    };
     let mut draft = Draft::new(site);
     let is_known = |name: &str| ["cache", "client-cache", "hazelcast", "hazelcast-client"].contains(&name);
     // Hazelcast's YAML may leave its root out.

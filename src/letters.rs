@@ -1,8 +1,9 @@
 //! `dead-letters`: what remote sites, listeners and sources have rejected.
 
 use anyhow::bail;
+use futures_util::TryStreamExt;
 use serde_json::json;
-use tidegate_client::{Client, DeadLetter, Letters, Queue};
+use tidegate_client::{Client, DeadLetter, DeadLetterFilter, Queue};
 
 use crate::output::{Output, count, plain, say};
 
@@ -28,20 +29,34 @@ pub(crate) struct Choice {
     id: Option<String>,
 }
 
+#[derive(serde::Serialize)]
+struct Listed {
+    queue: String,
+    #[serde(flatten)]
+    letter: DeadLetter,
+}
+
 pub(crate) async fn run(client: &Client, output: Output, command: Command) -> anyhow::Result<()> {
     let (Command::List(choice) | Command::Replay(choice) | Command::Drop(choice)) = &command;
-    let which = choice.id.clone().map(Letters::Id).or(choice.region.clone().map(Letters::Region)).unwrap_or_default();
+    let which = choice
+        .id
+        .clone()
+        .map(DeadLetterFilter::Id)
+        .or(choice.region.clone().map(DeadLetterFilter::Region))
+        .unwrap_or_default();
     let queues = chosen(client, choice.queue.as_deref()).await?;
     let (mut done, mut rejected, mut reason) = (0, 0, None);
     match command {
         Command::List(_) => {
             for queue in &queues {
-                let row = |letter: DeadLetter| {
+                let row = |Listed { queue, letter }| {
                     let DeadLetter { id, op, region, key, reason, .. } = letter;
-                    [label(queue), id, op, region.unwrap_or_default(), key.unwrap_or_default(), reason]
+                    [queue, id, op, region.unwrap_or_default(), key.unwrap_or_default(), reason]
                 };
                 let heading = (done == 0).then_some(["QUEUE", "ID", "OP", "REGION", "KEY", "REASON"]);
-                done += output.lines(client.dead_letters(queue, &which).await?, heading, row).await?;
+                let letters =
+                    client.dead_letters(queue, &which).await?.map_ok(|letter| Listed { queue: label(queue), letter });
+                done += output.lines(letters, heading, row).await?;
             }
             if done == 0 && output == Output::Tables {
                 say("There are no dead letters.")?;
@@ -55,7 +70,8 @@ pub(crate) async fn run(client: &Client, output: Output, command: Command) -> an
             }
             output.either(format!("Replayed {}.", count(done)), &json!({ "replayed": done, "rejected": rejected }))?;
             if let Some(reason) = reason {
-                bail!("{} were rejected again, and stay; the last because {}", count(rejected), plain(&reason));
+                let (verb, stay) = if rejected == 1 { ("was", "stays,") } else { ("were", "stay; the last") };
+                bail!("{} {verb} rejected again, and {stay} because {}", count(rejected), plain(&reason));
             }
         }
         Command::Drop(_) => {
@@ -66,7 +82,7 @@ pub(crate) async fn run(client: &Client, output: Output, command: Command) -> an
         }
     }
     match which {
-        Letters::Id(id) if done == 0 => bail!("there is no dead letter {id:?}"),
+        DeadLetterFilter::Id(id) if done == 0 => bail!("there is no dead letter {id:?}"),
         _ => Ok(()),
     }
 }

@@ -57,9 +57,9 @@ pub(crate) struct Options {
     #[arg(long, value_name = "FILE")]
     schema: Option<PathBuf>,
     #[command(flatten)]
-    csv: csv::Options,
-    #[command(flatten)]
     pub(crate) ttl: crate::entries::Lifetime,
+    #[command(flatten)]
+    csv: csv::Options,
 }
 
 /// Takes each record's key and its value, which is checked, compact JSON.
@@ -106,7 +106,7 @@ fn read_batches(source: impl Read, options: &Options, batches: &mpsc::Sender<Bat
     let mut batch = Batch::new();
     let outcome = read(source, options, &mut |key, value| {
         batch.put(key, serde_json::from_slice::<&RawValue>(value)?)?;
-        if batch.bytes() >= BATCH_BYTES {
+        if batch.byte_len() >= BATCH_BYTES {
             batches.blocking_send(std::mem::take(&mut batch))?;
         }
         Ok(())

@@ -3,10 +3,10 @@
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
 
-use futures_util::{StreamExt, TryStreamExt};
+use futures_util::{Stream, StreamExt, TryStreamExt};
 use serde::Serialize;
 use tabwriter::TabWriter;
-use tidegate_client::Lines;
+use tidegate_client::Error;
 
 /// A table is aligned this many rows at a time, so that a long answer is never held whole.
 pub(crate) const TABLE_ROWS: usize = 1000;
@@ -33,7 +33,7 @@ impl Output {
     /// Prints a long answer as a table or as NDJSON, and says how many lines it had.
     pub(crate) async fn lines<T: Serialize, const N: usize>(
         self,
-        lines: Lines<T>,
+        lines: impl Stream<Item = Result<T, Error>> + Unpin,
         heading: Option<[&str; N]>,
         row: impl Fn(T) -> [String; N],
     ) -> anyhow::Result<u64> {

@@ -39,7 +39,7 @@ impl Sandbox {
              api.listen = '127.0.0.1:0'\nreceiver.listen = '127.0.0.1:0'\n"
         );
         text.extend(sends_to.map(|(site, address)| format!("sender.{site}.addresses = ['{address}']\n")));
-        let member = Member::start(Config::parse(&text, &self.path().join(format!("{name}.toml")))?).await?;
+        let member = Member::start(Config::parse(&text, self.path().join(format!("{name}.toml")))?).await?;
         let (url, receiver) = (format!("http://{}", member.api_address()), member.receiver_address());
         Ok(Site { client: Client::new(&url)?, url, receiver: receiver.expect("it has a [receiver]"), member })
     }

@@ -57,8 +57,9 @@ async fn follow(mut lines: Lines<RepairLine>, output: Output, all: bool, verb: &
             RepairLine::Summary { differences, absent_regions, link_bytes, .. } => {
                 bar.finish_and_clear();
                 let mut text = format!(
-                    "{verb} {} differences, with {} on the link.",
+                    "{verb} {} difference{}, with {} on the link.",
                     count(*differences),
+                    if *differences == 1 { "" } else { "s" },
                     HumanBytes(*link_bytes)
                 );
                 if !absent_regions.is_empty() {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, bail};
 use indicatif::ProgressBar;
 use serde_json::json;
-use tidegate_client::{Client, Load};
+use tidegate_client::{Client, LoadStatus};
 
 use crate::output::{Output, count, fields, plain};
 
@@ -41,7 +41,7 @@ pub(crate) enum Command {
 
 pub(crate) async fn run(client: &Client, output: Output, command: Command) -> anyhow::Result<()> {
     match command {
-        Command::Show { region } => fields(output, &json!(client.store(&region).await?))?,
+        Command::Show { region } => fields(output, &json!(client.store_status(&region).await?))?,
         Command::Flush { region, timeout } => {
             client.flush(&region, timeout).await?;
             let letters = client.status().await?.stores.get(&region).map_or(0, |store| store.dead_letters);
@@ -81,10 +81,10 @@ pub(crate) async fn run(client: &Client, output: Output, command: Command) -> an
     Ok(())
 }
 
-async fn follow(client: &Client, region: &str, id: String) -> anyhow::Result<Load> {
-    let (progress, is_ours) = (ProgressBar::new_spinner(), |load: &Load| load.id.as_ref() == Some(&id));
+async fn follow(client: &Client, region: &str, id: String) -> anyhow::Result<LoadStatus> {
+    let (progress, is_ours) = (ProgressBar::new_spinner(), |load: &LoadStatus| load.id.as_ref() == Some(&id));
     loop {
-        let store = client.store(region).await?;
+        let store = client.store_status(region).await?;
         let Some(load) = store.loading.filter(is_ours) else {
             progress.finish_and_clear();
             return store.last_load.filter(is_ours).context("the load has been cancelled");
@@ -98,7 +98,7 @@ async fn follow(client: &Client, region: &str, id: String) -> anyhow::Result<Loa
     }
 }
 
-fn report(output: Output, load: &Load) -> anyhow::Result<()> {
+fn report(output: Output, load: &LoadStatus) -> anyhow::Result<()> {
     output.either(format!("Loaded {} rows for {} keys.", count(load.loaded), count(load.keys)), &json!(load))?;
     match &load.failure {
         Some(failure) => bail!("{} rows make no entry; the last: {}", count(load.failed), plain(failure)),

@@ -86,7 +86,7 @@ pub(crate) async fn run(client: &Client, output: Output, options: Options) -> an
 async fn acknowledge(client: &Client, name: &str, id: &str) -> Result<bool, Error> {
     match client.acknowledge(name, id).await {
         Err(Error::Refused(problem)) if problem.status == 409 => eprintln!("{}", plain(&problem.detail)),
-        Err(cause) if cause.is_passing() => return Ok(false),
+        Err(cause) if cause.is_transient() => return Ok(false),
         outcome => outcome?,
     }
     Ok(true)

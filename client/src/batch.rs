@@ -21,22 +21,24 @@ impl Batch {
     }
 
     /// Adds a write of `value`. After an error the batch is as it was.
-    pub fn put<T: Serialize + ?Sized>(&mut self, key: &str, value: &T) -> Result<(), Error> {
+    pub fn put<T: Serialize + ?Sized>(&mut self, key: &str, value: &T) -> Result<&mut Self, Error> {
         let mut value = serde_json::to_vec(value)?;
         // Raw JSON can span lines. A line break in it is always white space, since a string would escape it.
         value.iter_mut().filter(|byte| **byte == b'\n').for_each(|byte| *byte = b' ');
         self.push(key, b",\"value\":", &value);
-        Ok(())
+        Ok(self)
     }
 
     /// Adds a destroy.
-    pub fn delete(&mut self, key: &str) {
+    pub fn delete(&mut self, key: &str) -> &mut Self {
         self.push(key, b",\"op\":", b"\"destroy\"");
+        self
     }
 
     /// Removes a key's value, and keeps the key.
-    pub fn invalidate(&mut self, key: &str) {
+    pub fn invalidate(&mut self, key: &str) -> &mut Self {
         self.push(key, b",\"op\":", b"\"invalidate\"");
+        self
     }
 
     /// How many writes it holds.
@@ -50,7 +52,7 @@ impl Batch {
     }
 
     /// The size of its request.
-    pub fn bytes(&self) -> usize {
+    pub fn byte_len(&self) -> usize {
         self.lines.len()
     }
 

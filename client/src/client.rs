@@ -26,9 +26,9 @@ use serde::Serialize;
 
 use self::puts::Puts;
 pub(crate) use self::transport::origin;
-use crate::connector::{self, Pool};
 use crate::members::Members;
 use crate::near::NearCaches;
+use crate::pool::{self, Pool};
 use crate::{Error, NearCacheSettings, QueryCache, QueryCacheSettings};
 
 /// Longer than a write waits for a lock, unless its region says otherwise.
@@ -66,15 +66,11 @@ impl Client {
     }
 
     /// A client of the site that has members at these URLs. It learns of the others, sends each key to the member that
-    /// leads its shard, and [tries again](Self::with_retries) for 15 s.
+    /// leads its shard, and [tries again](Self::with_retry_time) for 15 s.
     pub fn of_members(urls: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, Error> {
         let members = Members::new(urls)?;
         Ok(Self {
-            http: connector::pool(if members.is_secure() {
-                connector::system_roots()
-            } else {
-                RootCertStore::empty()
-            })?,
+            http: pool::pool(if members.is_secure() { pool::system_roots() } else { RootCertStore::empty() })?,
             members: members.into(),
             authorization: None,
             patience: ANSWER_TIMEOUT,
@@ -90,7 +86,7 @@ impl Client {
 
     /// For `https`, trusts these certificates in place of the system's.
     pub fn with_ca(self, pem: &str) -> Result<Self, Error> {
-        Ok(Self { http: connector::pool(connector::roots_of(pem)?)?, ..self.apart() })
+        Ok(Self { http: pool::pool(pool::roots_of(pem)?)?, ..self.apart() })
     }
 
     /// Sends `token` as a bearer token with every call. The client no longer shares near caches with its earlier clones.
@@ -110,7 +106,7 @@ impl Client {
     /// How long a call is tried again. That is done only where it is safe: for one that changes nothing, or that no
     /// member has received. A write whose answer is lost is an error.
     #[must_use]
-    pub fn with_retries(self, time: Duration) -> Self {
+    pub fn with_retry_time(self, time: Duration) -> Self {
         Self { persistence: time, ..self }
     }
 

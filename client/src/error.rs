@@ -13,7 +13,7 @@ pub enum Error {
     /// The member could not be reached, or the connection failed or fell silent.
     #[error("{0}")]
     Connection(String),
-    /// A query of a [`QueryCache`](crate::QueryCache) is malformed, or has failed.
+    /// A query has failed after its answer began, or that of a [`QueryCache`](crate::QueryCache) is malformed.
     #[error("{0}")]
     Query(String),
     /// The member answered with an error.
@@ -41,7 +41,7 @@ pub struct Problem {
 
 impl Error {
     /// Whether the same call may succeed later: the site could not be reached, or could not serve.
-    pub fn is_passing(&self) -> bool {
+    pub fn is_transient(&self) -> bool {
         matches!(self, Self::Connection(_)) || matches!(self, Self::Refused(problem) if problem.status >= 500)
     }
 
@@ -58,7 +58,7 @@ impl Error {
     pub(crate) fn connection(url: &str, error: &(dyn std::error::Error + 'static)) -> Self {
         let cause = std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error);
         let hint = match cause.to_string() {
-            text if text.contains("UnknownIssuer") => "; give the certificate of its authority, as with --ca",
+            text if text.contains("UnknownIssuer") => "; give the certificate of its authority, as `ca`",
             text if text.contains("invalid HTTP version") => "; if the port has TLS, try https",
             text if text.contains("InvalidContentType") => "; if the port has no TLS, try http",
             _ => "",

@@ -31,7 +31,7 @@ pub struct FunctionSummary {
 /// Where a function runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Venue<'a> {
+pub enum FunctionTarget<'a> {
     /// On these keys of a region, with one call for those that are colocated.
     Keys(&'a str, &'a [&'a str]),
     /// On all the keys of a region, a page to a call.

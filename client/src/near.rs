@@ -71,7 +71,7 @@ async fn follow(client: Client, region: String, cache: Arc<NearCache>) {
             Err(cause) => {
                 cache.suspend(cause.to_string());
                 tokio::time::sleep(PAUSE).await;
-                if cause.is_passing() {
+                if cause.is_transient() {
                     continue;
                 }
                 return;

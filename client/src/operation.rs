@@ -12,6 +12,9 @@ pub enum RegionType {
     Partition,
     /// Whole on every member that holds data.
     Replicate,
+    /// One that a later release has.
+    #[serde(other)]
+    Unknown,
 }
 
 /// A region of a site.
@@ -79,7 +82,7 @@ pub struct Move {
 /// A difference between a configuration and a running site.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
-pub struct Change {
+pub struct ConfigChange {
     /// `add`, `change` or `remove`.
     pub action: String,
     /// What it is made to, such as `region`, `sender` or `token`.

@@ -88,11 +88,11 @@ impl QueryCache {
             (watch::channel(QueryCacheStatus::default()), shared.watch(lacks_nothing).await?);
         let task = tokio::spawn(Follower { shared: shared.clone(), status: sender, lacks_nothing }.run(events));
         let cache = Self { shared, status, _task: AbortOnDropHandle::new(task).into() };
-        cache.current().await.map(|()| cache)
+        cache.wait_until_current().await.map(|()| cache)
     }
 
     /// Waits until the view is current. An error means that an operator has closed its stream.
-    pub async fn current(&self) -> Result<(), Error> {
+    pub async fn wait_until_current(&self) -> Result<(), Error> {
         let is_current = self.status.clone().wait_for(|status| status.is_current).await.is_ok();
         if is_current { Ok(()) } else { Err(Error::Connection(self.status().problem.unwrap_or_default())) }
     }

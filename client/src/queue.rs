@@ -79,7 +79,7 @@ pub struct DeadLetter {
 /// Which of a queue's dead letters are meant.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Letters {
+pub enum DeadLetterFilter {
     /// Every one.
     #[default]
     All,

@@ -1,15 +1,13 @@
-//! The settings of a client and of its caches, in code or in a file.
+//! The settings of a client's caches, in code or in a file.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
 use serde_json::Value;
-use tidegate_event::decode_text;
 
-use crate::{Client, Delivery, Error};
+use crate::{Delivery, Error};
 
 const MAX_ENTRIES: u64 = 10_000;
 /// The cache library takes none longer.
@@ -19,7 +17,7 @@ const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
-pub enum Policy {
+pub enum EvictionPolicy {
     /// Those that were used longest ago.
     #[default]
     Lru,
@@ -31,7 +29,7 @@ pub enum Policy {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
-pub enum Format {
+pub enum NearCacheFormat {
     /// As JSON, which each hit decodes.
     #[default]
     Bytes,
@@ -59,9 +57,9 @@ pub struct NearCacheSettings {
     /// In place of `max_entries`: the most bytes of keys and JSON.
     pub max_bytes: Option<u64>,
     /// Which go first.
-    pub policy: Policy,
+    pub policy: EvictionPolicy,
     /// How values are kept.
-    pub format: Format,
+    pub format: NearCacheFormat,
     /// Invalidations are sent once there are this many; 100 by default.
     pub batch_size: usize,
     /// Or once the first has waited this long; 10 ms by default.
@@ -81,8 +79,8 @@ impl Default for NearCacheSettings {
             max_idle: None,
             max_entries: MAX_ENTRIES,
             max_bytes: None,
-            policy: Policy::Lru,
-            format: Format::Bytes,
+            policy: EvictionPolicy::Lru,
+            format: NearCacheFormat::Bytes,
             batch_size: 100,
             batch_delay: Duration::from_millis(10),
             max_silence: Duration::from_secs(3),
@@ -138,7 +136,7 @@ pub struct QueryCacheSettings {
     /// 10,000 by default. Zero is no limit.
     pub max_entries: u64,
     /// Which go first.
-    pub policy: Policy,
+    pub policy: EvictionPolicy,
     /// OQL expressions, by name.
     pub indexes: BTreeMap<String, String>,
     /// It is not current once its stream has been silent for this long; 15 s by default.
@@ -196,79 +194,12 @@ impl QueryCacheSettings {
     }
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields, rename_all = "kebab-case")]
-struct File {
-    members: Vec<String>,
-    ca: Option<PathBuf>,
-    single_hop: Option<bool>,
-    batching: Option<bool>,
-    #[serde(default, deserialize_with = "some_duration")]
-    retries: Option<Duration>,
-    #[serde(default, deserialize_with = "some_duration")]
-    timeout: Option<Duration>,
-    #[serde(default)]
-    near_cache: BTreeMap<String, NearCacheSettings>,
-    #[serde(default)]
-    query_cache: BTreeMap<String, QueryCacheSettings>,
-}
-
-impl Client {
-    /// The client that a TOML file describes. A token is not part of it; add that with [`with_token`](Self::with_token).
-    ///
-    /// ```toml
-    /// members = ["https://a:7070", "https://b:7070"]
-    /// ca = "ca.pem"
-    /// single-hop = true    # also: batching, retries, timeout
-    ///
-    /// [near-cache."*"]     # the keys of NearCacheSettings
-    /// ttl = "10m"
-    ///
-    /// [query-cache.large]  # the keys of QueryCacheSettings
-    /// region = "orders"
-    /// where = "total > 100"
-    /// ```
-    pub fn from_file(path: impl AsRef<Path>) -> Result<Self, Error> {
-        let path = path.as_ref();
-        let at = |place: String| move |cause: Error| Error::Setup(format!("{}: {place}{cause}", path.display()));
-        let text = read(path)?;
-        let file: File = toml::from_str(&text).map_err(|cause| {
-            let line = cause.span().map(|span| format!("line {}: ", 1 + text[..span.start].matches('\n').count()));
-            at(line.unwrap_or_default())(Error::Setup(cause.message().into()))
-        })?;
-        let mut client = Self::of_members(&file.members).map_err(at("`members`: ".into()))?;
-        client = client.with_single_hop(file.single_hop != Some(false)).with_batching(file.batching != Some(false));
-        client = file
-            .timeout
-            .into_iter()
-            .fold(file.retries.into_iter().fold(client, Self::with_retries), Self::with_timeout);
-        if let Some(ca) = file.ca {
-            client = client.with_ca(&read(&path.with_file_name("").join(ca))?).map_err(at("`ca`: ".into()))?;
-        }
-        for (region, settings) in file.near_cache {
-            client = client.with_near_cache(&region, settings).map_err(at(format!("near cache {region:?}: ")))?;
-        }
-        for (name, settings) in file.query_cache {
-            settings.check().map_err(at(format!("query cache {name:?}: ")))?;
-            client = client.with_query_cache(&name, settings);
-        }
-        Ok(client)
-    }
-}
-
-fn read(path: &Path) -> Result<String, Error> {
-    let fault = |cause: &dyn std::fmt::Display| Error::Setup(format!("{}: {cause}", path.display()));
-    let bytes = std::fs::read(path).map_err(|cause| fault(&cause))?;
-    String::from_utf8(decode_text(&bytes).map_err(|cause| fault(&cause))?.into())
-        .map_err(|_| fault(&"the text is not UTF-8"))
-}
-
 fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
     let text = String::deserialize(deserializer)?;
     humantime::parse_duration(&text)
         .map_err(|_| D::Error::custom(format!("{text:.80?} is not a duration like \"10s\"")))
 }
 
-fn some_duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
+pub(crate) fn some_duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
     duration(deserializer).map(Some)
 }

@@ -19,15 +19,15 @@ pub struct StoreStatus {
     /// Why it cannot be used.
     pub problem: Option<String>,
     /// The load of all keys that is under way.
-    pub loading: Option<Load>,
+    pub loading: Option<LoadStatus>,
     /// The last that was completed.
-    pub last_load: Option<Load>,
+    pub last_load: Option<LoadStatus>,
 }
 
 /// What a load from a store has done.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
-pub struct Load {
+pub struct LoadStatus {
     /// Of a load of all keys.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub id: Option<String>,

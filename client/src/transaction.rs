@@ -19,7 +19,7 @@ use crate::client::spell;
 /// let accounts: Vec<_> = client.get_many::<i64>("accounts", &["{bank}a", "{bank}b"]).await?.try_collect().await?;
 /// let mut transfer = Transaction::new();
 /// for (account, change) in accounts.iter().zip([-10, 10]) {
-///     transfer.expect("accounts", &account.key, Some(&account.etag));
+///     transfer.require("accounts", &account.key, Some(&account.etag));
 ///     transfer.put("accounts", &account.key, &(account.value + change))?;
 /// }
 /// client.commit(&transfer).await?;
@@ -51,7 +51,7 @@ impl Transaction {
     }
 
     /// Requires that the key has the version of this tag or, with none, that it has no value.
-    pub fn expect(&mut self, region: &str, key: &str, etag: Option<&str>) -> &mut Self {
+    pub fn require(&mut self, region: &str, key: &str, etag: Option<&str>) -> &mut Self {
         self.add(&Step {
             region,
             key,

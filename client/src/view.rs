@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use serde_json::value::RawValue;
 use tidegate_query::{Access, Fragment, Index, IndexDefinition, Page, QueryError, Source, Worker};
 
-use crate::{Error, Policy, QueryCacheSettings};
+use crate::{Error, EvictionPolicy, QueryCacheSettings};
 
 type Key = Arc<str>;
 /// How often an entry has been used, if that counts, and when last.
@@ -30,7 +30,7 @@ struct Postings {
 #[derive(Debug)]
 pub(crate) struct View {
     region: String,
-    policy: Policy,
+    policy: EvictionPolicy,
     /// Zero is no limit.
     max_entries: u64,
     /// A view of keys only has no values.
@@ -112,7 +112,7 @@ impl View {
             ranks.ticks += 1;
             let rank = ranks.by_key.entry(key.clone()).or_default();
             ranks.in_order.remove(rank);
-            *rank = (rank.0 + u64::from(self.policy == Policy::Lfu), ranks.ticks);
+            *rank = (rank.0 + u64::from(self.policy == EvictionPolicy::Lfu), ranks.ticks);
             ranks.in_order.insert(*rank, key.clone());
         }
     }

@@ -47,7 +47,7 @@ impl Past {
 
     /// Whether the write, if the shard does not hold it, may only have been evicted.
     #[inline]
-    pub fn was_evicted(&self, dot: Dot<'_>) -> bool {
+    pub(crate) fn was_evicted(&self, dot: Dot<'_>) -> bool {
         self.evicted.covers(dot) && !self.cleared.covers(dot)
     }
 

@@ -89,7 +89,7 @@ impl fmt::Debug for Databases {
 }
 
 impl Databases {
-    pub fn new(folder: PathBuf, custom: BTreeMap<String, Arc<dyn Backend>>) -> Self {
+    pub(crate) fn new(folder: PathBuf, custom: BTreeMap<String, Arc<dyn Backend>>) -> Self {
         Self { folder, custom, opened: Mutex::default(), totals: Mutex::default() }
     }
 

@@ -9,7 +9,7 @@ use crate::method::Method;
 use crate::value::{Comparison, Value};
 
 /// An index keeps no more of a key.
-pub(crate) const MAX_KEY_BYTES: usize = 256;
+pub(crate) const MAX_INDEX_KEY_BYTES: usize = 256;
 
 /// Each from its first key, up to but without its second. Sorted, and apart.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -189,7 +189,7 @@ impl Bound {
 
     fn compared(of: &Expression, comparison: Comparison, value: &Value<'_>) -> Option<Self> {
         let key = cut(value.key());
-        let ((least, most), is_whole) = (of_kind(key[0]), key.len() < MAX_KEY_BYTES);
+        let ((least, most), is_whole) = (of_kind(key[0]), key.len() < MAX_INDEX_KEY_BYTES);
         let spans = match comparison {
             Comparison::NotEqual => return None,
             Comparison::Equal => return Self::among(of, [value.borrowed()]),
@@ -204,7 +204,7 @@ impl Bound {
 }
 
 pub(crate) fn cut(mut key: Vec<u8>) -> Vec<u8> {
-    key.truncate(MAX_KEY_BYTES);
+    key.truncate(MAX_INDEX_KEY_BYTES);
     key
 }
 

@@ -89,7 +89,7 @@ impl Charter {
 
     /// Whether this site gives up entries that other sites keep.
     #[inline]
-    pub fn sheds(&self) -> bool {
+    pub(crate) fn sheds(&self) -> bool {
         self.counts_reads() || self.keeps_nothing || self.region_ttl.is_some()
     }
 

@@ -11,7 +11,7 @@ mod writer;
 pub use code::{Code, Registered};
 pub use function::{Call, Function, Invocation, Workspace};
 pub use script::{Failure, Script, check_json, on_large_stack};
-pub use writer::{PendingWrite, Writer, vet, vet_transaction};
+pub use writer::{PendingWrite, Writer, pending_write, vet, vet_transaction};
 
 #[cfg(test)]
 mod tests;

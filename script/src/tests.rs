@@ -26,7 +26,7 @@ fn run(body: &str, entries: &mut BTreeMap<String, String>) -> Result<Vec<String>
 fn vetted(body: &str, value: Option<&str>) -> Result<Option<String>, String> {
     let writer = Registered::default().writer(&Code::Rhai(format!("fn before_write(write) {{ {body} }}").into()))?;
     let context = Context::of(Source::at(&"a".parse().unwrap(), &"r".parse().unwrap()));
-    let mut write = PendingWrite::new(&context, "k", Op::Update, Some(b"0"), value.map(str::as_bytes));
+    let mut write = crate::pending_write(&context, "k", Op::Update, Some(b"0"), value.map(str::as_bytes));
     vet(&*writer, &mut write).map(|()| write.value().map(str::to_owned))
 }
 

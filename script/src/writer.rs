@@ -32,13 +32,13 @@ pub struct PendingWrite {
     value: Option<String>,
 }
 
-impl PendingWrite {
-    #[doc(hidden)]
-    pub fn new(context: &Context, key: &str, op: Op, old: Option<&[u8]>, value: Option<&[u8]>) -> Self {
-        let [old, value] = [old, value].map(|json| json.map(|json| String::from_utf8_lossy(json).into_owned()));
-        Self { context: context.clone(), key: key.into(), op, old, value }
-    }
+/// It is no method, since those are part of the embedding API.
+pub fn pending_write(context: &Context, key: &str, op: Op, old: Option<&[u8]>, value: Option<&[u8]>) -> PendingWrite {
+    let [old, value] = [old, value].map(|json| json.map(|json| String::from_utf8_lossy(json).into_owned()));
+    PendingWrite { context: context.clone(), key: key.into(), op, old, value }
+}
 
+impl PendingWrite {
     /// The region.
     pub fn region(&self) -> &str {
         self.context.source.region.as_str()

@@ -54,7 +54,7 @@ impl Listener for Totals {
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error>> {
     let (folder, totals) = (tempfile::tempdir()?, Totals::default());
-    let config = Config::parse(CONFIG, &folder.path().join("london.toml"))?.with_listener("totals", totals.clone());
+    let config = Config::parse(CONFIG, folder.path().join("london.toml"))?.with_listener("totals", totals.clone());
     let member = Member::start(config).await?;
     let client = Client::new(&format!("http://{}", member.api_address()))?;
     for (key, total) in [("o-1", 250), ("o-2", 40), ("o-3", 120), ("o-1", 30)] {

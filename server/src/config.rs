@@ -16,21 +16,21 @@ pub(crate) mod region;
 mod resolver;
 pub(crate) mod settings;
 pub(crate) mod store;
+mod summary;
 
 use std::collections::BTreeMap;
-use std::fmt;
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Deserialize;
 use tidegate_client::QueryCacheSettings;
-use tidegate_cluster::{Definitions, FunctionDefinition, Profile, SenderDefinition, Settings};
-use tidegate_conflict::{Resolve, Rule};
+use tidegate_cluster::{Definitions, FunctionDefinition, Profile, Settings};
+use tidegate_conflict::Resolve;
 use tidegate_connector::Sinks;
-use tidegate_event::{RegionName, decode_text};
-use tidegate_query::Limits;
-use tidegate_queue::{QueueDefinition, Regions};
+use tidegate_event::decode_text;
+use tidegate_query::{Lens, Limits};
 use tidegate_wire::{CertificateFiles, Transport};
 use toml::Spanned;
 use toml::de::{DeTable, Deserializer};
@@ -79,12 +79,13 @@ impl Default for Config {
 
 impl Config {
     /// Reads a TOML file, in UTF-8 or UTF-16.
-    pub fn load(path: &Path) -> Result<Self, ConfigError> {
-        Self::parse(&read(path)?, path)
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        Self::parse(&read(path.as_ref())?, path)
     }
 
     /// Reads TOML as though it were the file at `path`, which relative paths start at and errors name.
-    pub fn parse(text: &str, path: &Path) -> Result<Self, ConfigError> {
+    pub fn parse(text: &str, path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        let path = path.as_ref();
         let (config, _) = Self::expanded(text, path)?;
         config.transports().map(|_| config).map_err(|cause| ConfigError::whole(path, cause))
     }
@@ -313,58 +314,23 @@ impl Config {
             profile,
         })
     }
-}
 
-/// A summary for people, one part to a line.
-impl fmt::Display for Config {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fn list<'a>(regions: impl IntoIterator<Item = &'a RegionName>) -> String {
-            regions.into_iter().map(RegionName::as_str).collect::<Vec<_>>().join(", ")
+    /// Whether all that it names of resolvers, scripts, filters, listeners and stores is there, and can run.
+    pub(crate) fn check_code(&self) -> Result<(), String> {
+        let (Self { storage, sinks, .. }, definitions) = (self, &self.profile.definitions);
+        for (name, region) in &definitions.regions {
+            storage.resolvers.prepare(&region.resolver).map_err(|cause| format!("region {name}: {cause}"))?;
         }
-        let Definitions { regions, senders, listeners, sources, functions, tokens, .. } = &self.profile.definitions;
-        writeln!(f, "site      {}", self.site())?;
-        if let Some(ClusterPort { listen, members }) = &self.cluster {
-            writeln!(f, "member    {} on {listen}, with the site at {}", self.profile.name, members.join(", "))?;
+        definitions.check_code(&storage.code)?;
+        for (name, sender) in &definitions.senders {
+            Lens::new(&sender.queue.lens, &storage.hooks).map_err(|cause| format!("sender {name}: {cause}"))?;
         }
-        let manner = |has_tls| if has_tls { ", with TLS" } else { "" };
-        writeln!(f, "api       {}{}", self.api.listen, manner(self.api.certificate.is_some()))?;
-        if !tokens.is_empty() {
-            writeln!(f, "tokens    {}", Vec::from_iter(tokens.keys().map(String::as_str)).join(", "))?;
+        for (name, listener) in &definitions.listeners {
+            let checked = Lens::new(&listener.queue.lens, &storage.hooks).and_then(|_| sinks.check(&listener.sink));
+            checked.map_err(|cause| format!("listener {name}: {cause}"))?;
         }
-        writeln!(
-            f,
-            "receiver  {}{}",
-            self.receiver.as_deref().unwrap_or("none"),
-            manner(self.receiver.is_some() && self.tls.is_some())
-        )?;
-        write!(f, "regions   {}", if regions.is_empty() { "none".into() } else { list(regions.keys()) })?;
-        for (name, region) in regions.iter().filter(|(_, region)| region.resolver != Rule::default()) {
-            write!(f, "\nresolver  {name}: {}", region.resolver)?;
-        }
-        for (name, store) in self.profile.definitions.stores() {
-            write!(f, "\nstore     {name}: {} {}", store::manner(store), settings::place_of(name, store))?;
-        }
-        if !functions.is_empty() {
-            write!(f, "\nfunctions {}", Vec::from_iter(functions.keys().map(String::as_str)).join(", "))?;
-        }
-        let carried = |queue: &QueueDefinition| {
-            let regions =
-                if let Regions::Only(regions) = &queue.regions { list(regions) } else { "all regions".into() };
-            if queue.lens.is_clear() { regions } else { format!("part of {regions}") }
-        };
-        for (name, SenderDefinition { site, addresses, queue, .. }) in senders {
-            write!(f, "\nsender    {name}: sends {} to site {site} at {}", carried(queue), addresses.join(", "))?;
-        }
-        for (name, source) in sources {
-            write!(f, "\nsource    {name}: fills {} from {}", source.region, settings::topic(&source.kafka))?;
-        }
-        listeners.iter().try_for_each(|(name, listener)| {
-            write!(
-                f,
-                "\nlistener  {name}: sends {} to {}",
-                carried(&listener.queue),
-                settings::destination(&listener.sink)
-            )
+        definitions.stores().try_for_each(|(name, store)| {
+            sinks.databases().check(store).map_err(|cause| format!("the store of region {name}: {cause}"))
         })
     }
 }

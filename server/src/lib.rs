@@ -11,7 +11,7 @@
 //!     api = { listen = "127.0.0.1:0" }
 //!     region.orders = {}
 //! "#;
-//! let member = Member::start(Config::parse(text, &folder.path().join("london.toml"))?).await?;
+//! let member = Member::start(Config::parse(text, folder.path().join("london.toml"))?).await?;
 //! println!("serving on http://{}", member.api_address());
 //! member.stop().await;
 //! # Ok(())
@@ -36,6 +36,7 @@ pub use config::{Config, ConfigError};
 pub use listener::{Listener, ListenerError};
 pub use member::{Member, StartError};
 pub use store::{KeySender, Loader, Store, StoreChange, StoreError};
+pub use tidegate_client as client;
 pub use tidegate_client::{Client, Event, Op};
 pub use tidegate_conflict::{Candidate, Conflict, Resolution, Resolve};
 pub use tidegate_query::{Filter, Subject, Substitute};

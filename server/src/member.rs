@@ -5,8 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::{Arc, OnceLock};
 
 use futures_util::future::OptionFuture;
-use tidegate_cluster::{Catalog, Cluster, DataFolder, Definitions, OpenError, Seat, ShardError};
-use tidegate_query::Lens;
+use tidegate_cluster::{Catalog, Cluster, DataFolder, Seat};
 use tidegate_queue::disk::{Folder, SystemDisk};
 use tidegate_receiver::Receiver;
 use tidegate_sender::Dialler;
@@ -26,10 +25,8 @@ use crate::{Client, Config, api};
 #[error(transparent)]
 pub struct StartError(Box<dyn Error + Send + Sync>);
 
-impl From<OpenError> for StartError {
-    fn from(error: OpenError) -> Self {
-        Self(error.into())
-    }
+fn failed(cause: impl Into<Box<dyn Error + Send + Sync>>) -> StartError {
+    StartError(cause.into())
 }
 
 /// A running member. Dropping it without [`stop`](Self::stop) loses nothing, but makes the next start slower.
@@ -42,12 +39,6 @@ pub struct Member {
     _stop_on_drop: DropGuard,
 }
 
-impl From<ShardError> for StartError {
-    fn from(error: ShardError) -> Self {
-        Self(error.into())
-    }
-}
-
 impl Member {
     /// Opens the data folder and the ports. It needs a tokio runtime.
     ///
@@ -55,33 +46,14 @@ impl Member {
     /// and then wait for [`ready`](Self::ready).
     pub async fn start(config: Config) -> Result<Self, StartError> {
         let Config { mut storage, data_dir, sinks, mut profile, .. } = config.clone();
-        let [public, mutual] = config.transports().map_err(|cause| StartError(cause.into()))?;
+        let [public, mutual] = config.transports().map_err(failed)?;
         if !public.is_secure() && !is_loopback(&config.api.listen) && !profile.definitions.tokens.is_empty() {
             tracing::warn!("the API is beyond loopback and has no TLS, so tokens cross the network in the clear");
         }
-        for (name, region) in &profile.definitions.regions {
-            let refusal = |cause| StartError(format!("region {name}: {cause}").into());
-            storage.resolvers.prepare(&region.resolver).map_err(refusal)?;
-        }
-        profile.definitions.check_code(&storage.code).map_err(|cause| StartError(cause.into()))?;
-        let Definitions { senders, listeners, .. } = &profile.definitions;
-        for (name, sender) in senders {
-            Lens::new(&sender.queue.lens, &storage.hooks)
-                .map_err(|cause| StartError(format!("sender {name}: {cause}").into()))?;
-        }
-        for (name, listener) in listeners {
-            let checked = Lens::new(&listener.queue.lens, &storage.hooks).and_then(|_| sinks.check(&listener.sink));
-            checked.map_err(|cause| StartError(format!("listener {name}: {cause}").into()))?;
-        }
-        for (name, store) in profile.definitions.stores() {
-            sinks
-                .databases()
-                .check(store)
-                .map_err(|cause| StartError(format!("the store of region {name}: {cause}").into()))?;
-        }
+        config.check_code().map_err(failed)?;
         storage.stores = Some(sinks.databases().clone());
         // The folder comes first: a second process is told that it is in use, and not merely that a port is.
-        let data = DataFolder::claim(Folder::new(Arc::new(SystemDisk), data_dir), storage)?;
+        let data = DataFolder::claim(Folder::new(Arc::new(SystemDisk), data_dir), storage).map_err(failed)?;
         let (api, api_address) = listen("[api]", &config.api.listen).await?;
         let receiver = OptionFuture::from(config.receiver.as_ref().map(|address| listen("[receiver]", address)))
             .await
@@ -104,12 +76,12 @@ impl Member {
         // The API answers during recovery, so that a supervisor can tell a long one from a hang.
         tasks.tracker.spawn(api::serve(api, config.api.clone(), public.clone(), ready.clone(), tasks.stop.clone()));
 
-        let cluster = Cluster::open(data, profile, seat).await?;
+        let cluster = Cluster::open(data, profile, seat).await.map_err(failed)?;
         if cluster_address.is_none()
             && let Err(cause) = cluster.ready().await
         {
             cluster.close().await;
-            return Err(cause.into());
+            return Err(failed(cause));
         }
         let receiver_address = receiver.map(|(listener, address)| {
             tasks.spawn(Receiver::new(cluster.shards().clone()).serve(listener, mutual.clone()));
@@ -147,14 +119,14 @@ impl Member {
     /// Waits until the member has joined its site, every shard has a leader, and eager loads are over. An error means
     /// that it never will.
     pub async fn ready(&self) -> Result<(), StartError> {
-        self.site.cluster.ready().await?;
+        self.site.cluster.ready().await.map_err(failed)?;
         let _ = self.site.cluster.catalogs().wait_for(|catalog| catalog.awaited_load().is_none()).await;
         Ok(())
     }
 
     /// Ends if the member's site will not have it, as when another member has its name. Stop the member then.
     pub async fn refusal(&self) -> StartError {
-        self.site.cluster.refusal().await.into()
+        failed(self.site.cluster.refusal().await)
     }
 
     /// Where the site's other members connect, if the member has a `[cluster]`.

@@ -6,7 +6,6 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use tidegate_cluster::BackupSummary;
 use tidegate_queue::disk::{Folder, SystemDisk};
 
 use crate::Config;
@@ -19,7 +18,7 @@ pub struct OfflineError(Box<dyn Error + Send + Sync>);
 /// A backup that has been read to its end and found whole.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
-pub struct Backup {
+pub struct BackupSummary {
     /// The site that it is of.
     pub site: String,
     /// The moment that it shows.
@@ -46,8 +45,8 @@ fn failed(cause: impl Error + Send + Sync + 'static) -> OfflineError {
     OfflineError(cause.into())
 }
 
-fn described(BackupSummary { site, time, bytes }: BackupSummary) -> Backup {
-    Backup { site: site.to_string(), time: SystemTime::UNIX_EPOCH + Duration::from_millis(time.millis()), bytes }
+fn described(tidegate_cluster::BackupSummary { site, time, bytes }: tidegate_cluster::BackupSummary) -> BackupSummary {
+    BackupSummary { site: site.to_string(), time: SystemTime::UNIX_EPOCH + Duration::from_millis(time.millis()), bytes }
 }
 
 fn folder(path: &Path) -> Folder {
@@ -60,13 +59,13 @@ pub fn is_backup(file: impl Read) -> bool {
 }
 
 /// Checks every checksum of a backup.
-pub fn verify(backup: impl Read) -> Result<Backup, OfflineError> {
+pub fn verify(backup: impl Read) -> Result<BackupSummary, OfflineError> {
     tidegate_cluster::verify_backup(backup).map(described).map_err(failed)
 }
 
 /// Fills the member's data folder, which must be absent or empty, and makes the member the whole site. Other members
 /// then join with empty folders.
-pub fn restore(backup: impl Read, config: &Config) -> Result<Backup, OfflineError> {
+pub fn restore(backup: impl Read, config: &Config) -> Result<BackupSummary, OfflineError> {
     tidegate_cluster::restore(backup, &folder(&config.data_dir), &config.storage, config.profile.clone())
         .map(described)
         .map_err(failed)
@@ -79,7 +78,8 @@ pub fn recover(config: &Config) -> Result<(), OfflineError> {
 }
 
 /// Reads all that a stopped member's data folder holds, and changes nothing.
-pub fn check_data(path: &Path) -> Result<Findings, OfflineError> {
+pub fn check_data(path: impl AsRef<Path>) -> Result<Findings, OfflineError> {
+    let path = path.as_ref();
     if !path.join("site").is_file() && !path.join("shard-catalog").is_dir() {
         return Err(OfflineError(
             format!("{} is not a data folder: it has neither `site` nor `shard-catalog`", path.display()).into(),

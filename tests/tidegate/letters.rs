@@ -30,6 +30,7 @@ fn a_change_the_receiver_cannot_apply_blocks_nothing_is_not_delivered_and_can_be
     assert_eq!((b.get("k").is_some(), counts()), (true, json!([1, 2])));
     assert_eq!(a.metric("queue_dead_letters{kind=\"sender\",queue=\"b\"}"), Some(2.0));
     let (text, letters) = (a.run(&["dead-letters", "list"]).unwrap(), a.command("dead-letters list b"));
+    assert_eq!(letters[0]["queue"], "sender/b");
     assert!(text.contains("\"value\":0.10") && letters[1]["value"] == 2, "{text}");
     let fields = ["reason", "op", "region", "key", "site", "client"].map(|field| &letters[0][field]);
     assert_eq!(json!(fields), json!(["site b has no region extra", "put", "extra", "k", "a", "till"]));

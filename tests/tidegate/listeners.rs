@@ -107,7 +107,7 @@ fn a_rejected_event_becomes_a_dead_letter_that_outlasts_a_kill_and_can_be_replay
     let letters = a.command("dead-letters list listener/l");
     assert_eq!((ops(&letters), &a.listener("l")["delivered"]), (vec!["create k7".into()], &json!(19)));
     assert!(letters[0]["reason"].as_str().unwrap().ends_with("422 Unprocessable Entity: reason"), "{letters:?}");
-    assert!(a.run(&["dead-letters", "replay"]).unwrap_err().contains("1 were rejected again"));
+    assert!(a.run(&["dead-letters", "replay"]).unwrap_err().contains("1 was rejected again"));
     hook.accept();
     assert_eq!(a.command("dead-letters replay l"), [json!({ "replayed": 1, "rejected": 0 })]);
     assert_eq!(

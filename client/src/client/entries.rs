@@ -31,7 +31,7 @@ impl Client {
         Ok(self.slot(region, key).await?.map(|slot| serde_json::from_slice(&slot.value)).transpose()?)
     }
 
-    /// As [`get`](Self::get). A near cache that keeps [objects](crate::Format::Object) gives all callers the same one.
+    /// As [`get`](Self::get). A near cache that keeps [objects](crate::NearCacheFormat::Object) gives all callers the same one.
     pub async fn get_shared<T: DeserializeOwned + Send + Sync + 'static>(
         &self,
         region: &str,

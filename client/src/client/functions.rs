@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::transport::Call;
 use super::{Client, LONG_TIMEOUT, RESERVED, json_body};
-use crate::{Error, FunctionCode, FunctionLine, FunctionSummary, Lines, Venue};
+use crate::{Error, FunctionCode, FunctionLine, FunctionSummary, FunctionTarget, Lines};
 
 #[derive(Serialize)]
 struct Run<'a, T: ?Sized> {
@@ -44,22 +44,22 @@ impl Client {
 
     /// Runs a function. If the run is a single call, its failure is the error. Dropping the lines ends the run.
     /// It may write any key, so it empties the near caches.
-    pub async fn run<T: Serialize + ?Sized>(
+    pub async fn run_function<T: Serialize + ?Sized>(
         &self,
         function: &str,
-        venue: Venue<'_>,
+        venue: FunctionTarget<'_>,
         args: &T,
     ) -> Result<Lines<FunctionLine>, Error> {
         let (first, wiping) = (
-            if let Venue::Keys(region, [key, ..]) = venue { Some((region, *key)) } else { None },
+            if let FunctionTarget::Keys(region, [key, ..]) = venue { Some((region, *key)) } else { None },
             self.writing_all(None),
         );
         let venue = match venue {
-            Venue::Keys(region, keys) => json!({ "region": region, "keys": keys }),
-            Venue::Region(region) => json!({ "region": region }),
-            Venue::Members(members) => json!({ "members": members }),
-            Venue::Groups([]) => return Err(Error::Setup("no group is named".into())),
-            Venue::Groups(groups) => json!({ "groups": groups }),
+            FunctionTarget::Keys(region, keys) => json!({ "region": region, "keys": keys }),
+            FunctionTarget::Region(region) => json!({ "region": region }),
+            FunctionTarget::Members(members) => json!({ "members": members }),
+            FunctionTarget::Groups([]) => return Err(Error::Setup("no group is named".into())),
+            FunctionTarget::Groups(groups) => json!({ "groups": groups }),
         };
         let path = path(function) + "/run";
         let call = first

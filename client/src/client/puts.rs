@@ -94,7 +94,7 @@ impl Puts {
             if let Some(mut gathering) = open.get(region).map(|gathering| gathering.lock())
                 && !gathering.has_left
                 && gathering.batch.len() < BATCH_PUTS
-                && gathering.batch.bytes() < BATCH_BYTES
+                && gathering.batch.byte_len() < BATCH_BYTES
                 && !gathering.callers.contains_key(key)
             {
                 gathering.batch.push(key, b",\"value\":", value);

@@ -11,19 +11,17 @@ use serde_json::json;
 
 use super::transport::Call;
 use super::{RESERVED, json_body, region_path};
-use crate::{Client, Error, Index, Lines, Problem, Query, QueryLine};
+use crate::{Client, Error, Index, Lines, Query, QueryLine};
 
 /// A member allows no query longer.
 const LONGEST_QUERY: Duration = Duration::from_secs(3600);
 
 impl Client {
     /// All of a query's rows.
-    pub async fn rows<T: DeserializeOwned + Send + 'static>(&self, query: &Query) -> Result<Vec<T>, Error> {
+    pub async fn query_rows<T: DeserializeOwned + Send + 'static>(&self, query: &Query) -> Result<Vec<T>, Error> {
         let row = async |line| match line {
             QueryLine::Row(row) => Ok(Some(row)),
-            QueryLine::Error(detail) => {
-                Err(Error::Refused(Problem { status: 500, detail, reason: None, written: None }))
-            }
+            QueryLine::Error(detail) => Err(Error::Query(detail)),
             _ => Ok(None),
         };
         self.query(query).await?.try_filter_map(row).try_collect().await

@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use super::transport::Call;
 use super::{RESERVED, json_body, spell};
-use crate::{Client, DeadLetter, Error, Letters, Lines, Queue, Replayed};
+use crate::{Client, DeadLetter, DeadLetterFilter, Error, Lines, Queue, Replayed};
 
 impl Client {
     /// Adds a sender, a listener or a source. The settings are an object with the keys of its table in a
@@ -57,17 +57,17 @@ impl Client {
     }
 
     /// What its consumer has rejected. The letters of one key are in order.
-    pub async fn dead_letters(&self, queue: &Queue, which: &Letters) -> Result<Lines<DeadLetter>, Error> {
+    pub async fn dead_letters(&self, queue: &Queue, which: &DeadLetterFilter) -> Result<Lines<DeadLetter>, Error> {
         self.lines(&letters_path(queue, "", which)).await
     }
 
     /// Sends dead letters again, and removes those that are taken.
-    pub async fn replay_dead_letters(&self, queue: &Queue, which: &Letters) -> Result<Replayed, Error> {
+    pub async fn replay_dead_letters(&self, queue: &Queue, which: &DeadLetterFilter) -> Result<Replayed, Error> {
         self.decode(self.patient().call(Method::POST, &letters_path(queue, "/replay", which), None).await?).await
     }
 
     /// Removes dead letters, and says how many.
-    pub async fn drop_dead_letters(&self, queue: &Queue, which: &Letters) -> Result<u64, Error> {
+    pub async fn drop_dead_letters(&self, queue: &Queue, which: &DeadLetterFilter) -> Result<u64, Error> {
         self.patient().field(Method::DELETE, &letters_path(queue, "", which), None, "dropped").await
     }
 }
@@ -76,11 +76,11 @@ fn path(queue: &Queue, rest: &str) -> String {
     format!("/v1/{}s/{}{rest}", queue.kind(), utf8_percent_encode(queue.name(), RESERVED))
 }
 
-fn letters_path(queue: &Queue, rest: &str, which: &Letters) -> String {
+fn letters_path(queue: &Queue, rest: &str, which: &DeadLetterFilter) -> String {
     let query = match which {
-        Letters::All => String::new(),
-        Letters::Region(region) => format!("?region={}", utf8_percent_encode(region, RESERVED)),
-        Letters::Id(id) => format!("?id={}", utf8_percent_encode(id, RESERVED)),
+        DeadLetterFilter::All => String::new(),
+        DeadLetterFilter::Region(region) => format!("?region={}", utf8_percent_encode(region, RESERVED)),
+        DeadLetterFilter::Id(id) => format!("?id={}", utf8_percent_encode(id, RESERVED)),
     };
     path(queue, &format!("/dead-letters{rest}{query}"))
 }

@@ -65,7 +65,7 @@ impl Resuming {
             match if is_connected { self.read().await } else { self.reconnect().await } {
                 Ok(true) => {}
                 Ok(false) => return Ok(None),
-                Err(cause) if !cause.is_passing() => return Err(cause),
+                Err(cause) if !cause.is_transient() => return Err(cause),
                 Err(cause) => {
                     self.ready.extend(is_connected.then(|| self.notice(Op::Disconnected, Some(cause.to_string()))))
                 }

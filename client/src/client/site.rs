@@ -59,7 +59,7 @@ impl Client {
     }
 
     /// What [`place`](Self::place) would move.
-    pub async fn simulate(&self, placement: &Placement) -> Result<Vec<Move>, Error> {
+    pub async fn plan_placement(&self, placement: &Placement) -> Result<Vec<Move>, Error> {
         self.placement(placement, true).await
     }
 
@@ -68,8 +68,7 @@ impl Client {
         let (method, path, body) = match placement {
             Placement::Rebalance => (Method::POST, "rebalance".into(), None),
             Placement::Move { shard, from, to } => {
-                let body = serde_json::to_vec(&json!({ "shard": shard, "from": from, "to": to }))?;
-                (Method::POST, "move".into(), Some(("application/json", body)))
+                (Method::POST, "move".into(), super::json_body(&json!({ "shard": shard, "from": from, "to": to }))?)
             }
             Placement::Drain(name) => (Method::POST, member(name, "/drain"), None),
             Placement::Activate(name) => (Method::POST, member(name, "/activate"), None),

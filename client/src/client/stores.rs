@@ -6,11 +6,11 @@ use hyper::Method;
 use serde_json::json;
 
 use super::{json_body, region_path, spell};
-use crate::{Client, Error, Load, StoreStatus};
+use crate::{Client, Error, LoadStatus, StoreStatus};
 
 impl Client {
     /// The state of a region's store.
-    pub async fn store(&self, region: &str) -> Result<StoreStatus, Error> {
+    pub async fn store_status(&self, region: &str) -> Result<StoreStatus, Error> {
         self.decode(self.call(Method::GET, &region_path(region, "/store"), None).await?).await
     }
 
@@ -23,13 +23,13 @@ impl Client {
     }
 
     /// Loads up to 10,000 keys from the store. Unless it is to `replace`, only those that have no value.
-    pub async fn load_keys(&self, region: &str, keys: &[&str], replace: bool) -> Result<Load, Error> {
+    pub async fn load_keys(&self, region: &str, keys: &[&str], replace: bool) -> Result<LoadStatus, Error> {
         let _writing = self.writing_all(Some(region));
         let body = json_body(&json!({ "keys": keys, "replace": replace }))?;
         self.decode(self.call(Method::POST, &region_path(region, "/store/load"), body).await?).await
     }
 
-    /// Begins a load of all of the store's keys, and gives its [id](Load::id). [`store`](Self::store) tells how far it is.
+    /// Begins a load of all of the store's keys, and gives its [id](LoadStatus::id). [`store_status`](Self::store_status) tells how far it is.
     pub async fn load_all(&self, region: &str, replace: bool) -> Result<String, Error> {
         self.field(Method::POST, &region_path(region, "/store/load"), json_body(&json!({ "replace": replace }))?, "id")
             .await

@@ -10,13 +10,12 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use tidegate_event::Tag;
 
-use crate::{Error, Format, NearCacheSettings, Policy};
+use crate::{Error, EvictionPolicy, NearCacheFormat, NearCacheSettings};
 
 /// How a near cache is doing.
 #[derive(Clone, Debug)]
@@ -66,7 +65,7 @@ impl Slot {
 enum News {
     Nothing,
     /// The stream's last line for the key, with the tag that it has left.
-    Change(Option<Tag>),
+    ConfigChange(Option<Tag>),
     /// This client has written the key, and the stream may be yet to tell of that.
     Spoiled,
 }
@@ -104,7 +103,11 @@ pub(crate) struct Ticket {
 
 impl NearCache {
     pub(super) fn new(settings: NearCacheSettings) -> Self {
-        let policy = if settings.policy == Policy::Lfu { EvictionPolicy::tiny_lfu() } else { EvictionPolicy::lru() };
+        let policy = if settings.policy == EvictionPolicy::Lfu {
+            moka::policy::EvictionPolicy::tiny_lfu()
+        } else {
+            moka::policy::EvictionPolicy::lru()
+        };
         let mut slots =
             Cache::builder().eviction_policy(policy).max_capacity(settings.max_bytes.unwrap_or(settings.max_entries));
         if settings.max_bytes.is_some() {
@@ -150,7 +153,7 @@ impl NearCache {
 
     /// For a line of the stream, with the tag that its change has left.
     pub(super) fn invalidate(&self, key: &str, tag: Option<Tag>) {
-        self.tell(&mut self.ledger.lock(), key, News::Change(tag));
+        self.tell(&mut self.ledger.lock(), key, News::ConfigChange(tag));
     }
 
     /// For a write of this client's.
@@ -194,7 +197,9 @@ impl NearCache {
         // Looking a key up counts as a use of it, and most changes are of keys that are not held.
         let is_held = self.slots.contains_key(key);
         // One that has just gone idle is not held, but a reader that has found it before can still revive it.
-        if !(is_held && self.slots.get(key).is_some_and(|slot| slot.tag.is_some() && news == News::Change(slot.tag))) {
+        if !(is_held
+            && self.slots.get(key).is_some_and(|slot| slot.tag.is_some() && news == News::ConfigChange(slot.tag)))
+        {
             self.slots.invalidate(key);
             ledger.invalidations += u64::from(is_held);
         }
@@ -215,13 +220,14 @@ impl Ticket {
     fn enter(&self, value: Bytes, tag: Option<Tag>, is_written: bool) -> Arc<Slot> {
         let (cache, mut ledger) = (&self.cache, self.cache.ledger.lock());
         let (era, object) =
-            (cache.era.load(Ordering::SeqCst), (cache.settings.format == Format::Object).then(OnceLock::new));
+            (cache.era.load(Ordering::SeqCst), (cache.settings.format == NearCacheFormat::Object).then(OnceLock::new));
         let news = ledger.waiting[&self.key].iter().find(|(number, _)| *number == self.number).map(|(_, news)| *news);
         let slot = Arc::new(Slot { value, tag, era, object });
         if is_written {
             cache.tell(&mut ledger, &self.key, News::Spoiled);
         }
-        if self.era == Some(era) && (news == Some(News::Nothing) || (tag.is_some() && news == Some(News::Change(tag))))
+        if self.era == Some(era)
+            && (news == Some(News::Nothing) || (tag.is_some() && news == Some(News::ConfigChange(tag))))
         {
             cache.slots.insert(self.key.clone(), slot.clone());
         }
@@ -289,12 +295,14 @@ mod tests {
 
     #[test]
     fn lru_keeps_the_latest_and_lfu_the_most_used_by_count_or_by_bytes() {
-        for (policy, max_bytes) in [(Policy::Lru, None), (Policy::Lru, Some(110)), (Policy::Lfu, None)] {
+        for (policy, max_bytes) in
+            [(EvictionPolicy::Lru, None), (EvictionPolicy::Lru, Some(110)), (EvictionPolicy::Lfu, None)]
+        {
             let cache = live(NearCacheSettings { policy, max_entries: 10, max_bytes, ..NearCacheSettings::default() });
             (0..10).for_each(|number| fill(&cache, &format!("h{number:02}")));
             (0..10).for_each(|_| assert!(cache.get("h00").is_some()));
             (0..30).for_each(|number| fill(&cache, &format!("c{number:02}")));
-            assert_eq!((cache.stats().entries, cache.get("h00").is_some()), (10, policy == Policy::Lfu));
+            assert_eq!((cache.stats().entries, cache.get("h00").is_some()), (10, policy == EvictionPolicy::Lfu));
         }
     }
 }

@@ -92,14 +92,8 @@ impl Dialect for Postgres {
         Box::pin(async move {
             let name = Vec::from_iter(schema.into_iter().chain([table]).map(quoted)).join(".");
             let rows = sqlx::query_as(DESCRIBE).bind(name).fetch_all(link).await.map_err(failure::<Self>)?;
-            let column = |(name, declared, bare, is_primary, is_generated)| Column {
-                name,
-                declared,
-                bare,
-                is_primary,
-                is_generated,
-            };
-            Ok(rows.into_iter().map(column).collect())
+
+            Ok(rows.into_iter().map(Column::new).collect())
         })
     }
 

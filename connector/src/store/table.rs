@@ -14,6 +14,13 @@ pub(super) struct Column {
     pub(super) is_generated: bool,
 }
 
+impl Column {
+    /// From a row that has the fields in their order.
+    pub(super) fn new((name, declared, bare, is_primary, is_generated): (String, String, String, bool, bool)) -> Self {
+        Self { name, declared, bare, is_primary, is_generated }
+    }
+}
+
 #[derive(Debug)]
 pub(super) struct Table {
     /// Quoted.

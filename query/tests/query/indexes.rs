@@ -52,7 +52,7 @@ fn filters_joins_and_first_rows_look_only_at_what_an_index_finds() {
             json!({ "n": n, "name": format!("N{n}"), "tags": [n, n + 1], "map": { "x": n }, "lines": [{ "sku": n }] }),
         )
     };
-    let site = ["n", "name.toLowerCase()", "tags[*]", "map[*]", "lines[*].sku"]
+    let site = ["n", "name.toLowerCase()", "tags[*]", "map[*]", "map.keySet()[*]", "lines[*].sku"]
         .iter()
         .fold(Site::default().with("r", (0..900).map(entry)), |site, expression| site.indexed("r", expression, None));
     let cases = [
@@ -61,6 +61,7 @@ fn filters_joins_and_first_rows_look_only_at_what_an_index_finds() {
         ("/r WHERE name.toLowerCase() LIKE 'n89%'", "index name.toLowerCase()", 11),
         ("/r WHERE 7 IN tags", "index tags[*]", 2),
         ("/r WHERE map['x'] IN SET(1, 2)", "index map[*]", 2),
+        ("/r WHERE map.containsKey('y')", "index map.keySet()[*]", 0),
         ("/r v, v.lines l WHERE l.sku < 4", "index lines[*].sku", 4),
         ("/r ORDER BY n DESC LIMIT 2", "read index n of /r in order", 6),
         ("/r a, /r b WHERE a.n = 7 AND b.n = a.map.x + 1", "for each row, search index n", 2),

@@ -4,7 +4,6 @@ use std::borrow::Cow;
 
 use tidegate_conflict::{create, overwrite};
 use tidegate_event::{Body, Dot, Ending, Entry, Extent, Group, Life, Op, Outcome, Presence, Sibling, codec, json};
-use tidegate_script::PendingWrite;
 
 use super::Author;
 use super::ruling::{Court, Known, Ruling, Weight};
@@ -50,7 +49,7 @@ impl Court<'_> {
         let Some(op) = self.event(old, after) else { return Ruling::Unchanged(Verdict::Done) };
         if let Some(writer) = self.terms.writer.as_ref().filter(|_| !self.is_vetted) {
             *self.code_runs += 1;
-            let mut pending = PendingWrite::new(self.context, write.key, op, old_value, value.as_deref());
+            let mut pending = tidegate_script::pending_write(self.context, write.key, op, old_value, value.as_deref());
             match writer.clone().and_then(|writer| tidegate_script::vet(&*writer, &mut pending)) {
                 Ok(()) => value = pending.value().map(|value| value.as_bytes().to_vec().into()),
                 Err(veto) => return refuse(Reason::Vetoed(veto)),
@@ -74,7 +73,7 @@ impl Court<'_> {
         let past = &self.terms.history.past;
         let new =
             if old.is_some() || past.evicted.is_empty() { overwrite(old, write, past) } else { create(write, past) };
-        codec::append(out, &new);
+        new.append_with(new.outcome, out);
         self.effect.authored = Some(dot.time);
         self.count(old.map(Weight::of), Some(Weight::of(&new)));
         Ruling::Changed {

@@ -61,7 +61,8 @@ impl Draft {
                 None => old.as_ref().and_then(Entry::value),
             };
             let Some(value) = value_after(write.action, old) else { return refuse(Reason::TooLarge) };
-            let mut next = PendingWrite::new(context, write.key, op_of(write.action, old), old, value.as_deref());
+            let mut next =
+                tidegate_script::pending_write(context, write.key, op_of(write.action, old), old, value.as_deref());
             if let Some(writer) = &terms.writer {
                 self.code_runs += 1;
                 if let Err(veto) = writer.clone().and_then(|writer| tidegate_script::vet(&*writer, &mut next)) {

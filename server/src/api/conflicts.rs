@@ -60,7 +60,10 @@ fn line(conflict: &Conflict) -> Line<'_> {
         key: &conflict.key,
         time: conflict.time.to_string(),
         candidates: (0..conflict.candidates.len()).map(candidate).collect(),
-        outcome: conflict.winner.map_or_else(|| write(&conflict.outcome), candidate),
+        outcome: conflict
+            .winner
+            .filter(|at| *at < conflict.candidates.len())
+            .map_or_else(|| write(&conflict.outcome), candidate),
         resolver: &conflict.resolver,
         failure: conflict.failure.as_deref(),
     }

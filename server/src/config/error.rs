@@ -71,7 +71,13 @@ fn reword(message: &str) -> String {
     let unknown = |kind: &str, rest: &str| {
         let (given, expected) = rest.rsplit_once("`, expected ")?;
         let valid = expected.split('`').skip(1).step_by(2);
-        Some(format!("unknown {kind} `{}`{} (expected {expected})", given.escape_debug(), nearest(given, valid)))
+        // `[region.a.b]` reads as the key `b` of region `a`.
+        let dotted = if expected.contains("`resolver`") { "; a region's name that has a dot needs quotes" } else { "" };
+        Some(format!(
+            "unknown {kind} `{}`{} (expected {expected}{dotted})",
+            given.escape_debug(),
+            nearest(given, valid)
+        ))
     };
     let key = message.strip_prefix("unknown field `").and_then(|rest| unknown("key", rest));
     let value = || message.strip_prefix("unknown variant `").and_then(|rest| unknown("value", rest));

@@ -14,7 +14,8 @@ use super::{Config, ConfigError, Fault, File, Origin};
 impl Config {
     /// Checks a file, and gives the text that `POST /v1/configuration` takes for it: with its variables replaced, and
     /// the scripts and schemas that it names in place. So the text holds its secrets.
-    pub fn portable(path: &Path) -> Result<String, ConfigError> {
+    pub fn portable(path: impl AsRef<Path>) -> Result<String, ConfigError> {
+        let path = path.as_ref();
         let text = super::read(path)?;
         let (config, table) = Self::expanded(&text, path)?;
         let mut root = Value::Table(

@@ -1,3 +1,5 @@
+use tidegate_queue::Regions;
+
 use super::*;
 
 const SITE: &str = "[site]\nname = \"a\"\n";
@@ -100,7 +102,7 @@ fn a_script_is_the_same_resolver_however_it_was_saved() {
     let summary = |bytes: Vec<u8>| {
         std::fs::write(folder.path().join("r.rhai"), bytes).unwrap();
         let text = format!("{SITE}[region.r]\nresolver = {{ script = 'r.rhai' }}");
-        Config::parse(&text, &folder.path().join("a.toml")).unwrap().to_string()
+        Config::parse(&text, folder.path().join("a.toml")).unwrap().to_string()
     };
     let (expected, saved) = (summary(clean.into()), format!("\u{feff}{}", clean.replace('\n', " \r\n\r\n")));
     assert_eq!(summary(saved.encode_utf16().flat_map(u16::to_le_bytes).collect()), expected);

@@ -7,7 +7,7 @@ use std::error::Error;
 use std::time::Duration;
 
 use futures_util::TryStreamExt;
-use tidegate_client::{Client, Lock, Queue, Transaction, Venue};
+use tidegate_client::{Client, FunctionTarget, Lock, Queue, Transaction};
 use tidegate_server::{
     Call, Config, Conflict, Event, Filter, Function, Listener, ListenerError, Member, PendingWrite, Resolution,
     Resolve, Subject, Substitute, Writer,
@@ -31,7 +31,7 @@ async fn a_registered_resolver_decides_conflicts() {
             "site = {{ name = '{name}', data-dir = '{name}' }}\napi.listen = '127.0.0.1:0'\n\
              receiver.listen = '127.0.0.1:0'\nregion.r.resolver.custom = 'sum'\n{rest}"
         );
-        let config = Config::parse(&text, &folder.path().join("tidegate.toml")).unwrap().with_resolver("sum", Sum);
+        let config = Config::parse(&text, folder.path().join("tidegate.toml")).unwrap().with_resolver("sum", Sum);
         let member = Member::start(config).await.unwrap();
         let client = Client::new(&format!("http://{}", member.api_address())).unwrap();
         (member, client)
@@ -84,7 +84,7 @@ async fn a_registered_listener_and_a_remote_site_get_what_a_registered_filter_an
         let text = format!(
             "site = {{ name = '{name}', data-dir = '{name}', shards = 1 }}\napi.listen = '127.0.0.1:0'\nreceiver.listen = '127.0.0.1:0'\nregion.r = {{}}\n{rest}"
         );
-        Config::parse(&text, &folder.path().join("tidegate.toml")).unwrap()
+        Config::parse(&text, folder.path().join("tidegate.toml")).unwrap()
     };
     let (b, lens) = (Member::start(config("b", "")).await.unwrap(), "filter = 'public', substitute = 'public'");
     let config = config(
@@ -141,16 +141,16 @@ async fn a_program_has_its_own_writer_and_function_and_uses_its_member_through_a
     let folder = tempfile::tempdir().unwrap();
     let text =
         "site.name = 'a'\napi.listen = '127.0.0.1:0'\nregion.r.writer.custom = 'ceiling'\nfunction.add.custom = 'add'";
-    let config = Config::parse(text, &folder.path().join("tidegate.toml")).unwrap().with_writer("ceiling", Ceiling);
+    let config = Config::parse(text, folder.path().join("tidegate.toml")).unwrap().with_writer("ceiling", Ceiling);
     assert!(Member::start(config.clone()).await.unwrap_err().to_string().contains("no function named"));
     let member = Member::start(config.with_function("add", Add)).await.unwrap();
     let (client, hour) = (member.client().unwrap(), Duration::from_secs(3600));
     let lease = client.lock(Lock::Key("r", "k"), hour, hour).await.unwrap();
     let holder = client.with_fence(lease.token);
-    holder.commit(Transaction::new().expect("r", "k", None).put_for("r", "k", &90, hour).unwrap()).await.unwrap();
+    holder.commit(Transaction::new().require("r", "k", None).put_for("r", "k", &90, hour).unwrap()).await.unwrap();
     assert!(client.version("r", "k").await.unwrap().unwrap().expires.is_some());
-    for venue in [Venue::Keys("r", &["k"]), Venue::Members(&[])] {
-        let line = holder.run("add", venue, &20).await.unwrap().try_next().await.unwrap().unwrap();
+    for venue in [FunctionTarget::Keys("r", &["k"]), FunctionTarget::Members(&[])] {
+        let line = holder.run_function("add", venue, &20).await.unwrap().try_next().await.unwrap().unwrap();
         assert_eq!(line.result.unwrap().get(), "\"a\"");
     }
     assert!(client.put("r", "k", &13).await.unwrap_err().to_string().contains("it panicked"));

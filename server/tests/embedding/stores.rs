@@ -32,7 +32,7 @@ impl Shelf {
     async fn start(&self, keys: &str) -> (tempfile::TempDir, Member, Client) {
         let (folder, store) = (tempfile::tempdir().unwrap(), format!("{{ {keys} custom = 'shelf', timeout = '1m' }}"));
         let text = format!("site = {{ name = 'a', shards = 1 }}\napi.listen = '127.0.0.1:0'\nregion.r.store = {store}");
-        let config = Config::parse(&text, &folder.path().join("tidegate.toml")).unwrap();
+        let config = Config::parse(&text, folder.path().join("tidegate.toml")).unwrap();
         let member = Member::start(config.with_store("shelf", self.clone())).await.unwrap();
         member.ready().await.unwrap();
         let client = member.client().unwrap();

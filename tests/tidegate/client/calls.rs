@@ -37,7 +37,7 @@ async fn a_key_goes_to_its_leader_and_calls_go_on_when_that_dies() {
         assert_eq!(client.get::<Value>("r", key).await.unwrap(), None);
         client.put("r", key, &1).await.unwrap();
     }
-    assert!(balanced.with_retries(Duration::ZERO).get::<Value>("r", "k").await.unwrap_err().is_passing());
+    assert!(balanced.with_retry_time(Duration::ZERO).get::<Value>("r", "k").await.unwrap_err().is_transient());
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -135,7 +135,7 @@ async fn puts_outlast_an_outage_and_those_that_are_given_up_in_it_are_not_made()
     port.bind(([127, 0, 0, 1], 0).into()).unwrap();
     let address = port.local_addr().unwrap().to_string();
 
-    let client = Client::new(&format!("http://{address}")).unwrap().with_retries(Duration::from_secs(60));
+    let client = Client::new(&format!("http://{address}")).unwrap().with_retry_time(Duration::from_secs(60));
     let put = |number: u32| {
         let (client, patience) =
             (client.clone(), Duration::from_millis(if number.is_multiple_of(2) { 60_000 } else { 300 }));

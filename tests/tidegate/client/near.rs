@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::TryStreamExt;
-use tidegate_client::{Batch, Client, Format, FunctionCode, NearCacheSettings, Transaction, Venue};
+use tidegate_client::{Batch, Client, FunctionCode, FunctionTarget, NearCacheFormat, NearCacheSettings, Transaction};
 
 use super::{client_of, requests, until};
 use crate::harness::{Database, Member};
@@ -37,7 +37,7 @@ async fn warm(client: &Client, key: &str) {
 async fn hits_ask_no_member_and_changes_clears_and_expiry_elsewhere_are_followed() {
     let a = Member::new("a", "").started();
     a.put("k", 1);
-    let client = cached(&a, |settings| settings.format = Format::Object).await;
+    let client = cached(&a, |settings| settings.format = NearCacheFormat::Object).await;
     let [first, second] = [client.get_shared::<u64>("r", "k").await, client.get_shared("r", "k").await]
         .map(|value| value.unwrap().unwrap());
     assert!(Arc::ptr_eq(&first, &second) && read(&client, "k").await == Some(1));
@@ -70,9 +70,16 @@ async fn a_client_reads_each_kind_of_its_own_writes_at_once_even_with_no_stream(
             1 => other.put("r", "k", &value).await,
             2 => other.patch("r", "k", &value).await,
             3 => other.update("r", "k", |_| value).await.map(drop),
-            4 => other.write("r", batch.put("k", &value).map(|()| batch).unwrap()).await.map(drop),
+            4 => other.write("r", batch.put("k", &value).unwrap().clone()).await.map(drop),
             5 => other.commit(transaction.put("r", "k", &value).unwrap()).await.map(drop),
-            6 => other.run("f", Venue::Keys("r", &["k"]), &value).await.unwrap().try_for_each(async |_| Ok(())).await,
+            6 => {
+                other
+                    .run_function("f", FunctionTarget::Keys("r", &["k"]), &value)
+                    .await
+                    .unwrap()
+                    .try_for_each(async |_| Ok(()))
+                    .await
+            }
             _ => other.clear("r").await,
         }
         .unwrap();

@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use serde_json::{Value, json};
-use tidegate_client::{Client, Op, Policy, Query, QueryCache, QueryCacheSettings};
+use tidegate_client::{Client, EvictionPolicy, Op, Query, QueryCache, QueryCacheSettings};
 
 use super::{client_of, until};
 use crate::harness::{Member, bulk, wait_for};
@@ -43,7 +43,7 @@ async fn local_queries_give_the_sites_answers_through_indexes_that_follow_change
         ("AND r.tags.contains(1) ORDER BY r.n", "index t"),
     ] {
         let query = Query::new(format!("SELECT r.n FROM /r r WHERE r.n >= 10 {rest}"));
-        assert_eq!(cache.query::<u64>(&query).unwrap(), client.rows::<u64>(&query).await.unwrap());
+        assert_eq!(cache.query::<u64>(&query).unwrap(), client.query_rows::<u64>(&query).await.unwrap());
         assert!(cache.explain(&query).unwrap().concat().contains(index), "{:?}", cache.explain(&query));
     }
     assert_eq!((cache.get("k20").await.unwrap(), cache.get::<Value>("k21").await.unwrap()), (Some(order(71)), None));
@@ -62,7 +62,7 @@ async fn a_view_of_keys_fetches_values_and_one_that_is_not_populated_or_evicts_s
     assert!(keys.get("k10").await.unwrap() == Some(order(10)) && keys.entries().is_err());
     let later = view(&client, |settings| settings.populate = false).await;
     let lru = view(&client, |settings| settings.max_entries = 3).await;
-    let lfu = view(&client, |settings| (settings.max_entries, settings.policy) = (3, Policy::Lfu)).await;
+    let lfu = view(&client, |settings| (settings.max_entries, settings.policy) = (3, EvictionPolicy::Lfu)).await;
     assert_eq!(
         [&keys, &later, &lru].map(|cache| (cache.len(), cache.status().is_complete)),
         [(3, true), (0, false), (3, true)]
