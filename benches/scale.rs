@@ -30,13 +30,17 @@ async fn main() -> Result<()> {
     }
     if is_wanted("distance") {
         let writes = batches(orders(400_000, KEYS))?;
-        let run = async |which: usize| replicate(&writes, 1, Duration::from_millis([0, 100][which])).await;
+        let run = async |which: usize| replicate("", &writes, 1, Duration::from_millis([0, 100][which])).await;
         println!("with 100 ms of round trip: {} of the rate without", compare_over(7, run).await?);
     }
     if is_wanted("keys") {
         let writes = [batches(orders(MILLION, KEYS))?, batches(orders(MILLION, MILLION))?];
-        let run = async |which: usize| replicate(&writes[which], 3, Duration::ZERO).await;
-        println!("over 1M keys: {} of the rate over 100,000", compare_over(1, run).await?);
+        for memory in ["512MiB", "2GiB"] {
+            let keys = format!("site.memory = '{memory}'");
+            // So many writes have every shard take at least three checkpoints.
+            let run = async |which: usize| replicate(&keys, &writes[which], 4, Duration::ZERO).await;
+            println!("over 1M keys in {memory}: {} of the rate over 100,000", compare_over(3, run).await?);
+        }
     }
     if is_wanted("backlog") {
         let writes = batches(orders(MILLION, KEYS))?;
@@ -54,8 +58,8 @@ async fn main() -> Result<()> {
 }
 
 /// Timed from a link that is up until the second site holds all.
-async fn replicate(writes: &[Batch], times: usize, round_trip: Duration) -> Result<Duration> {
-    let pair = Pair::start("", round_trip).await?;
+async fn replicate(site_keys: &str, writes: &[Batch], times: usize, round_trip: Duration) -> Result<Duration> {
+    let pair = Pair::start_with(site_keys, "", round_trip).await?;
     pair.near.write(&writes[..1]).await?;
     pair.drained().await?;
     let began = Instant::now();

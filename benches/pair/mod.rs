@@ -26,9 +26,21 @@ pub(crate) struct Pair {
 
 impl Pair {
     pub(crate) async fn start(sender_keys: &str, round_trip: Duration) -> Result<Self> {
-        let (far, relay, carried) =
-            (Site::start("b", "")?, TcpListener::bind("127.0.0.1:0").await?, Arc::<AtomicU64>::default());
-        let near = Site::start("a", &format!("[sender.b]\naddresses = ['{}']\n{sender_keys}", relay.local_addr()?))?;
+        Self::start_with("", sender_keys, round_trip).await
+    }
+
+    /// Both sites get the `site_keys`.
+    pub(crate) async fn start_with(site_keys: &str, sender_keys: &str, round_trip: Duration) -> Result<Self> {
+        let (far, relay, carried) = (
+            Site::start_with("b", site_keys, "")?,
+            TcpListener::bind("127.0.0.1:0").await?,
+            Arc::<AtomicU64>::default(),
+        );
+        let near = Site::start_with(
+            "a",
+            site_keys,
+            &format!("[sender.b]\naddresses = ['{}']\n{sender_keys}", relay.local_addr()?),
+        )?;
         let (target, count) = (far.receiver.clone(), carried.clone());
         tokio::spawn(async move {
             while let (Ok((near, _)), Ok(far)) = (relay.accept().await, TcpStream::connect(&target).await) {

@@ -11,6 +11,7 @@ const NAMED_EVICTIONS: usize = 8;
 ///
 /// If `past` turns one of their writes away, the result names it as replaced even though no sibling changes. Passing
 /// that on removes the write from the site that still holds it.
+#[inline]
 pub fn merge<'a>(ours: Option<&Entry<'a>>, theirs: &Entry<'a>, past: &Past) -> Option<Entry<'a>> {
     let held = ours.map_or(&[][..], |ours| &ours.siblings);
     let is_named = |dot: Dot<'_>| ours.is_some_and(|ours| ours.covers(dot));
@@ -18,7 +19,8 @@ pub fn merge<'a>(ours: Option<&Entry<'a>>, theirs: &Entry<'a>, past: &Past) -> O
     let stays = |write: &&Sibling<'_>| {
         (theirs.holds(write.dot) || !theirs.covers(write.dot)) && !past.cleared.covers(write.dot)
     };
-    let mut siblings: Siblings<'a> = theirs.siblings.iter().filter(|write| is_new(write.dot)).copied().collect();
+    let mut siblings = Siblings::new();
+    theirs.siblings.iter().filter(|write| is_new(write.dot)).for_each(|write| siblings.push(*write));
     let was_evicted = |write: &&Sibling<'_>| past.was_evicted(write.dot) && !is_named(write.dot);
     let fuller = |write: &Sibling<'a>| {
         *theirs.sibling(write.dot).filter(|theirs| theirs.extent.rank() > write.extent.rank()).unwrap_or(write)

@@ -130,7 +130,7 @@ pub enum EntryError {
 
 impl<'a> Entry<'a> {
     /// The entry of siblings that have seen the writes in `seen`. The latest is visible until a resolver says more.
-    #[inline]
+    #[inline(always)]
     pub fn new(mut siblings: Siblings<'a>, seen: impl IntoIterator<Item = Dot<'a>>) -> Self {
         if siblings.len() > 1 {
             siblings.sort_unstable_by_key(|write| write.dot);

@@ -8,7 +8,7 @@ mod ruling;
 mod stored;
 mod transaction;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -105,18 +105,20 @@ impl Draft {
         self.open_group = None;
         while let Some(run) = request.runs.front_mut() {
             let terms = terms(&run.context.source.region);
-            let (mut rest, mut ahead, first) = (&run.body[..], VecDeque::new(), request.decided);
+            let (mut rest, mut ahead, first) = (&run.body[..], Vec::new(), request.decided);
             let mut clerk = Clerk::new(self, store, author, &terms, &run.context);
             clerk.reserve(run.count as usize);
             for decided in 0..run.count {
                 request.decided = first + decided as usize;
-                if ahead.is_empty() {
+                let place = decided as usize % FETCHED_AT_ONCE;
+                if place == 0 {
+                    ahead.clear();
                     for _ in 0..FETCHED_AT_ONCE.min((run.count - decided) as usize) {
-                        ahead.push_back((run.body.len() - rest.len(), codec::take::<Write<'_>>(&mut rest)?));
+                        ahead.push((run.body.len() - rest.len(), codec::take::<Write<'_>>(&mut rest)?));
                     }
                     clerk.fetch(ahead.iter().map(|(_, write)| write.key));
                 }
-                let (bytes, write) = ahead.pop_front().expect("it has just been filled");
+                let (bytes, ref write) = ahead[place];
                 if clerk.is_full(in_group) || request.decided == request.pause_at {
                     drop((clerk, ahead));
                     run.advance(decided, bytes);
@@ -124,8 +126,8 @@ impl Draft {
                 }
 
                 (in_group, left) = (write.group.continues(), left - 1);
-                verdict = match terms.admit(&run.context, &write, &request.fences, author.wall) {
-                    Ok(()) => clerk.decide(&write, left == 0)?,
+                verdict = match terms.admit(&run.context, write, &request.fences, author.wall) {
+                    Ok(()) => clerk.decide(write, left == 0)?,
                     Err(reason) => reason.at(write.key, 0),
                 };
                 if let Verdict::Refused(refusal) = &mut verdict {

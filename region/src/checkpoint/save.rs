@@ -60,14 +60,16 @@ impl Saving {
     }
 
     /// `indexes` must be all that the checkpoint is to have.
-    pub(crate) fn write(&self, table: &Table, mut rows: Vec<Row>, indexes: &[Filing]) -> Result<(), Fault> {
-        rows.sort_unstable_by(|a, b| a.key().cmp(b.key()));
+    pub(crate) fn write(&self, table: &Table, rows: Vec<Row>, indexes: &[Filing]) -> Result<(), Fault> {
+        // Comparing the rows themselves would miss the processor's cache at every step.
+        let mut rows = Vec::from_iter(rows.into_iter().map(|row| (start_of(row.key()), row)));
+        rows.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| a.1.key().cmp(b.1.key())));
         let mut stored = self.transaction.open_table(rows_of(&table.to_string()))?;
         let (mut sealed, mut reindexing, mut shifts) = (Vec::new(), Reindexing::default(), Vec::new());
         let filings =
             indexes.iter().filter(|filing| matches!(table, Table::Entries(region) if *region == filing.region));
         let mut posted: Vec<_> = filings.map(|filing| (filing, Vec::new())).collect();
-        for row in &rows {
+        for (_, row) in &rows {
             let (key, new) = (row.key(), Some(row.contents()).filter(|_| !row.is_removed()));
             let old = match new {
                 None => stored.remove(key)?,
@@ -161,4 +163,9 @@ impl<'a> Reindexing<'a> {
         }
         Ok(())
     }
+}
+
+/// A number that orders keys as their first 16 bytes do.
+fn start_of(key: &[u8]) -> u128 {
+    u128::from_be_bytes(std::array::from_fn(|at| key.get(at).copied().unwrap_or(0)))
 }

@@ -57,15 +57,29 @@ impl Court<'_> {
         old: Option<&'a [u8]>,
         out: &mut Vec<u8>,
     ) -> Result<Ruling<'a>, StoreError> {
-        let old = old.map(Entry::decode).transpose()?;
-        let (old, value) = (old.as_ref(), old.as_ref().and_then(Entry::value));
+        // An entry is some 250 bytes, and combinators would move it about.
+        let decoded;
+        let old = match old {
+            Some(encoded) => {
+                decoded = Entry::decode(encoded)?;
+                Some(&decoded)
+            }
+            None => None,
+        };
         if let Some(condition) = &write.condition
-            && !condition.holds(value.and(old).map(Entry::tag))
+            && !condition.holds(old.filter(|old| old.value().is_some()).map(Entry::tag))
         {
             return Ok(Ruling::Unchanged(Verdict::ConditionFailed));
         }
-        let (past, beneath) = (&self.terms.history.past, old.filter(|old| old.load().is_some()).map(Entry::unloaded));
-        let written = beneath.as_ref().or(old);
+        let past = &self.terms.history.past;
+        let beneath;
+        let written = match old {
+            Some(old) if old.load().is_some() => {
+                beneath = old.unloaded();
+                Some(&beneath)
+            }
+            old => old,
+        };
         Ok(match write.action {
             Action::Load(body, _) => self.load(body.value(), old, out),
             Action::Put(_) | Action::Patch(_) | Action::Destroy | Action::Invalidate => self.write(write, old, out),
@@ -77,7 +91,7 @@ impl Court<'_> {
             Action::Merge { entry, .. } if write.key == CLEAR_KEY => self.clear(&Entry::decode(entry)?, out),
             Action::Merge { entry, .. } => {
                 let theirs = Entry::decode(entry)?;
-                self.take(write.key, old, &theirs, tidegate_conflict::merge(written, &theirs, past), out)?
+                self.take(write.key, old, &theirs, tidegate_conflict::merge(written, &theirs, past).as_ref(), out)?
             }
             Action::Amend { delta, .. } => self.amend(write.key, old, &Delta::decode(delta)?, out)?,
             Action::Recast(entry) => {
@@ -87,7 +101,7 @@ impl Court<'_> {
                     !write.is_whole() && old.and_then(|old| old.sibling(write.dot)).is_some_and(Sibling::is_whole)
                 });
                 lessened.for_each(|write| self.effect.recast.raise(write.dot));
-                self.take(write.key, old, &theirs, new, out)?
+                self.take(write.key, old, &theirs, new.as_ref(), out)?
             }
             Action::Release(entry) => {
                 let named = Entry::decode(entry)?.fingerprint();
@@ -137,7 +151,7 @@ impl Court<'_> {
         let (mut theirs, ours) = (delta.entry.reborrow(), old.map(Entry::reborrow));
         theirs.siblings[0].body = value.as_deref().map_or(write.body, Body::Value);
         let joined = tidegate_conflict::merge(ours.as_ref().map(Entry::unloaded).as_ref(), &theirs, past);
-        Ok(match self.take(key, ours.as_ref(), &theirs, joined, out)? {
+        Ok(match self.take(key, ours.as_ref(), &theirs, joined.as_ref(), out)? {
             Ruling::Unchanged(verdict) => Ruling::Unchanged(verdict),
             Ruling::Dropped => Ruling::Dropped,
             Ruling::Changed { op, author, known, is_spent, .. } => {
@@ -153,7 +167,7 @@ impl Court<'_> {
         key: &str,
         old: Option<&Entry<'a>>,
         theirs: &Entry<'a>,
-        joined: Option<Entry<'a>>,
+        joined: Option<&Entry<'a>>,
         out: &mut Vec<u8>,
     ) -> Result<Ruling<'a>, StoreError> {
         let past = &self.terms.history.past;
@@ -163,7 +177,7 @@ impl Court<'_> {
         // The sweep after a clear has yet to reach this entry, and consumers are told of the clear as a whole.
         let is_cleared = |old: &&Entry<'_>| old.value().is_some() && old.is_cleared_by(&past.cleared);
         if let Some(old) = old.filter(|_| new.siblings.is_empty()).filter(is_cleared)
-            && past.can_drop(&new)
+            && past.can_drop(new)
         {
             return Ok(self.drop_entry(old));
         }
@@ -174,7 +188,7 @@ impl Court<'_> {
             [Sibling { dot, .. }] if is_theirs && dot.site == self.context.source.origin.as_str() => Some(dot.epoch),
             _ => None,
         };
-        self.conclude(key, old, &new, Known::Elsewhere { at_via: is_theirs, at_origin }, out)
+        self.conclude(key, old, new, Known::Elsewhere { at_via: is_theirs, at_origin }, out)
     }
 
     /// Brings an entry into line with the marks and the resolver.
@@ -206,7 +220,8 @@ impl Court<'_> {
         let past = &self.terms.history.past;
         let arrival = new.siblings.iter().rposition(|write| !old.is_some_and(|old| old.holds(write.dot)));
         // A review resolves even a settled tombstone again: it may never be dropped, and other sites may show a value.
-        let inert = old.filter(|old| known != Known::Nowhere && old.siblings == new.siblings && past.is_inert(old));
+        let is_same = |old: &Entry<'_>| arrival.is_none() && old.siblings[..] == new.siblings[..];
+        let inert = old.filter(|old| known != Known::Nowhere && is_same(old) && past.is_inert(old));
         // Only last-write-wins can do without the values that were evicted. Under any other rule, the key is a miss.
         let evicted = new
             .evicted()
@@ -224,7 +239,7 @@ impl Court<'_> {
             Some(Resolution::Value(value)) => Outcome::Made(Body::Value(value.as_bytes())),
             Some(_) => Outcome::Made(Body::Destroyed),
         };
-        if old.is_some_and(|old| old == new && old.outcome == outcome) {
+        if old.is_some_and(|old| arrival.is_none() && old == new && old.outcome == outcome) {
             return Ok(Ruling::Unchanged(Verdict::Done));
         }
         new.append_with(outcome, out);
