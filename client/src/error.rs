@@ -58,7 +58,9 @@ impl Error {
     pub(crate) fn connection(url: &str, error: &(dyn std::error::Error + 'static)) -> Self {
         let cause = std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error);
         let hint = match cause.to_string() {
-            text if text.contains("UnknownIssuer") => "; give the certificate of its authority, as `ca`",
+            text if text.contains("UnknownIssuer") => {
+                "; give the certificate of its authority, with `--ca` or `with_ca`"
+            }
             text if text.contains("invalid HTTP version") => "; if the port has TLS, try https",
             text if text.contains("InvalidContentType") => "; if the port has no TLS, try http",
             _ => "",

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::harness::{Member, Site, bulk, fold, ops, wait_for};
 
@@ -205,7 +205,7 @@ fn a_copy_behind_a_thin_link_gets_a_record_that_takes_longer_than_a_ping_may() {
     let (leader, value) = (site.leader(0), "x".repeat(2_000_000));
     let follower = &site[(leader + 1) % 3];
     follower.front.throttle(Some(500_000));
-    site[leader].put("long", value.as_str());
+    site[leader].put("long", json!(value));
     wait_for("it arrives", || follower.entry("GET", "long?local=true", &[], "").body.len() > value.len());
 }
 

@@ -18,7 +18,7 @@ const STALL_LIMIT: Duration = Duration::from_secs(60);
 /// Why an answer cannot go on as it was.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Interruption {
-    #[error("the reader has gone")]
+    #[error("its reader has gone")]
     Closed,
     #[error("a snapshot was lost, because its reader was too slow or its member has gone")]
     SnapshotLost,

@@ -80,7 +80,8 @@ fn nothing_is_lost_to_eviction_expiry_or_an_outage_longer_than_the_backlog(datab
     assert!(a.log().contains("store:r is catching-up"));
     let (bulk, others): (BTreeMap<_, _>, _) = rows(database).into_iter().partition(|(key, _)| key.starts_with('k'));
     assert_eq!((bulk.len(), json!(others)), (500, json!({ "brief": 3, "changed": 2, "ended": 1, "still": 1 })));
-    wait_for("it is evicted down to its limit", || a.region()["entries"] == 5);
+    // `brief` may outlast the eviction, and expire only then.
+    wait_for("it is evicted down to its limit", || matches!(a.region()["entries"].as_u64(), Some(4 | 5)));
     assert!(bulk.iter().take(20).all(|(key, value)| a.get(key) == Some(value.to_string())));
 }
 
