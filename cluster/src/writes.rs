@@ -9,6 +9,9 @@ use tidegate_region::{Action, Write};
 use crate::state::{Kind, Purpose, Routed};
 use crate::{Catalog, RegionKind, ShardError, ShardId};
 
+/// No more room than this is made ahead of a shard's writes.
+const EXPECTED_BYTES: usize = 1 << 20;
+
 /// Writes for [`Cluster::write`](crate::Cluster::write). Those to one key keep their order.
 #[derive(Debug, Default)]
 pub struct Writes {
@@ -23,8 +26,8 @@ pub struct Writes {
     kind: Kind,
     count: usize,
     bytes: usize,
-    /// How many bytes there will probably be for each shard that has any.
-    expected: usize,
+    /// How many bytes there will probably be for each shard.
+    expected: BTreeMap<ShardId, usize>,
 }
 
 impl Writes {
@@ -38,8 +41,9 @@ impl Writes {
 
     /// Makes room for about so many bytes of writes to the region that has been entered.
     pub fn expect(&mut self, bytes: usize) {
-        let shards = self.destination.as_ref().map_or(1, |(_, kind, catalog)| catalog.shards_of(*kind).count());
-        self.expected = bytes / shards.max(1);
+        let Some((_, kind, catalog)) = &self.destination else { return };
+        let share = bytes / catalog.shards_of(*kind).count().max(1);
+        self.expected = catalog.shards_of(*kind).map(|shard| (shard, share)).collect();
     }
 
     /// A clear goes to every shard of its region.
@@ -47,8 +51,9 @@ impl Writes {
     pub fn push(&mut self, write: &Write<'_>) {
         let (context, kind, catalog) = self.destination.as_ref().expect("a region is entered before any write");
         let mut push = |shard| {
+            let expected = || self.expected.get(&shard).map_or(0, |bytes| EXPECTED_BYTES.min(*bytes));
             let (runs, entered) =
-                self.shards.entry(shard).or_insert_with(|| (RunsBuilder::expecting(self.expected), false));
+                self.shards.entry(shard).or_insert_with(|| (RunsBuilder::expecting(expected()), false));
             if !std::mem::replace(entered, true) {
                 runs.enter(context);
                 self.catalog_version.get_or_insert(catalog.version);
@@ -91,7 +96,7 @@ impl Writes {
     /// Takes the writes gathered so far. The context stays, and as many again are expected.
     #[must_use]
     pub fn take(&mut self) -> Self {
-        let expected = self.bytes / self.shards.len().max(1);
+        let expected = self.shards.iter().map(|(shard, (runs, _))| (*shard, runs.bytes().len())).collect();
         let next =
             Self { destination: self.destination.clone(), fences: self.fences.clone(), expected, ..Self::default() };
         std::mem::replace(self, next)

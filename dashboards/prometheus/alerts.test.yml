@@ -174,15 +174,16 @@ tests:
   - interval: 1m
     input_series:
       - series: 'tidegate_source_lost_offsets{site="london", queue="incoming"}'
-        values: 5+0x70 0 5+0x70 _x90 9+0x20
+        values: 5+0x141 _x90 9+0x80 0+0x10 2+0x20
     alert_rule_test:
       - {alertname: TidegateSourceGap, eval_time: 65m}
-      - {alertname: TidegateSourceGap, eval_time: 131m}
+      - {alertname: TidegateSourceGap, eval_time: 320m}
       - alertname: TidegateSourceGap
         eval_time: 240m
-        exp_alerts:
+        exp_alerts: &gap
           - exp_labels: {severity: critical, site: london, queue: incoming}
             exp_annotations: {summary: 'Records were removed before the source incoming of london read them'}
+      - {alertname: TidegateSourceGap, eval_time: 335m, exp_alerts: *gap}
   - interval: 1m
     input_series:
       - series: 'tidegate_certificate_expiry_timestamp_seconds{site="london", instance="a:7070"}'

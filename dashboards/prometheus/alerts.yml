@@ -21,9 +21,11 @@ groups:
         annotations:
           summary: 'The source {{ $labels.queue }} of {{ $labels.site }} cannot read'
       - alert: TidegateSourceGap
-        # Beside the most that was seen until an hour ago, so that neither an outage nor an election hides or repeats it.
+        # It has risen within the hour, or is above all that was seen before that, as after an outage of the site.
         expr: |
-          max by (site, queue) (tidegate_source_lost_offsets) > (
+          max by (site, queue) (tidegate_source_lost_offsets)
+            > min by (site, queue) (min_over_time(tidegate_source_lost_offsets[1h]))
+          or max by (site, queue) (tidegate_source_lost_offsets) > (
             max by (site, queue) (max_over_time(tidegate_source_lost_offsets[1d] offset 1h))
             or 0 * max by (site, queue) (tidegate_source_lost_offsets)
           )

@@ -1,8 +1,8 @@
 //! Takes the place of the crate `base2histogram`, with just what the pinned openraft calls.
 //!
 //! That crate's first histogram builds tables for every precision, 20 MiB in all, which is a third of an idle member.
-//! openraft always keeps histograms of its batch sizes, and Tidegate never reads them. Remove this crate once
-//! either of the two has changed.
+//! openraft always keeps histograms of its batch sizes, and Tidegate never reads them. Remove this crate once either of
+//! those has changed. Cargo applies a patch only in its own workspace, so a program that embeds Tidegate has the tables.
 
 use std::fmt;
 use std::marker::PhantomData;

@@ -119,7 +119,7 @@ impl Config {
     /// }
     ///
     /// let text = "site.name = 'london'\nregion.notes.resolver.custom = 'longest'";
-    /// let config = Config::parse(text, "london.toml".as_ref())?.with_resolver("longest", Longest);
+    /// let config = Config::parse(text, "london.toml")?.with_resolver("longest", Longest);
     /// # Ok::<_, Box<dyn Error>>(())
     /// ```
     #[must_use]
@@ -179,7 +179,7 @@ impl Config {
     /// }
     ///
     /// let text = "site.name = 'london'\nfunction.increment.custom = 'increment'";
-    /// let config = Config::parse(text, "london.toml".as_ref())?.with_function("increment", Increment);
+    /// let config = Config::parse(text, "london.toml")?.with_function("increment", Increment);
     /// # Ok::<_, Box<dyn Error>>(())
     /// ```
     #[must_use]

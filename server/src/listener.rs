@@ -28,7 +28,7 @@ use tidegate_connector::{Failure, Sink};
 /// }
 ///
 /// let text = "site.name = 'london'\nregion.orders = {}\nlistener.audit.custom = 'printer'";
-/// let config = Config::parse(text, "london.toml".as_ref())?.with_listener("printer", Printer);
+/// let config = Config::parse(text, "london.toml")?.with_listener("printer", Printer);
 /// # Ok::<_, Box<dyn std::error::Error>>(())
 /// ```
 pub trait Listener: Send + Sync + 'static {

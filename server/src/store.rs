@@ -33,7 +33,7 @@ use tokio::sync::mpsc;
 /// }
 ///
 /// let text = "site.name = 'london'\nregion.squares.store = { custom = 'squares', read-only = true }";
-/// let config = Config::parse(text, "london.toml".as_ref())?.with_loader("squares", Squares);
+/// let config = Config::parse(text, "london.toml")?.with_loader("squares", Squares);
 /// # Ok::<_, Box<dyn std::error::Error>>(())
 /// ```
 pub trait Loader: Send + Sync + 'static {

@@ -65,7 +65,7 @@ impl Slot {
 enum News {
     Nothing,
     /// The stream's last line for the key, with the tag that it has left.
-    ConfigChange(Option<Tag>),
+    Change(Option<Tag>),
     /// This client has written the key, and the stream may be yet to tell of that.
     Spoiled,
 }
@@ -153,7 +153,7 @@ impl NearCache {
 
     /// For a line of the stream, with the tag that its change has left.
     pub(super) fn invalidate(&self, key: &str, tag: Option<Tag>) {
-        self.tell(&mut self.ledger.lock(), key, News::ConfigChange(tag));
+        self.tell(&mut self.ledger.lock(), key, News::Change(tag));
     }
 
     /// For a write of this client's.
@@ -197,9 +197,7 @@ impl NearCache {
         // Looking a key up counts as a use of it, and most changes are of keys that are not held.
         let is_held = self.slots.contains_key(key);
         // One that has just gone idle is not held, but a reader that has found it before can still revive it.
-        if !(is_held
-            && self.slots.get(key).is_some_and(|slot| slot.tag.is_some() && news == News::ConfigChange(slot.tag)))
-        {
+        if !(is_held && self.slots.get(key).is_some_and(|slot| slot.tag.is_some() && news == News::Change(slot.tag))) {
             self.slots.invalidate(key);
             ledger.invalidations += u64::from(is_held);
         }
@@ -226,8 +224,7 @@ impl Ticket {
         if is_written {
             cache.tell(&mut ledger, &self.key, News::Spoiled);
         }
-        if self.era == Some(era)
-            && (news == Some(News::Nothing) || (tag.is_some() && news == Some(News::ConfigChange(tag))))
+        if self.era == Some(era) && (news == Some(News::Nothing) || (tag.is_some() && news == Some(News::Change(tag))))
         {
             cache.slots.insert(self.key.clone(), slot.clone());
         }

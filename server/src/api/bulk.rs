@@ -44,13 +44,11 @@ pub(super) async fn write(
     if [header::IF_MATCH, header::IF_NONE_MATCH].iter().any(|name| headers.contains_key(name)) {
         return Err(Problem::malformed("a bulk write takes no If-Match or If-None-Match").after_writing(0));
     }
-    let mut writes = target.writes(&headers)?;
-    let expected = body.length().min(PIECE_BYTES as u64) as usize;
-    writes.expect(expected);
+    let writes = target.writes(&headers)?;
     let mut reader = Reader {
         body,
         decoder: TextDecoder::default(),
-        text: Buffer::with_capacity(expected + 1),
+        text: Buffer::default(),
         line: 1,
         ttl: ttl.map(|ttl| ttl.0),
         writes,
@@ -124,7 +122,14 @@ impl Reader {
     }
 
     fn take_lines(&mut self, chunk: Option<&[u8]>) -> Result<(), Problem> {
-        let searched = self.text.len();
+        // Room is made by what has come, and not by the length that is declared, since only that is charged for.
+        let (searched, length) = (self.text.len(), chunk.map_or(0, <[u8]>::len));
+        if self.text.capacity() <= searched + length {
+            self.text.refit(2 * searched + length + 1);
+        }
+        if self.writes.count() == 0 {
+            self.writes.expect(length);
+        }
         let decoded = self.decoder.decode(chunk.unwrap_or_default(), chunk.is_none(), &mut self.text);
         if chunk.is_none() && decoded.is_ok() {
             self.text.push(b'\n');

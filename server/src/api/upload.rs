@@ -102,11 +102,6 @@ impl Upload {
         Ok(Some(chunk))
     }
 
-    /// How many bytes are known to be still to come.
-    pub(super) fn length(&self) -> u64 {
-        self.body.size_hint().lower()
-    }
-
     /// A route's arguments. An empty body stands for `{}`.
     pub(super) async fn arguments<T: DeserializeOwned>(&mut self) -> Result<T, Problem> {
         parse(&if self.body.size_hint().exact() == Some(0) { b"{}".into() } else { self.value().await? })

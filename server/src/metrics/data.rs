@@ -98,7 +98,9 @@ impl Page {
             }),
         ];
         self.add_each(readings, names, driven.iter().map(|(figures, queue)| (labels(queue), figures)))?;
-        let sources = driven.iter().filter(|(_, queue)| queue.kind() == QueueKind::Source);
+        // Any other member would give a zero, which the alert would take for a new beginning.
+        let leads_catalog = shards.led_board().is_some();
+        let sources = driven.iter().filter(|(_, queue)| leads_catalog && queue.kind() == QueueKind::Source);
         self.add(
             ("source_lost_offsets", "Offsets that the brokers removed before they were read."),
             names,

@@ -141,7 +141,7 @@ impl Producer {
                     return true;
                 }
                 Err((KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull), again))
-                    if !self.stop.is_cancelled() =>
+                    if !self.stop.is_cancelled() && self.lasting_error().is_none() =>
                 {
                     record = again;
                     std::thread::sleep(TICK / 10);

@@ -64,7 +64,8 @@ pub(super) fn reckon(
         next.done = sighting.ends.iter().map(|(partition, ends)| (*partition, ends.start)).collect();
     } else if let Some(cause) = refusal.filter(|_| next.lost == stored.lost) {
         let gap = "a partition may have been cut and have grown again, and what took the place of the cut records is not read";
-        report(0, next.done.values().sum(), format!("{cause}; {gap}"));
+        // The brokers do not say which partition it is.
+        report(-1, next.done.values().sum(), format!("{cause}; {gap}"));
     }
     (next, gaps)
 }
