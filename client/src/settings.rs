@@ -33,11 +33,11 @@ pub enum NearCacheFormat {
     /// As JSON, which each hit decodes.
     #[default]
     Bytes,
-    /// Also as the object that [`Client::get_shared`] has first made of it.
+    /// Also as the object that [`Client::get_shared`](crate::Client::get_shared) has first made of it.
     Object,
 }
 
-/// For [`Client::with_near_cache`].
+/// For [`Client::with_near_cache`](crate::Client::with_near_cache).
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 #[non_exhaustive]
