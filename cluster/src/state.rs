@@ -69,6 +69,8 @@ pub(crate) struct State {
     pub(crate) turn_reports: Mutex<BTreeMap<String, (u64, Report)>>,
     /// While this copy leads the catalog, what the sources' drivers have said, and in which term.
     source_reports: Mutex<BTreeMap<QueueName, (Epoch, SourceReport)>>,
+    /// That of the latest draft.
+    swelling: Mutex<f32>,
     /// While this copy leads the catalog, until when each sender's bandwidth is spoken for.
     spent: Mutex<BTreeMap<String, Instant>>,
     /// While this copy leads the catalog, who waits for which lock.
@@ -99,6 +101,7 @@ impl State {
             turn_reports,
             source_reports,
             spent,
+            swelling: Mutex::new(1.0),
             lock_line: Mutex::default(),
             latches: Latches::default(),
             loads: Mutex::default(),

@@ -12,6 +12,8 @@ use bytes::Bytes;
 /// The allocator does well with smaller ones, and larger ones are rare.
 const REUSED_BYTES: RangeInclusive<usize> = 32 << 10..=3 << 20;
 const SPARE_BYTES: usize = 16 << 20;
+/// Less than this is not worth a copy.
+const SLACK_BYTES: usize = 64;
 
 static SPARE: Mutex<Spare> = Mutex::new(Spare { buffers: VecDeque::new(), bytes: 0 });
 
@@ -66,7 +68,7 @@ impl Buffer {
     }
 
     /// Moves the contents to a buffer with about this much room in all.
-    pub fn refit(&mut self, bytes: usize) {
+    pub(crate) fn refit(&mut self, bytes: usize) {
         let mut other = Self::with_capacity(bytes);
         other.extend_from_slice(self);
         *self = other;
@@ -106,7 +108,7 @@ impl Drop for Buffer {
 impl From<Buffer> for Bytes {
     fn from(mut buffer: Buffer) -> Self {
         // Whoever holds the result is charged for its length, so it must not hide a much larger buffer.
-        if buffer.capacity() > 2 * buffer.len() {
+        if buffer.capacity() > 2 * buffer.len() + SLACK_BYTES {
             buffer.refit(buffer.len());
         }
         if REUSED_BYTES.contains(&buffer.capacity()) {

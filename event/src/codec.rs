@@ -61,18 +61,74 @@ pub fn decode<'a, T: Deserialize<'a>>(mut bytes: &'a [u8]) -> Result<T, Malforme
     if bytes.is_empty() { Ok(value) } else { Err(malformed("bytes left over")) }
 }
 
-/// The encoded slice at the front of `bytes`, and what follows it. None unless it is shorter than 16 KiB.
-#[inline]
-pub(crate) fn split_bytes(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
-    match bytes {
-        [length @ ..0x80, rest @ ..] => rest.split_at_checked((*length).into()),
-        [low, high @ ..0x80, rest @ ..] => rest.split_at_checked(usize::from(low & 0x7f) | usize::from(*high) << 7),
-        _ => None,
-    }
+/// What a run holds. Every write is coded as several of these on its way, so they are coded by hand: derived code
+/// spends most of its time on moving the parts about.
+pub trait Item<'a>: Sized {
+    /// Decodes one from the front of `bytes`, and moves `bytes` past it.
+    fn take(bytes: &mut &'a [u8]) -> Result<Self, Malformed>;
+
+    fn append(&self, out: &mut Vec<u8>);
+
+    /// How long its encoding is, give or take a few bytes.
+    fn bytes(&self) -> usize;
+}
+
+/// As [`take`], of a number.
+#[inline(always)]
+pub fn take_number(bytes: &mut &[u8]) -> Result<u32, Malformed> {
+    let (number, rest) = match **bytes {
+        [only @ ..0x80, ref rest @ ..] => (only.into(), rest),
+        [low, high @ ..0x80, ref rest @ ..] => (u32::from(low & 0x7f) | u32::from(high) << 7, rest),
+        _ => take_long_number(bytes)?,
+    };
+    *bytes = rest;
+    Ok(number)
 }
 
 #[cold]
-fn malformed(cause: impl ToString) -> Malformed {
+fn take_long_number(mut bytes: &[u8]) -> Result<(u32, &[u8]), Malformed> {
+    Ok((take(&mut bytes)?, bytes))
+}
+
+/// As [`take`], of a slice.
+#[inline(always)]
+pub fn take_bytes<'a>(bytes: &mut &'a [u8]) -> Result<&'a [u8], Malformed> {
+    let length = take_number(bytes)? as usize;
+    bytes.split_off(..length).ok_or_else(|| malformed("it is cut short"))
+}
+
+/// As [`take`], of a string.
+#[inline(always)]
+pub fn take_text<'a>(bytes: &mut &'a [u8]) -> Result<&'a str, Malformed> {
+    str::from_utf8(take_bytes(bytes)?).map_err(malformed)
+}
+
+/// Moves `bytes` past `prefix`, if they begin with it.
+#[inline(always)]
+pub fn skip<const N: usize>(bytes: &mut &[u8], prefix: [u8; N]) -> bool {
+    let rest = bytes.split_first_chunk().filter(|(first, _)| **first == prefix);
+    rest.map(|(_, rest)| *bytes = rest).is_some()
+}
+
+/// As [`append`], of a number.
+#[inline(always)]
+pub fn append_number(out: &mut Vec<u8>, number: usize) {
+    match number {
+        ..0x80 => out.push(number as u8),
+        0x80..0x4000 => out.extend_from_slice(&[number as u8 | 0x80, (number >> 7) as u8]),
+        _ => append(out, &number),
+    }
+}
+
+/// As [`append`], of a slice.
+#[inline(always)]
+pub fn append_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
+    append_number(out, bytes.len());
+    out.extend_from_slice(bytes);
+}
+
+#[cold]
+pub(crate) fn malformed(cause: impl ToString) -> Malformed {
     Malformed(cause.to_string())
 }
 
@@ -80,4 +136,19 @@ fn malformed(cause: impl ToString) -> Malformed {
 #[inline]
 pub fn as_bytes<S: Serializer>(bytes: &&[u8], serializer: S) -> Result<S::Ok, S::Error> {
     serializer.serialize_bytes(bytes)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn slices_are_coded_by_hand_as_postcard_codes_them() {
+        for length in [0, 1, 127, 128, 16_383, 16_384, 3_000_000] {
+            let (slice, mut out) = (vec![7; length], Vec::new());
+            append_bytes(&mut out, &slice);
+            assert!(out == encode(&slice) && take_bytes(&mut &out[..]) == Ok(&slice[..]), "{length}");
+            assert!(take_bytes(&mut &out[..out.len() - 1]).is_err(), "{length}");
+        }
+    }
 }

@@ -35,10 +35,16 @@ struct Step<'a> {
 }
 
 impl<'a> Delta<'a> {
+    /// Whether an encoded entry could gain from being one.
+    #[inline]
+    pub fn suits(entry: &[u8]) -> bool {
+        entry.len() >= SMALLEST_VALUE && Entry::is_plain(entry)
+    }
+
     /// The encoding of an encoded entry as a delta, if that is a third of its size or less.
     #[inline]
     pub fn between(base: &[u8], entry: &[u8]) -> Option<Vec<u8>> {
-        if base.len().min(entry.len()) < SMALLEST_VALUE || !Entry::is_plain(entry) {
+        if base.len() < SMALLEST_VALUE || !Self::suits(entry) {
             return None;
         }
         let mut entry = Entry::decode(entry).ok()?;

@@ -144,6 +144,19 @@ impl<'a> Entry<'a> {
         Self { outcome, siblings, replaced }
     }
 
+    /// The entry of one write that has seen no other, or only those of its own epoch.
+    #[inline(always)]
+    pub fn of(write: Sibling<'a>) -> Self {
+        let outcome = if write.body == Body::Destroyed { Outcome::Sibling(0) } else { Outcome::Plain };
+        Self { outcome, siblings: Siblings::from_buf([write]), replaced: Vector::default() }
+    }
+
+    /// Its write, if it names no other.
+    #[inline(always)]
+    pub fn sole_write(&self) -> Option<&Sibling<'a>> {
+        if let ([write], None) = (&self.siblings[..], self.replaced.iter().next()) { Some(write) } else { None }
+    }
+
     /// The entry that holds nothing, and replaces these writes.
     pub fn without(seen: impl IntoIterator<Item = Dot<'a>>) -> Self {
         Self::new(Siblings::new(), seen)
@@ -152,11 +165,7 @@ impl<'a> Entry<'a> {
     #[inline(always)]
     pub fn decode(bytes: &'a [u8]) -> Result<Self, Malformed> {
         match Self::only_write(bytes) {
-            Some((dot, value)) => Ok(Self {
-                outcome: Outcome::Plain,
-                siblings: Siblings::from_buf([Sibling::new(dot, Body::Value(value))]),
-                replaced: Vector::default(),
-            }),
+            Some((dot, value)) => Ok(Self::of(Sibling::new(dot, Body::Value(value)))),
             None => Self::decode_any(bytes),
         }
     }
@@ -165,12 +174,18 @@ impl<'a> Entry<'a> {
     /// on its way to another site, and the derived code spends most of its time on moving the parts about.
     #[inline]
     fn only_write(encoded: &'a [u8]) -> Option<(Dot<'a>, &'a [u8])> {
-        let (time, rest) = encoded.strip_prefix(&[0, 1, 0, 0])?.strip_suffix(&[0; 3])?.split_first_chunk()?;
-        let (site, rest) = codec::split_bytes(rest)?;
-        let (epoch, rest) = rest.split_first_chunk()?;
-        let (value, []) = codec::split_bytes(rest.strip_prefix(&[1])?)? else { return None };
-        let (time, epoch) = (Time::from_bits(u64::from_le_bytes(*time)), Epoch(u64::from_le_bytes(*epoch)));
+        let (time, site, epoch, value) = Self::only_parts(encoded)?;
         Some((Dot { time, site: str::from_utf8(site).ok()?, epoch }, value))
+    }
+
+    #[inline(always)]
+    fn only_parts(encoded: &'a [u8]) -> Option<(Time, &'a [u8], Epoch, &'a [u8])> {
+        let (time, mut rest) = encoded.strip_prefix(&[0, 1, 0, 0])?.strip_suffix(&[0; 3])?.split_first_chunk()?;
+        let site = codec::take_bytes(&mut rest).ok()?;
+        let (epoch, rest) = rest.split_first_chunk()?;
+        let mut rest = rest.strip_prefix(&[1])?;
+        let value = codec::take_bytes(&mut rest).ok().filter(|_| rest.is_empty())?;
+        Some((Time::from_bits(u64::from_le_bytes(*time)), site, Epoch(u64::from_le_bytes(*epoch)), value))
     }
 
     fn decode_any(bytes: &'a [u8]) -> Result<Self, Malformed> {
@@ -208,6 +223,7 @@ impl<'a> Entry<'a> {
     pub fn value_of(mut encoded: &'a [u8]) -> Result<Option<&'a [u8]>, Malformed> {
         match encoded {
             [] => Ok(None),
+            _ if let Some((.., value)) = Self::only_parts(encoded) => Ok(Some(value)),
             [0, 1, ..] => codec::take::<([u8; 2], Life, bool, Time, &[u8], Epoch, Body<'_>)>(&mut encoded)
                 .map(|(.., body)| body.value()),
             _ => Ok(Self::decode(encoded)?.value()),
@@ -217,14 +233,15 @@ impl<'a> Entry<'a> {
     /// Appends the encoding of the entry with another outcome.
     #[inline]
     pub fn append_with(&self, outcome: Outcome<'_>, out: &mut Vec<u8>) {
-        match (outcome, &self.siblings[..], self.replaced.iter().next()) {
+        match (outcome, self.sole_write()) {
             // The counterpart of `only_write`.
-            (Outcome::Plain, [write @ Sibling { dot, body: Body::Value(value), .. }], None) if write.is_bare() => {
+            (Outcome::Plain, Some(write @ Sibling { dot, body: Body::Value(value), .. })) if write.is_bare() => {
                 out.extend_from_slice(&[0, 1, 0, 0]);
                 out.extend_from_slice(&dot.time.bits().to_le_bytes());
-                codec::append(out, dot.site);
+                codec::append_bytes(out, dot.site.as_bytes());
                 out.extend_from_slice(&dot.epoch.0.to_le_bytes());
-                codec::append(out, &Body::Value(value));
+                out.push(1);
+                codec::append_bytes(out, value);
                 out.extend_from_slice(&[0; 3]);
             }
             _ => codec::append(out, &(outcome, &self.siblings, &self.replaced)),
@@ -412,7 +429,7 @@ mod tests {
     fn the_short_ways_of_coding_agree_with_the_derived_ones_whatever_byte_is_changed() {
         for length in [1, 127, 128, 16_383, 16_384] {
             let encoded = codec::encode(&written("a", 1, &"7".repeat(length)));
-            assert_eq!(Entry::only_write(&encoded).is_some(), length < 16_384);
+            assert!(Entry::only_write(&encoded).is_some());
             for at in (0..encoded.len()).filter(|at| *at < 30 || at + 5 > encoded.len()) {
                 for byte in [0, 1, 2, 3, 0x7f, 0x80, 0x81, 0xff] {
                     let mut changed = encoded.clone();

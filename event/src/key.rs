@@ -28,7 +28,8 @@ pub fn check_key(key: &str) -> Result<(), KeyError> {
 /// What stands between the key's first `{` and the next `}`, unless that is nothing.
 #[inline]
 pub fn key_tag(key: &str) -> Option<&str> {
-    let (tag, _) = key.split_once('{')?.1.split_once('}')?;
+    let rest = &key[memchr::memchr(b'{', key.as_bytes())? + 1..];
+    let (tag, _) = rest.split_once('}')?;
     Some(tag).filter(|tag| !tag.is_empty())
 }
 

@@ -16,6 +16,7 @@ mod line;
 mod load;
 mod marks;
 mod name;
+mod old;
 mod run;
 mod tag;
 mod text;

@@ -6,15 +6,15 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::codec::{self, Malformed};
+use crate::codec::{self, Item, Malformed};
 use crate::json::{self, JsonError};
 use crate::{Buffer, RegionName, SiteName};
 
 pub const MAX_CLIENT_BYTES: usize = 256;
 pub const MAX_META_BYTES: usize = 1024;
 
-/// A builder grows when it has less room than this. For a longer item, its vector grows by itself.
-const USUAL_ITEM_BYTES: usize = 512;
+/// What an item's numbers and its run's context usually take. For more, a builder's vector grows by itself.
+const MARGIN_BYTES: usize = 64;
 
 /// Where changes belong and where they came from. Queues select and count changes by it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -117,9 +117,9 @@ impl Run {
     }
 
     #[inline]
-    pub fn items<'a, T: Deserialize<'a>>(&'a self) -> impl Iterator<Item = Result<T, Malformed>> {
+    pub fn items<'a, T: Item<'a>>(&'a self) -> impl Iterator<Item = Result<T, Malformed>> {
         let mut rest = &self.body[..];
-        (0..self.count).map(move |_| codec::take(&mut rest))
+        (0..self.count).map(move |_| T::take(&mut rest))
     }
 
     /// Drops the first `count` items of some runs, or all if there are no more. `pass` moves past one item.
@@ -179,9 +179,10 @@ impl RunsBuilder {
 
     /// Appends an item, and says at which offset it begins.
     #[inline]
-    pub fn push<T: Serialize>(&mut self, item: &T) -> usize {
-        if self.out.capacity() - self.out.len() < USUAL_ITEM_BYTES {
-            self.out.refit(self.expected.max(2 * self.out.len()) + USUAL_ITEM_BYTES);
+    pub fn push<'a>(&mut self, item: &impl Item<'a>) -> usize {
+        let needed = item.bytes() + MARGIN_BYTES;
+        if self.out.capacity() - self.out.len() < needed {
+            self.out.refit(self.expected.max(2 * self.out.len() + needed));
         }
         let (_, count) = self.open.get_or_insert_with(|| {
             codec::append(&mut self.out, self.context.as_ref().expect("a context is entered before any item"));
@@ -191,7 +192,7 @@ impl RunsBuilder {
         *count += 1;
         self.items += 1;
         let offset = self.out.len();
-        codec::append(&mut self.out, item);
+        item.append(&mut self.out);
         offset
     }
 
@@ -221,7 +222,6 @@ impl RunsBuilder {
         self.close();
         self.out.reserve_exact(trailer.len());
         self.out.extend_from_slice(trailer);
-
         self.out.into()
     }
 
@@ -237,6 +237,20 @@ impl RunsBuilder {
 mod tests {
     use super::*;
 
+    impl Item<'_> for u32 {
+        fn take(bytes: &mut &[u8]) -> Result<Self, Malformed> {
+            codec::take(bytes)
+        }
+
+        fn append(&self, out: &mut Vec<u8>) {
+            codec::append(out, self);
+        }
+
+        fn bytes(&self) -> usize {
+            1
+        }
+    }
+
     fn context(region: &str) -> Context {
         Context::of(Source::at(&"a".parse().unwrap(), &region.parse().unwrap()))
     }
@@ -244,10 +258,10 @@ mod tests {
     #[test]
     fn equal_contexts_share_a_run_and_an_unused_context_writes_nothing() {
         let mut builder = RunsBuilder::default();
-        for (region, items) in [("x", &[1, 2][..]), ("x", &[3]), ("unused", &[]), ("y", &[4])] {
+        for (region, items) in [("x", &[1_u32, 2][..]), ("x", &[3]), ("unused", &[]), ("y", &[4])] {
             builder.enter(&context(region));
             for item in items {
-                builder.push::<u32>(item);
+                builder.push(item);
             }
         }
         let runs = Run::split(&builder.finish()).unwrap();
@@ -259,7 +273,7 @@ mod tests {
     fn runs_cut_anywhere_are_malformed() {
         let mut builder = RunsBuilder::default();
         builder.enter(&context("x"));
-        builder.push(&"item");
+        builder.push(&u32::MAX);
         let whole = builder.finish();
         assert!((1..whole.len()).all(|end| Run::split(&whole.slice(..end)).is_err()));
     }

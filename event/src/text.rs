@@ -43,6 +43,15 @@ impl TextDecoder {
         Ok(Self { unmarked: unmarked.ok_or_else(|| TextError::UnknownEncoding(label.into()))?, ..Self::default() })
     }
 
+    /// Whether the next chunk is the same once decoded, and so can be used in place of that.
+    pub fn passes(&mut self, chunk: &[u8]) -> bool {
+        let is_first = matches!(&self.state, State::Sniffing(start) if start.is_empty());
+        if is_first && chunk.len() >= 4 && self.unmarked == UTF_8 && sniff(chunk) == Ok(None) {
+            self.state = State::Utf8;
+        }
+        matches!(self.state, State::Utf8)
+    }
+
     /// Appends the next chunk to `out`. After an error, `out` holds all the text before the fault.
     pub fn decode(&mut self, chunk: &[u8], last: bool, out: &mut Vec<u8>) -> Result<(), TextError> {
         match &mut self.state {

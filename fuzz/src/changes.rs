@@ -2,7 +2,9 @@
 
 use bytes::Bytes;
 use tidegate_conflict::Past;
-use tidegate_event::{Body, Change, Context, Dot, Entry, Epoch, RunsBuilder, Sibling, Source, Time, codec};
+use tidegate_event::{
+    Body, Change, Context, Dot, Entry, Epoch, Group, Op, RunsBuilder, Sibling, Source, Time, Version, codec,
+};
 use tidegate_queue::{Commit, CommitInfo};
 
 pub(crate) const VALUE: &[u8] =
@@ -21,7 +23,8 @@ pub(crate) fn runs() -> RunsBuilder {
 
 pub(crate) fn seeds() -> Vec<Vec<u8>> {
     let mut runs = runs();
-    runs.push(&Change::unseen("k", &entry(&[("a", Body::Value(VALUE))])));
+    let version = Version { key: "k", entry: &entry(&[("a", Body::Value(VALUE))]), group: Group::Alone };
+    runs.push(&Change::new(version, Some(Op::Update), 0, Some(&VALUE[1..])));
     runs.push(&Change::unseen("{t}k", &entry(&[("a", Body::Destroyed), ("b", Body::Value(b"1"))])));
     vec![runs.finish_with(&CommitInfo::default().trailer()).into()]
 }
@@ -29,7 +32,11 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
 pub(crate) fn run(input: &[u8]) -> Option<()> {
     let mut commit = Commit::decode(1, &Bytes::copy_from_slice(input)).ok()?;
     for run in &commit.runs {
-        run.items().try_for_each(|change: Result<Change<'_>, _>| use_entry(change.ok()?.version.entry))?;
+        for change in run.items::<Change<'_>>() {
+            let change = change.ok()?;
+            assert!(change.old().is_none_or(|old| old.len() <= 2 * input.len()));
+            use_entry(change.version.entry)?;
+        }
     }
     commit.skip(1).ok()
 }

@@ -62,7 +62,8 @@ impl<Name: Copy> Matcher<Name> {
     #[inline]
     pub fn find_for(&self, change: &Change<'_>, found: &mut Vec<Name>) -> Result<(), Malformed> {
         if change.op.is_some() {
-            let values = [change.old.value(), Entry::value_of(change.version.entry)?];
+            let old = change.old();
+            let values = [old.as_deref(), Entry::value_of(change.version.entry)?];
             values.into_iter().flatten().for_each(|value| self.find(change.version.key, value, found));
         }
         Ok(())

@@ -105,7 +105,7 @@ impl Watch {
         } else if !self.is_selective() {
             return (change.op, None);
         }
-        let [was_in, is_in] = [change.old.value(), new]
+        let [was_in, is_in] = [change.old().as_deref(), new]
             .map(|value| value.map_or(Ok(false), |value| self.holds(change.version.key, value)));
         (crate::lens::transition(change, was_in == Ok(true), is_in == Ok(true)), is_in.err())
     }

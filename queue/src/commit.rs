@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use tidegate_event::codec::Item as _;
 use tidegate_event::codec::{self, Malformed};
 use tidegate_event::{Change, Epoch, RegionName, Run, Time};
 
@@ -64,7 +65,7 @@ impl Commit {
 
     /// Drops the first `count` changes, or all if there are no more.
     pub fn skip(&mut self, count: u32) -> Result<(), Malformed> {
-        Run::skip(&mut self.runs, count, |rest| codec::take::<Change<'_>>(rest).map(drop))?;
+        Run::skip(&mut self.runs, count, |rest| Change::take(rest).map(drop))?;
         self.runs.retain(|run| run.count > 0);
         Ok(())
     }

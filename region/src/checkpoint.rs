@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use redb::{Database, ReadOnlyTable, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, TableHandle};
 use serde::{Deserialize, Serialize};
 use tidegate_event::codec::{self, Malformed};
-use tidegate_event::{Group, LEAVES_PER_BUCKET, RegionName, Version};
+use tidegate_event::{LEAVES_PER_BUCKET, RegionName};
 
 pub(crate) use self::save::Saving;
 use crate::error::{Fault, guarded};
@@ -105,7 +105,8 @@ impl Exported {
     pub(crate) fn rows(&self) -> Result<Vec<Row>, Malformed> {
         let (mut rest, mut rows) = (&self.rows[..], Vec::new());
         while !rest.is_empty() {
-            let (index, Version { key, entry, .. }) = codec::take(&mut rest)?;
+            let (index, key, entry) =
+                (codec::take(&mut rest)?, codec::take_text(&mut rest)?, codec::take_bytes(&mut rest)?);
             rows.push(Row::new(key.as_bytes(), entry, index));
         }
         Ok(rows)
@@ -243,7 +244,8 @@ impl Checkpoint {
     ) -> Result<(Exported, Option<String>), StoreError> {
         let (mut rows, mut last) = (Vec::new(), None);
         let _ = self.scan(table, after.map_or(Bound::Unbounded, Bound::Excluded), |key, index, entry| {
-            codec::append(&mut rows, &(index, Version { key, entry, group: Group::Alone }));
+            codec::append(&mut rows, &(index, key));
+            codec::append_bytes(&mut rows, entry);
             last = (rows.len() >= max_bytes).then(|| key.to_owned());
             Ok(if last.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
         })?;

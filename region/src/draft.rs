@@ -14,6 +14,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use hashbrown::HashTable;
 use tidegate_conflict::Resolver;
+use tidegate_event::codec::Item as _;
 use tidegate_event::{Clock, Context, Epoch, Group, RegionName, RunsBuilder, SiteName, Time, Version, codec};
 use tidegate_script::Writer;
 
@@ -21,7 +22,7 @@ use self::clerk::Clerk;
 pub use self::custody::Custody;
 pub use self::stored::Intent;
 pub use self::transaction::MAX_TRANSACTION_OPS;
-use crate::memory::FETCHED_AT_ONCE;
+use crate::ahead::Ahead;
 use crate::{Charter, Effect, History, Locks, Reason, Request, Store, StoreError, Table, Verdict, Write};
 
 /// A draft takes no new group once it is this long.
@@ -32,6 +33,9 @@ const CODE_RUNS: usize = 16;
 
 /// A group is cut at this length. One that is short on a link can be far longer here, with the values it replaces.
 const LONGEST_BYTES: usize = 64 << 20;
+
+/// What usually follows the changes in a record.
+const TRAILER_BYTES: usize = 128;
 
 /// Who is writing, and when.
 #[derive(Clone, Copy, Debug)]
@@ -66,16 +70,23 @@ pub struct Draft {
     /// Of the conflicts and ranks in the effects.
     effect_bytes: usize,
     code_runs: usize,
+    /// Of the writes that have been decided.
+    asked_bytes: usize,
     /// The id of the group that may go on, and where its latest change says that it is the last.
     open_group: Option<(u64, usize)>,
 }
 
 impl Draft {
-    /// A draft with room for these requests.
-    pub fn expecting<'a>(requests: impl Iterator<Item = &'a Request>) -> Self {
-        // An update is recorded with the value it replaces, so about twice what was asked.
-        let bytes: usize = requests.map(|request| 2 * request.bytes() + 48 * request.writes()).sum();
+    /// A draft with room for these requests, if they [swell](Self::swelling) by so much.
+    pub fn expecting<'a>(requests: impl Iterator<Item = &'a Request>, swelling: f32) -> Self {
+        let bytes = (requests.map(Request::bytes).sum::<usize>() as f32 * swelling) as usize + TRAILER_BYTES;
         Self { changes: RunsBuilder::expecting(bytes.min(FULL_BYTES)), ..Self::default() }
+    }
+
+    /// How many times longer its changes are than the writes that asked for them. That goes by how much of the values
+    /// they replace must be recorded, so the next draft is likely to be like it.
+    pub fn swelling(&self) -> f32 {
+        self.changes.bytes().len() as f32 / self.asked_bytes.max(1) as f32
     }
 
     pub fn bytes(&self) -> usize {
@@ -99,32 +110,25 @@ impl Draft {
         terms: impl Fn(&RegionName) -> Terms,
         request: &mut Request,
     ) -> Result<Option<Verdict>, StoreError> {
-        let (mut verdict, mut in_group) = (Verdict::Done, false);
-
-        let mut left = request.writes();
+        let (mut verdict, mut in_group, mut left) = (Verdict::Done, false, request.writes());
         self.open_group = None;
         while let Some(run) = request.runs.front_mut() {
             let terms = terms(&run.context.source.region);
-            let (mut rest, mut ahead, first) = (&run.body[..], Vec::new(), request.decided);
-            let mut clerk = Clerk::new(self, store, author, &terms, &run.context);
+            let (memory, mut rest, first) = (store.memory(), &run.body[..], request.decided);
+            let mut clerk = Clerk::new(self, (store, &memory), author, &terms, &run.context);
+            let mut writes = Ahead::new((0..run.count).map(|_| {
+                let (start, write) = (run.body.len() - rest.len(), Write::take(&mut rest));
+                (write.as_ref().map_or(0, |write| memory.hash(write.key)), (start, write))
+            }));
             clerk.reserve(run.count as usize);
-            for decided in 0..run.count {
-                request.decided = first + decided as usize;
-                let place = decided as usize % FETCHED_AT_ONCE;
-                if place == 0 {
-                    ahead.clear();
-                    for _ in 0..FETCHED_AT_ONCE.min((run.count - decided) as usize) {
-                        ahead.push((run.body.len() - rest.len(), codec::take::<Write<'_>>(&mut rest)?));
-                    }
-                    clerk.fetch(ahead.iter().map(|(_, write)| write.key));
-                }
-                let (bytes, ref write) = ahead[place];
+            while let Some((_, (start, write))) = writes.next(clerk.stored.rows) {
+                let (start, write) = (*start, write.as_ref().map_err(Clone::clone)?);
                 if clerk.is_full(in_group) || request.decided == request.pause_at {
-                    drop((clerk, ahead));
-                    run.advance(decided, bytes);
+                    drop((clerk, writes));
+                    run.advance((request.decided - first) as u32, start);
+                    self.asked_bytes += start;
                     return Ok(None);
                 }
-
                 (in_group, left) = (write.group.continues(), left - 1);
                 verdict = match terms.admit(&run.context, write, &request.fences, author.wall) {
                     Ok(()) => clerk.decide(write, left == 0)?,
@@ -136,9 +140,10 @@ impl Draft {
                 if verdict.ends_request() {
                     return Ok(Some(verdict));
                 }
+                request.decided += 1;
             }
-            drop((clerk, ahead));
-            request.decided = first + run.count as usize;
+            drop((clerk, writes));
+            self.asked_bytes += run.body.len();
             request.runs.pop_front();
         }
         Ok(Some(verdict))
@@ -159,8 +164,9 @@ impl Draft {
         let (table, memory, mut copy) = (Table::entries(region), store.memory(), Vec::new());
         let (hash, changes) = (memory.hash(key), self.changes.bytes());
         match self.changed.get(region).and_then(|changed| changed.find(hash, is_change_of(changes, hash, key))) {
-            Some((_, at)) => Ok(Some(codec::take::<Version<'_>>(&mut &changes[*at..])?.entry.to_vec())
-                .filter(|entry| !entry.is_empty())),
+            Some((_, at)) => {
+                Ok(Some(Version::take(&mut &changes[*at..])?.entry.to_vec()).filter(|entry| !entry.is_empty()))
+            }
             None => Ok(memory.table(&table).entry(hash, key, &mut copy)?.map(<[u8]>::to_vec)),
         }
     }
@@ -168,7 +174,7 @@ impl Draft {
 
 #[inline]
 fn is_change_of(changes: &[u8], hash: u64, key: &str) -> impl Fn(&(u64, usize)) -> bool {
-    move |&(other, at)| other == hash && codec::take::<&str>(&mut &changes[at..]) == Ok(key)
+    move |&(other, at)| other == hash && codec::take_bytes(&mut &changes[at..]) == Ok(key.as_bytes())
 }
 
 impl Terms {

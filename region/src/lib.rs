@@ -3,6 +3,7 @@
 //! A [`Draft`] turns requests into changes; the [`Store`] only copies changes that the log has committed.
 //! Changed entries stay in memory until a [`Checkpoint`] takes them to redb. Calls here may block on the disk.
 
+mod ahead;
 mod backing;
 mod charter;
 mod checkpoint;

@@ -1,16 +1,17 @@
 //! The entries held in memory: all that changed since the checkpoint, and as many recent others as fit.
 
 use std::hash::BuildHasher;
-use std::hint::black_box;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use foldhash::HashMap;
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry as Place;
-use smallvec::SmallVec;
-use tidegate_event::{CLEAR_KEY, Change, Entry, Run, Version, codec};
 
+use tidegate_event::{CLEAR_KEY, Change, Entry, Run, codec};
+
+use crate::ahead::Ahead;
 use crate::postings::{Filing, Postings};
 use crate::residence::Residence;
 use crate::timetable::Timetable;
@@ -19,16 +20,11 @@ use crate::{Checkpoint, StoreError, Table};
 /// What a row costs beyond its bytes: its slot at the table's lowest load, its counts, the allocator's rounding.
 const ROW_OVERHEAD_BYTES: usize = 112;
 
-/// How many rows [`Memory::fetch`] takes.
-pub(crate) const FETCHED_AT_ONCE: usize = 32;
-
-const CACHE_LINE_BYTES: usize = 64;
-
 /// A key and its contents, such as an encoded entry, in one shared allocation. A row without contents stands for
 /// the removal of the key, until a checkpoint has carried that out.
 #[derive(Debug)]
 pub struct Row {
-    bytes: Arc<[u8]>,
+    pub(crate) bytes: Arc<[u8]>,
     key_length: u16,
     /// Of an entry: whether it is a tombstone or a conflict.
     pub(crate) is_irregular: bool,
@@ -117,7 +113,7 @@ pub(crate) struct Load {
     pub(crate) bytes: usize,
 }
 
-type Rows = HashTable<(u64, Row)>;
+pub(crate) type Rows = HashTable<(u64, Row)>;
 
 #[derive(Debug)]
 pub(crate) struct Memory {
@@ -145,8 +141,8 @@ pub(crate) struct Memory {
 
 /// One table's rows, in memory and on disk.
 pub(crate) struct Stored<'a> {
-    table: &'a Table,
-    rows: Option<&'a Rows>,
+    table: Table,
+    pub(crate) rows: Option<&'a Rows>,
     saved: &'a Checkpoint,
 }
 
@@ -160,7 +156,7 @@ impl<'a> Stored<'a> {
     pub(crate) fn changed(&self, hash: u64, key: &str) -> Result<u64, StoreError> {
         match self.row(hash, key) {
             Some(row) => Ok(if row.is_removed() { 0 } else { row.index() }),
-            None => Ok(self.saved.get(self.table, key, |index, _| index)?.unwrap_or(0)),
+            None => Ok(self.saved.get(&self.table, key, |index, _| index)?.unwrap_or(0)),
         }
     }
 
@@ -173,7 +169,7 @@ impl<'a> Stored<'a> {
         if let Some(row) = self.row(hash, key) {
             return Ok(Some(row.contents()).filter(|_| !row.is_removed()));
         }
-        let found = self.saved.get(self.table, key, |_, entry| entry.clone_into(copy))?;
+        let found = self.saved.get(&self.table, key, |_, entry| entry.clone_into(copy))?;
         Ok(found.map(|()| &copy[..]))
     }
 }
@@ -203,23 +199,8 @@ impl Memory {
         self.hasher.hash_one(key)
     }
 
-    pub(crate) fn table<'a>(&'a self, table: &'a Table) -> Stored<'a> {
-        Stored { table, rows: self.tables.get(table), saved: &self.saved }
-    }
-
-    /// Brings these keys' rows into the processor's cache. Looking one up is a chain of three misses, each of which takes
-    /// longer than deciding a write. Here nothing waits for one row before it asks for the next, so the misses overlap.
-    pub(crate) fn fetch<'k>(&self, table: &Table, keys: impl Iterator<Item = &'k str>) {
-        let Some(rows) = self.tables.get(table) else { return };
-        let hashes: SmallVec<[u64; FETCHED_AT_ONCE]> = keys.map(|key| self.hash(key)).collect();
-        let slots: SmallVec<[_; FETCHED_AT_ONCE]> =
-            hashes.iter().filter_map(|hash| rows.iter_hash(*hash).next()).collect();
-        // A slot can straddle two lines. Rows are read without a branch, since a wrong guess would undo the overlap.
-        black_box(slots.iter().fold(0, |sum, (hash, row)| sum ^ hash ^ row.index ^ u64::from(row.key_length)));
-        for (_, Row { bytes, .. }) in slots {
-            let last = bytes.len().saturating_sub(1);
-            black_box((0..5).fold(0, |sum, line| sum ^ bytes.get(last.min(line * CACHE_LINE_BYTES)).unwrap_or(&0)));
-        }
+    pub(crate) fn table(&self, table: &Table) -> Stored<'_> {
+        Stored { table: table.clone(), rows: self.tables.get(table), saved: &self.saved }
     }
 
     pub(crate) fn apply(&mut self, index: u64, runs: &[Run]) -> Result<(), codec::Malformed> {
@@ -228,17 +209,11 @@ impl Memory {
             self.fresh.bytes += postings.enter(index, runs)?;
         }
         for run in runs {
-            let (table, mut changes) =
-                (Table::entries(&run.context.source.region), run.items::<Change<'_>>().peekable());
-            while changes.peek().is_some() {
-                let mut rows = SmallVec::<[_; FETCHED_AT_ONCE]>::new();
-                for change in changes.by_ref().take(FETCHED_AT_ONCE) {
-                    let Version { key, entry, .. } = change?.version;
-                    rows.extend((key != CLEAR_KEY).then_some((key, entry)));
-                }
-                self.fetch(&table, rows.iter().map(|(key, _)| *key));
-                self.set(table.clone(), rows.iter().copied());
-            }
+            let mut fault = Ok(());
+            let changes = run.items::<Change<'_>>().map_while(|change| change.map_err(|cause| fault = Err(cause)).ok());
+            let rows = changes.map(|change| (change.version.key, change.version.entry));
+            self.set(Table::entries(&run.context.source.region), rows.filter(|(key, _)| *key != CLEAR_KEY));
+            fault?;
         }
         Ok(())
     }
@@ -248,8 +223,9 @@ impl Memory {
     pub(crate) fn set<'a>(&mut self, table: Table, new: impl Iterator<Item = (&'a str, &'a [u8])>) {
         let (rows, index) = (self.tables.entry(table.clone()).or_default(), self.index);
         let (timetable, residence) = (self.timetables.entry(table.clone()).or_default(), self.residences.get(&table));
-        for (name, contents) in new {
-            let (hash, key, mut from) = (self.hasher.hash_one(name), name.as_bytes(), None);
+        let mut new = Ahead::new(new.map(|row| (self.hasher.hash_one(row.0), row)));
+        while let Some(&(hash, (name, contents))) = new.next(Some(rows)) {
+            let (key, mut from) = (name.as_bytes(), None);
             let row = match rows.entry(hash, |(other, row)| *other == hash && row.key() == key, |slot| slot.0) {
                 Place::Vacant(place) => &place.insert((hash, Row::new(key, contents, index))).into_mut().1,
                 Place::Occupied(place) => {

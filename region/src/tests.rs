@@ -134,7 +134,7 @@ impl Site {
     /// The op and the old value of each change in the last record.
     fn last_changes(&self) -> Vec<(Option<Op>, Option<String>)> {
         let changes = self.records.last().unwrap().iter().flat_map(Run::items::<Change<'_>>).map(Result::unwrap);
-        changes.map(|change| (change.op, change.old.value().map(text))).collect()
+        changes.map(|change| (change.op, change.old().as_deref().map(text))).collect()
     }
 }
 

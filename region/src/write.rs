@@ -5,7 +5,7 @@ use std::fmt;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use tidegate_event::codec::{self, Malformed};
+use tidegate_event::codec::{self, Item, Malformed};
 use tidegate_event::{Body, Ending, Epoch, Group, RegionName, Run, Tag};
 
 use crate::Touch;
@@ -113,10 +113,9 @@ impl Condition {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Write<'a> {
     pub key: &'a str,
-    #[serde(borrow)]
     pub action: Action<'a>,
     pub condition: Option<Condition>,
     pub group: Group,
@@ -128,6 +127,67 @@ impl<'a> Write<'a> {
     #[inline]
     pub fn new(key: &'a str, action: Action<'a>) -> Self {
         Self { key, action, condition: None, group: Group::Alone, ttl: None }
+    }
+}
+
+/// The numbers of the two usual [`Action`]s.
+const PUT: [u8; 1] = [0];
+const MERGE: [u8; 1] = [3];
+/// No condition, no group and no time to live.
+const BARE: [u8; 3] = [0; 3];
+
+impl<'a> Item<'a> for Write<'a> {
+    #[inline(always)]
+    fn take(bytes: &mut &'a [u8]) -> Result<Self, Malformed> {
+        let key = codec::take_text(bytes)?;
+        let action = if codec::skip(bytes, PUT) {
+            Action::Put(codec::take_bytes(bytes)?)
+        } else if codec::skip(bytes, MERGE) {
+            Action::Merge { entry: codec::take_bytes(bytes)?, epoch: codec::take(bytes)? }
+        } else {
+            codec::take(bytes)?
+        };
+        if codec::skip(bytes, BARE) {
+            return Ok(Self::new(key, action));
+        }
+        let (condition, group, ttl) = codec::take(bytes)?;
+        Ok(Self { key, action, condition, group, ttl })
+    }
+
+    #[inline]
+    fn append(&self, out: &mut Vec<u8>) {
+        codec::append_bytes(out, self.key.as_bytes());
+        match self.action {
+            Action::Put(value) => {
+                out.extend_from_slice(&PUT);
+                codec::append_bytes(out, value);
+            }
+            Action::Merge { entry, epoch } => {
+                out.extend_from_slice(&MERGE);
+                codec::append_bytes(out, entry);
+                out.extend_from_slice(&epoch.0.to_le_bytes());
+            }
+            _ => codec::append(out, &self.action),
+        }
+        match self {
+            Self { condition: None, group: Group::Alone, ttl: None, .. } => out.extend_from_slice(&BARE),
+            Self { condition, group, ttl, .. } => codec::append(out, &(condition, group, ttl)),
+        }
+    }
+
+    #[inline]
+    fn bytes(&self) -> usize {
+        self.key.len()
+            + match self.action {
+                Action::Put(bytes)
+                | Action::Patch(bytes)
+                | Action::Merge { entry: bytes, .. }
+                | Action::Amend { delta: bytes, .. }
+                | Action::Recast(bytes)
+                | Action::Release(bytes)
+                | Action::Load(Body::Value(bytes), _) => bytes.len(),
+                _ => 0,
+            }
     }
 }
 
@@ -292,7 +352,7 @@ impl Request {
     pub fn skip_to(&mut self, left: usize) -> Result<(), Malformed> {
         let excess = self.writes().saturating_sub(left) as u32;
         self.decided += excess as usize;
-        Run::skip(&mut self.runs, excess, |rest| codec::take::<Write<'_>>(rest).map(drop))
+        Run::skip(&mut self.runs, excess, |rest| Write::take(rest).map(drop))
     }
 
     pub fn runs(&self) -> impl Iterator<Item = &Run> {
@@ -305,5 +365,31 @@ impl Request {
 
     pub fn bytes(&self) -> usize {
         self.runs.iter().map(|run| run.body.len()).sum()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_write_is_coded_as_its_derived_parts_are() {
+        let condition = Condition { if_match: Some(Tags::Any), if_none_match: None };
+        for action in
+            [Action::Put(b"1"), Action::Merge { entry: b"e", epoch: Epoch(7) }, Action::Patch(b"{}"), Action::Destroy]
+        {
+            let bare = || Write::new("k", action);
+            for write in [
+                bare(),
+                Write { condition: Some(condition.clone()), ..bare() },
+                Write { group: Group::Last(0), ..bare() },
+                Write { ttl: Some(Ttl::Never), ..bare() },
+            ] {
+                let mut out = Vec::new();
+                write.append(&mut out);
+                assert_eq!(out, codec::encode(&(write.key, action, &write.condition, write.group, write.ttl)));
+                assert_eq!(Write::take(&mut &out[..]), Ok(write));
+            }
+        }
     }
 }

@@ -59,10 +59,10 @@ impl Packer {
             self.manifest.fences.push(place);
         }
         // A mismatch would leave half of an atomic group applied.
-        let may_differ =
-            self.sends_deltas && self.whole_batches == 0 && !item.follows_gap && version.group == Group::Alone;
-        let delta = match item.change.old.value().filter(|_| may_differ && item.op == Some(Op::Update)) {
-            Some(old) => Delta::between(&self.lens.show(region, version.key, old)?, &entry),
+        let has_base = item.op == Some(Op::Update) && !item.follows_gap && version.group == Group::Alone;
+        let may_differ = self.sends_deltas && self.whole_batches == 0 && has_base && Delta::suits(&entry);
+        let delta = match may_differ.then(|| item.change.old()).flatten() {
+            Some(old) => Delta::between(&self.lens.show(region, version.key, &old)?, &entry),
             None => None,
         };
         self.manifest.deltas.extend(delta.as_ref().map(|_| place));

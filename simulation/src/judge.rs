@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::{Context, Result, bail, ensure};
 use tidegate_cluster::simulation::Image;
 use tidegate_conflict::{Resolution, Resolver};
-use tidegate_event::{Body, CLEAR_KEY, Change, Dot, Entry, Epoch, Sibling, Time, codec};
+use tidegate_event::{CLEAR_KEY, Change, Dot, Entry, Epoch, Sibling, Time, codec};
 use tidegate_query::{Lens, LensDefinition};
 
 use crate::plan::{CACHED, name, region};
@@ -217,7 +217,7 @@ impl Judge {
     }
 
     fn follow(&mut self, life: &mut Life, change: &Change<'_>) -> Result<()> {
-        let Change { version, op, old, .. } = *change;
+        let Change { version, op, .. } = *change;
         let entry = if version.entry.is_empty() { Entry::without([]) } else { Entry::decode(version.entry)? };
         ensure!(entry.is_whole(), "part of a write has come back from the outpost");
         let held: BTreeSet<_> = entry.siblings.iter().map(|write| self.identify(version.key, write, life)).collect();
@@ -228,8 +228,8 @@ impl Judge {
         if let Some(back) = life.given_up.intersection(&held).next() {
             bail!("write {back} has come back to a site that had given it up");
         }
-        let before = life.value.as_deref().map_or(Body::Destroyed, Body::Value);
-        if if op.is_some() { old != before } else { entry.body() != before } {
+        let before = life.value.as_deref();
+        if if op.is_some() { change.old().as_deref() != before } else { entry.value() != before } {
             self.irregularity.get_or_insert_with(|| format!("the events of {} have a gap", version.key));
         } else if held.iter().any(|id| !self.writes[*id].saw.is_disjoint(&held)) {
             self.irregularity

@@ -91,7 +91,7 @@ fn a_transaction_that_a_listener_rejects_becomes_dead_letters_as_a_whole() {
     let (hook, mut a) = (Webhook::new(), Member::new("a", "shards = 1"));
     a.config += &hook.table("l", "paused = true");
     a.start();
-    hook.answer(|call| Some(if call.body.contains("bad") { "400 Bad Request" } else { "200 OK" }));
+    hook.answer(|call| Some(if call.body.contains("{t}bad") { "400 Bad Request" } else { "200 OK" }));
     for keys in [["{t}1", "{t}2", "{t}3"], ["{t}4", "{t}bad", "{t}6"]] {
         commit(&a, keys.map(|key| put("r", key, 1)));
     }

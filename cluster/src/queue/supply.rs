@@ -126,7 +126,7 @@ fn push(
             .filter(|entry| entry.dots().next().is_some())
             .map_or(Audience::Site, |_| Audience::Everyone);
         runs.enter(&Context::of(Source { origin, audience, ..Source::at(site, region) }));
-        runs.push(&Change { version, ..Change::unseen(version.key, version.entry) });
+        runs.push(&Change::new(version, None, 0, None));
     }
     Ok(())
 }

@@ -71,7 +71,7 @@ pub(crate) struct Decision {
 
 impl Decision {
     pub(crate) fn make(state: &State, epoch: Epoch, wall: Time, mut waiting: VecDeque<Waiting>) -> Self {
-        let draft = Draft::expecting(waiting.iter().map(|waiting| &waiting.request));
+        let draft = Draft::expecting(waiting.iter().map(|waiting| &waiting.request), *state.swelling.lock());
         let (mut decision, surroundings) = (Self { draft, ..Self::default() }, &state.surroundings);
         let author = Author { site: &surroundings.site, epoch, clock: &surroundings.clock, wall };
         while let Some(next) = waiting.front_mut()
@@ -79,6 +79,7 @@ impl Decision {
         {
             decision.verdicts.extend(waiting.pop_front().map(|done| (done.answer, verdict)));
         }
+        *state.swelling.lock() = decision.draft.swelling().clamp(1.0, 3.0);
         Self { waiting, ..decision }
     }
 

@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use tidegate_event::{Change, Epoch, RegionName, codec};
+use tidegate_event::codec::Item as _;
+use tidegate_event::{Change, Epoch, RegionName};
 use tidegate_query::Matcher;
 use tidegate_queue::{Commit, Mark, Position, QueueName};
 use tokio::time::Instant;
@@ -159,7 +160,7 @@ async fn needing(
         read = places.end;
         let Some(matcher) = matchers.get(region) else { continue };
         for place in places {
-            let change: Change<'_> = codec::take(&mut rest)?;
+            let change = Change::take(&mut rest)?;
             matcher.find_for(&change, &mut found)?;
             for (at, query) in found.drain(..) {
                 let interest = &candidates[at].interests[query];

@@ -2,7 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use tidegate_event::{Epoch, codec};
+use tidegate_event::codec::Item as _;
+use tidegate_event::{Change, Epoch};
 use tidegate_queue::{Cursor, Mark, Position, QueueName};
 
 use super::Inquiry;
@@ -104,7 +105,7 @@ impl dyn Led {
                 {
                     let mut rest = &run.body[..];
                     for _ in 0..run.count {
-                        events += walk::lines(interest, &run.context, &codec::take(&mut rest)?)?;
+                        events += walk::lines(interest, &run.context, &Change::take(&mut rest)?)?;
                         stint.step().await;
                     }
                 }

@@ -7,7 +7,8 @@
 //! only reads on to the horizon for those. The next window reads that part again, so memory is paid for in reads.
 
 use foldhash::HashMap;
-use tidegate_event::{CLEAR_KEY, Change, Group, Op, codec};
+use tidegate_event::codec::Item as _;
+use tidegate_event::{CLEAR_KEY, Change, Group, Op};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128_with_seed};
 
 use super::Rules;
@@ -90,7 +91,7 @@ impl Foresight {
             }
             let mut rest = &run.body[..];
             for place in (first..first + run.count).take_while(|_| rules.sieve.selection.takes(&run.context.source)) {
-                let change: Change<'_> = codec::take(&mut rest)?;
+                let change = Change::take(&mut rest)?;
                 let hash = xxh3_128_with_seed(change.version.key.as_bytes(), region);
                 let key = [hash as u64, (hash >> 64) as u64];
                 let matters = rules.is_own(whence.shard, &run.context, change.version.key)

@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
-use tidegate_event::{CLEAR_KEY, Change, Op, Run, Time, codec};
+use tidegate_event::codec::Item as _;
+use tidegate_event::{CLEAR_KEY, Change, Op, Run, Time};
 
 use super::chunk::{Chunk, ChunkOf};
 use super::foresight::Foresight;
@@ -339,7 +340,7 @@ impl Reader {
         }
         while passed < run.count && !has_stopped {
             let mut after = rest;
-            let change: Change<'_> = codec::take(&mut after)?;
+            let change = Change::take(&mut after)?;
             let is_own = rules.is_own(self.shard, &run.context, change.version.key);
             let fate = if is_own || change.version.key == CLEAR_KEY {
                 rules.sieve.judge(whence, &run.context, &change)?

@@ -25,7 +25,7 @@ fn runs(steps: &[Step]) -> RunsBuilder {
         let body = |is_there| if is_there { Body::Value(b"1") } else { Body::Destroyed };
         let entry = codec::encode(&Entry::new([Sibling::new(dot, body(*op != Op::Destroy))].into(), []));
         let version = Version { key: &key.to_string(), entry: &entry, group: *group };
-        builder.push(&Change { version, op: Some(*op), author: 0, old: body(*op != Op::Create) });
+        builder.push(&Change::new(version, Some(*op), 0, body(*op != Op::Create).value()));
     }
     builder
 }

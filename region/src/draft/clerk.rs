@@ -3,21 +3,23 @@
 use std::collections::BTreeSet;
 
 use hashbrown::HashTable;
-use parking_lot::RwLockReadGuard;
+
+use tidegate_event::codec::Item as _;
 use tidegate_event::{
     Audience, CLEAR_KEY, Change, Context, Entry, Epoch, Group, Op, RunsBuilder, SiteName, Source, Version, codec,
 };
 
 use super::ruling::{Court, Known, Ruling};
 use super::{Author, CODE_RUNS, Draft, FULL_BYTES, LONGEST_BYTES, Terms, is_change_of};
-use crate::memory::Memory;
+use crate::memory::{Memory, Stored};
 use crate::{Action, Store, StoreError, Table, Touch, Verdict, Write};
 
 pub(super) struct Clerk<'a> {
     pub(super) court: Court<'a>,
     pub(super) store: &'a Store,
-    pub(super) memory: RwLockReadGuard<'a, Memory>,
-    table: Table,
+    pub(super) memory: &'a Memory,
+    /// The region's entries.
+    pub(super) stored: Stored<'a>,
     changes: &'a mut RunsBuilder,
     changed: &'a mut HashTable<(u64, usize)>,
     vouchers: &'a mut BTreeSet<(SiteName, Epoch)>,
@@ -32,19 +34,19 @@ pub(super) struct Clerk<'a> {
 impl<'a> Clerk<'a> {
     pub(super) fn new(
         draft: &'a mut Draft,
-        store: &'a Store,
+        (store, memory): (&'a Store, &'a Memory),
         author: Author<'a>,
         terms: &'a Terms,
         context: &'a Context,
     ) -> Self {
-        let (Draft { changes, changed, effects, vouchers, effect_bytes, code_runs, open_group }, region) =
+        let (Draft { changes, changed, effects, vouchers, effect_bytes, code_runs, open_group, .. }, region) =
             (draft, &context.source.region);
         let effect = effects.entry(region.clone()).or_default();
         Self {
             court: Court { author, terms, context, effect, effect_bytes, code_runs, is_vetted: false },
             store,
-            memory: store.memory(),
-            table: Table::entries(region),
+            memory,
+            stored: memory.table(&Table::entries(region)),
             changes,
             changed: changed.entry(region.clone()).or_default(),
             vouchers,
@@ -58,11 +60,6 @@ impl<'a> Clerk<'a> {
 
     pub(super) fn reserve(&mut self, writes: usize) {
         self.changed.reserve(writes, |(hash, _)| *hash);
-    }
-
-    /// Has these keys' entries at hand for the decisions that follow.
-    pub(super) fn fetch<'k>(&self, keys: impl Iterator<Item = &'k str>) {
-        self.memory.fetch(&self.table, keys);
     }
 
     #[inline]
@@ -96,13 +93,13 @@ impl<'a> Clerk<'a> {
         let (key, hash, context, site) =
             (write.key, self.memory.hash(write.key), self.court.context, self.court.author.site);
         let earlier = self.changed.find_mut(hash, is_change_of(self.changes.bytes(), hash, key));
-        let stored = self.memory.table(&self.table);
+
         let old = match &earlier {
             Some((_, at)) => {
-                codec::take::<Version<'_>>(&mut &self.changes.bytes()[*at..])?.entry.clone_into(&mut self.old);
+                Version::take(&mut &self.changes.bytes()[*at..])?.entry.clone_into(&mut self.old);
                 Some(&self.old[..]).filter(|entry| !entry.is_empty())
             }
-            None => stored.entry(hash, key, &mut self.old)?,
+            None => self.stored.entry(hash, key, &mut self.old)?,
         };
         if let Action::Touch(touch) = write.action {
             let has_value = Entry::value_of(old.unwrap_or_default())?.is_some();
@@ -111,7 +108,7 @@ impl<'a> Clerk<'a> {
         if let Some(custody) = &self.court.terms.custody
             && write.action.can_end_a_value()
         {
-            let changed = if earlier.is_some() { u64::MAX } else { stored.changed(hash, key)? };
+            let changed = if earlier.is_some() { u64::MAX } else { self.stored.changed(hash, key)? };
             if let Some(verdict) =
                 self.court.withhold(custody, write, old.map(Entry::decode).transpose()?.as_ref(), changed)
             {
@@ -143,7 +140,7 @@ impl<'a> Clerk<'a> {
                 // Any of a group's writes may change nothing, so each change is the last until another follows.
                 let version =
                     Version { key, entry: &self.new, group: write.group.id().map_or(Group::Alone, Group::Last) };
-                let at = push(self.changes, known, &Change { version, op, author, old });
+                let at = push(self.changes, known, &Change::new(version, op, author, old.value()));
                 if let Some(id) = write.group.id() {
                     let mut rest = &self.changes.bytes()[at..];
                     codec::take::<(&str, &[u8])>(&mut rest)?;

@@ -59,7 +59,8 @@ impl Draft {
         for run in intents.chunk_by(|a, b| a.context == b.context) {
             let source = Source { is_stored: true, ..run[0].context.source.clone() };
             let (terms, context) = (terms(&source.region), Context { source, ..run[0].context.clone() });
-            let mut clerk = Clerk::new(self, store, author, &terms, &context);
+            let memory = store.memory();
+            let mut clerk = Clerk::new(self, (store, &memory), author, &terms, &context);
             clerk.court.is_vetted = true;
             for Intent { key, op, value, group, deadline, tag, .. } in run {
                 let ending = if *op == Op::Invalidate { Action::Invalidate } else { Action::Destroy };

@@ -30,7 +30,8 @@ impl Draft {
         for (context, write) in writes {
             let terms = regions.entry(&context.source.region).or_insert_with(|| terms(&context.source.region));
             let context = Context::of(context.source.clone());
-            Clerk::new(self, store, author, terms, &context).decide(&Write::new(write.key, Action::Expire), false)?;
+            Clerk::new(self, (store, &store.memory()), author, terms, &context)
+                .decide(&Write::new(write.key, Action::Expire), false)?;
         }
         let (mut pending, mut places, mut latest, mut bytes) =
             (Vec::<PendingWrite>::new(), Vec::new(), HashMap::new(), 0);
@@ -103,7 +104,8 @@ impl Draft {
         for (pending, place) in pending.iter().zip(places) {
             let (context, write) = &writes[place];
             let action = pending.value().map_or(write.action, |value| Action::Put(value.as_bytes()));
-            let mut clerk = Clerk::new(self, store, author, &regions[&context.source.region], context);
+            let memory = store.memory();
+            let mut clerk = Clerk::new(self, (store, &memory), author, &regions[&context.source.region], context);
             clerk.court.is_vetted = true;
             if let Verdict::Created(tag) | Verdict::Updated(tag) =
                 clerk.decide(&Write { action, condition: None, ..*write }, true)?

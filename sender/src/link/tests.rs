@@ -108,7 +108,7 @@ fn commit(index: u64, site: Option<&str>) -> Bytes {
         let body = Body::Value(value.as_bytes());
         let entry = codec::encode(&Entry::new([Sibling::new(Dot { time, site, epoch: Epoch(1) }, body)].into(), []));
         let version = Version { key: &index.to_string(), entry: &entry, group: Group::Alone };
-        runs.push(&Change { version, op: Some(Op::Update), author: 0, old: body });
+        runs.push(&Change::new(version, Some(Op::Update), 0, body.value()));
     }
     runs.finish_with(&CommitInfo { time, ..CommitInfo::default() }.trailer())
 }

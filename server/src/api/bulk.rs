@@ -7,8 +7,8 @@ use axum::http::{HeaderMap, header};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tidegate_cluster::Writes;
+use tidegate_event::TextDecoder;
 use tidegate_event::json::{JsonError, MAX_VALUE_BYTES};
-use tidegate_event::{Buffer, TextDecoder};
 use tidegate_region::{Action, Ttl, Verdict, Write};
 
 use super::Problem;
@@ -48,17 +48,18 @@ pub(super) async fn write(
     let mut reader = Reader {
         body,
         decoder: TextDecoder::default(),
-        text: Buffer::default(),
+        partial: Vec::new(),
         line: 1,
         ttl: ttl.map(|ttl| ttl.0),
         writes,
+        room: 0,
         last_piece_bytes: 0,
     };
     let (mut written, mut refused, mut more) = (0, Vec::new(), reader.read_piece().await);
     loop {
         // The lines before a bad one are written too, so that the answer can say where to go on from.
         let piece = reader.writes.take();
-        reader.last_piece_bytes = piece.bytes();
+        (reader.room, reader.last_piece_bytes) = (0, piece.bytes());
         let count = piece.count() as u64;
         let read_on = async { if matches!(more, Ok(true)) { Some(reader.read_piece().await) } else { None } };
         let write = async {
@@ -93,12 +94,14 @@ struct Reader {
     body: Upload,
     decoder: TextDecoder,
     /// The start of a line whose end has not arrived.
-    text: Buffer,
+    partial: Vec<u8>,
     /// The number of that line.
     line: u64,
     /// For lines that have none.
     ttl: Option<Ttl>,
     writes: Writes,
+    /// What has been set aside for the first piece.
+    room: usize,
     last_piece_bytes: usize,
 }
 
@@ -107,13 +110,13 @@ impl Reader {
     async fn read_piece(&mut self) -> Result<bool, Problem> {
         while self.writes.bytes() < PIECE_BYTES {
             // The piece before may still be on its way to the disk.
-            let held = self.text.len() + self.writes.bytes() + self.last_piece_bytes;
+            let held = self.partial.len() + self.writes.bytes().max(self.room) + self.last_piece_bytes;
             let chunk = tokio::select! {
                 biased;
                 chunk = self.body.next_chunk(held) => chunk,
                 () = tokio::time::sleep(PAUSE), if self.writes.count() > 0 => break,
             };
-            let taken = chunk.and_then(|chunk| self.take_lines(chunk.as_deref()).map(|()| chunk.is_some()));
+            let taken = chunk.and_then(|chunk| self.take_chunk(chunk.as_deref()).map(|()| chunk.is_some()));
             if !taken.map_err(|problem| problem.at_line(self.line))? {
                 return Ok(false);
             }
@@ -121,33 +124,47 @@ impl Reader {
         Ok(true)
     }
 
-    fn take_lines(&mut self, chunk: Option<&[u8]>) -> Result<(), Problem> {
-        // Room is made by what has come, and not by the length that is declared, since only that is charged for.
-        let (searched, length) = (self.text.len(), chunk.map_or(0, <[u8]>::len));
-        if self.text.capacity() <= searched + length {
-            self.text.refit(2 * searched + length + 1);
+    fn take_chunk(&mut self, chunk: Option<&[u8]>) -> Result<(), Problem> {
+        let (bytes, mut copy, mut decoded) = (chunk.unwrap_or_default(), Vec::new(), Ok(()));
+        if self.line == 1 {
+            // A declared length is believed only as far as what has come bears it out.
+            self.room = self.body.declared().saturating_add(bytes.len()).min(4 * bytes.len()).min(PIECE_BYTES);
+            self.writes.expect(self.room);
         }
-        if self.writes.count() == 0 {
-            self.writes.expect(length);
-        }
-        let decoded = self.decoder.decode(chunk.unwrap_or_default(), chunk.is_none(), &mut self.text);
-        if chunk.is_none() && decoded.is_ok() {
-            self.text.push(b'\n');
-        }
+        let text = if self.decoder.passes(bytes) {
+            bytes
+        } else {
+            decoded = self.decoder.decode(bytes, chunk.is_none(), &mut copy);
+            &copy
+        };
+        self.take_text(text)?;
+        decoded.map_err(Problem::malformed)?;
+        if chunk.is_none() { self.take_text(b"\n") } else { Ok(()) }
+    }
+
+    fn take_text(&mut self, text: &[u8]) -> Result<(), Problem> {
         let mut start = 0;
-        for end in memchr::memchr_iter(b'\n', &self.text[searched..]).map(|at| searched + at) {
-            let text = &self.text[start..end];
-            if !text.trim_ascii_start().is_empty() {
-                let Line { key, value, invalidates, ttl } = Line::parse(text)?;
-                let action = value
-                    .as_deref()
-                    .map_or(if invalidates { Action::Invalidate } else { Action::Destroy }, Action::Put);
-                self.writes.push(&Write { ttl: ttl.or(self.ttl), ..Write::new(&key, action) });
+        for end in memchr::memchr_iter(b'\n', text) {
+            if self.partial.is_empty() {
+                self.take_line(&text[start..end])?;
+            } else {
+                let mut line = std::mem::take(&mut self.partial);
+                line.extend_from_slice(&text[..end]);
+                self.take_line(&line)?;
             }
             (start, self.line) = (end + 1, self.line + 1);
         }
-        self.text.drain(..start);
-        decoded.map_err(Problem::malformed)?;
-        if self.text.len() > MAX_LINE_BYTES { Err(JsonError::TooLarge.into()) } else { Ok(()) }
+        self.partial.extend_from_slice(&text[start..]);
+        if self.partial.len() > MAX_LINE_BYTES { Err(JsonError::TooLarge.into()) } else { Ok(()) }
+    }
+
+    fn take_line(&mut self, text: &[u8]) -> Result<(), Problem> {
+        if !text.trim_ascii_start().is_empty() {
+            let Line { key, value, invalidates, ttl } = Line::parse(text)?;
+            let ending = if invalidates { Action::Invalidate } else { Action::Destroy };
+            let write = Write::new(&key, value.as_deref().map_or(ending, Action::Put));
+            self.writes.push(&Write { ttl: ttl.or(self.ttl), ..write });
+        }
+        Ok(())
     }
 }

@@ -102,6 +102,11 @@ impl Upload {
         Ok(Some(chunk))
     }
 
+    /// How many more bytes the client has said that it will send; none if it has not said.
+    pub(super) fn declared(&self) -> usize {
+        self.body.size_hint().lower().try_into().unwrap_or(usize::MAX)
+    }
+
     /// A route's arguments. An empty body stands for `{}`.
     pub(super) async fn arguments<T: DeserializeOwned>(&mut self) -> Result<T, Problem> {
         parse(&if self.body.size_hint().exact() == Some(0) { b"{}".into() } else { self.value().await? })

@@ -11,8 +11,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tidegate_cluster::{Cluster, Interest, ShardError, ShardId};
-use tidegate_event::codec::Malformed;
-use tidegate_event::{Change, Context, Epoch, RegionName, Time, codec};
+use tidegate_event::codec::{Item as _, Malformed};
+use tidegate_event::{Change, Context, Epoch, RegionName, Time};
 use tidegate_query::Matcher;
 use tidegate_queue::{Commit, CommitInfo, Position};
 use tokio::sync::Notify;
@@ -53,7 +53,7 @@ impl Hit {
             before,
             time,
             context: &self.context,
-            change: codec::decode(&self.change)?,
+            change: Change::take(&mut &self.change[..])?,
         })
     }
 }
@@ -210,7 +210,7 @@ impl Hub {
             let context = Arc::new(run.context.clone());
             for before in places {
                 let start = rest;
-                matcher.find_for(&codec::take::<Change<'_>>(&mut rest)?, &mut found)?;
+                matcher.find_for(&Change::take(&mut rest)?, &mut found)?;
                 if !found.is_empty() {
                     found.sort_unstable();
                     found.dedup();

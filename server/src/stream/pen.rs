@@ -184,7 +184,8 @@ impl Pen {
     ) {
         let (definition, key) = (&interest.watch.definition, change.version.key);
         let value = entry.value().filter(|_| op.leaves_value() && !definition.is_keys_only);
-        let old = change.old.value().filter(|_| op != Op::Create && !definition.is_keys_only);
+        let old = (op != Op::Create && !definition.is_keys_only).then(|| change.old()).flatten();
+        let old = old.as_deref();
         let patch =
             old.zip(value).filter(|_| definition.has_patches).and_then(|(old, new)| json::patch_between(old, new));
         let part = self.write(op.as_str(), |line| {

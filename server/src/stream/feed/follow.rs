@@ -5,8 +5,9 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::OptionFuture;
 use tidegate_cluster::{ShardError, Stint};
+use tidegate_event::codec::Item as _;
 use tidegate_event::codec::Malformed;
-use tidegate_event::{Epoch, Run, codec};
+use tidegate_event::{Change, Epoch, Run};
 use tidegate_queue::{Cleared, Commit, CommitInfo, Position};
 use tokio::time::Instant;
 
@@ -103,7 +104,7 @@ impl Feed {
                     before,
                     time,
                     context,
-                    change: codec::take(&mut rest)?,
+                    change: Change::take(&mut rest)?,
                 })?;
                 if self.pen.is_full() {
                     self.flush(outlet).await?;
