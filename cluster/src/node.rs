@@ -35,7 +35,7 @@ use crate::id::{self, MemberId};
 use crate::network::{CopyReport, Peers, Report};
 use crate::settings::DEFAULT_SHARDS;
 use crate::shard::transfer::Incoming;
-use crate::shard::{Leadership, Shard};
+use crate::shard::{Group, Leadership, Shard};
 use crate::state::Surroundings;
 use crate::streams::Streams;
 use crate::{Catalog, DataFolder, OpenError, Profile, Seat, ShardError, ShardId, Shards};
@@ -160,12 +160,12 @@ impl Node {
     }
 
     pub(crate) fn report(&self) -> Report {
-        let report = |shard: &Shard| CopyReport {
+        let report = |shard: &Shard, mut group: Group| CopyReport {
             shard: shard.id(),
             term: shard.term(),
             is_leading: shard.leadership() == Leadership::Leading,
-            voters: shard.group().voters.pop().into_iter().flatten().collect(),
-            behind: shard.copies_behind(),
+            voters: group.voters.pop().into_iter().flatten().collect(),
+            behind: shard.copies_behind(group),
             bytes: self
                 .incoming
                 .lock()
@@ -176,7 +176,7 @@ impl Node {
         Report {
             catalog: None,
             is_stopping: self.is_stopping.load(Ordering::Relaxed),
-            copies: self.copies().iter().map(report).collect(),
+            copies: self.copies().iter().map(|shard| report(shard, shard.group())).collect(),
         }
     }
 

@@ -49,7 +49,6 @@ impl Webhook {
     pub(crate) fn new(definition: &WebhookDefinition, folder: &Path) -> Result<Self, String> {
         let (url, mut headers) = (check_url(&definition.url.0)?, HeaderMap::new());
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
-
         for (name, value) in &definition.headers {
             let (name, value) = check_header(name, &value.0)?;
             headers.insert(name, value);

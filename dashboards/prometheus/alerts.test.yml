@@ -173,17 +173,17 @@ tests:
             exp_annotations: {summary: 'The source incoming of london cannot read'}
   - interval: 1m
     input_series:
-      - series: 'tidegate_source_lost_offsets{site="london", queue="incoming"}'
-        values: 5+0x141 _x90 9+0x80 0+0x10 2+0x20
+      # A gap from long before the first scrape, and one that is found after an outage.
+      - series: 'tidegate_source_last_gap_timestamp_seconds{site="london", queue="incoming"}'
+        values: -86400+0x141 _x90 13900+0x100
     alert_rule_test:
-      - {alertname: TidegateSourceGap, eval_time: 65m}
-      - {alertname: TidegateSourceGap, eval_time: 320m}
+      - {alertname: TidegateSourceGap, eval_time: 20m}
       - alertname: TidegateSourceGap
         eval_time: 240m
-        exp_alerts: &gap
+        exp_alerts:
           - exp_labels: {severity: critical, site: london, queue: incoming}
-            exp_annotations: {summary: 'Records were removed before the source incoming of london read them'}
-      - {alertname: TidegateSourceGap, eval_time: 335m, exp_alerts: *gap}
+            exp_annotations: {summary: 'The source incoming of london has found a gap in its topic'}
+      - {alertname: TidegateSourceGap, eval_time: 320m}
   - interval: 1m
     input_series:
       - series: 'tidegate_certificate_expiry_timestamp_seconds{site="london", instance="a:7070"}'

@@ -21,17 +21,10 @@ groups:
         annotations:
           summary: 'The source {{ $labels.queue }} of {{ $labels.site }} cannot read'
       - alert: TidegateSourceGap
-        # It has risen within the hour, or is above all that was seen before that, as after an outage of the site.
-        expr: |
-          max by (site, queue) (tidegate_source_lost_offsets)
-            > min by (site, queue) (min_over_time(tidegate_source_lost_offsets[1h]))
-          or max by (site, queue) (tidegate_source_lost_offsets) > (
-            max by (site, queue) (max_over_time(tidegate_source_lost_offsets[1d] offset 1h))
-            or 0 * max by (site, queue) (tidegate_source_lost_offsets)
-          )
+        expr: time() - max by (site, queue) (tidegate_source_last_gap_timestamp_seconds) < 3600
         labels: {severity: critical}
         annotations:
-          summary: 'Records were removed before the source {{ $labels.queue }} of {{ $labels.site }} read them'
+          summary: 'The source {{ $labels.queue }} of {{ $labels.site }} has found a gap in its topic'
       - alert: TidegateQueueLagging
         expr: max by (site, kind, queue) (tidegate_queue_lag_seconds) > 60
         for: 2m

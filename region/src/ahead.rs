@@ -1,16 +1,16 @@
 //! Asking for rows some steps before they are needed.
 //!
-//! Finding a row in a large table is a chain of cache misses, each of which takes longer than deciding a write. Here
-//! they pass while earlier writes are worked on.
+//! Finding a row in a large table is a chain of misses, in the processor's caches and its table of pages, each of
+//! which takes longer than deciding a write. Asked for in a tight loop, several rows' misses overlap.
 
 use std::collections::VecDeque;
 
-use branches::prefetch_read_data as prefetch;
+use branches::{prefetch_read_data, prefetch_write_data};
 
 use crate::memory::Rows;
 
-/// A key's slot is asked for twice this many steps ahead, and its row this many.
-const STEPS: usize = 6;
+/// So many keys' rows are asked for at once, with the slots of as many that follow.
+const STEPS: usize = 16;
 
 const LINE_BYTES: usize = 64;
 /// The processor follows a longer row by itself.
@@ -21,41 +21,52 @@ const COUNT_BYTES: usize = 16;
 /// Items, each with the hash of its key.
 pub(crate) struct Ahead<T, I> {
     source: I,
-    /// The first is the current one, once it `has_begun`.
+    /// The first is the current one, once any is `given`.
     window: VecDeque<(u64, T)>,
-    has_begun: bool,
+    given: usize,
+    /// Whether the rows are to be changed.
+    is_writing: bool,
 }
 
 impl<T, I: Iterator<Item = (u64, T)>> Ahead<T, I> {
-    pub(crate) fn new(source: I) -> Self {
-        Self { source, window: VecDeque::new(), has_begun: false }
+    pub(crate) fn reading(source: I) -> Self {
+        Self { source, window: VecDeque::new(), given: 0, is_writing: false }
     }
 
-    #[inline(always)]
+    pub(crate) fn writing(source: I) -> Self {
+        Self { is_writing: true, ..Self::reading(source) }
+    }
+
+    #[inline]
     pub(crate) fn next(&mut self, rows: Option<&Rows>) -> Option<&(u64, T)> {
-        if std::mem::replace(&mut self.has_begun, true) {
-            self.window.pop_front();
+        self.window.pop_front();
+        if self.given.is_multiple_of(STEPS) {
+            let known = self.window.len();
+            self.window.extend(self.source.by_ref().take(2 * STEPS - known));
+            rows.into_iter().for_each(|rows| self.fetch(rows, known));
         }
-        let slot = |hash: u64| rows?.iter_hash(hash).next();
-        while self.window.len() < 2 * STEPS
-            && let Some(item) = self.source.next()
-        {
-            if let Some(slot) = slot(item.0) {
-                fetch(std::ptr::from_ref(slot).cast(), size_of_val(slot));
-            }
-            self.window.push_back(item);
-        }
-        if let Some((_, row)) = self.window.get(STEPS).and_then(|(hash, _)| slot(*hash)) {
-            fetch(row.bytes.as_ptr().wrapping_sub(COUNT_BYTES), ROW_BYTES.min(COUNT_BYTES + row.bytes.len()));
-        }
+        self.given += 1;
         self.window.front()
     }
-}
 
-#[inline(always)]
-fn fetch(start: *const u8, length: usize) {
-    for offset in (0..length).step_by(LINE_BYTES).chain([length - 1]) {
-        prefetch::<_, 0>(start.wrapping_add(offset));
+    /// The slots of the first `known` have been asked for.
+    fn fetch(&self, rows: &Rows, known: usize) {
+        let prefetch = |line: *const u8| {
+            if self.is_writing { prefetch_write_data::<_, 0>(line) } else { prefetch_read_data::<_, 0>(line) }
+        };
+        let slot = |(hash, _): &(u64, T)| rows.iter_hash(*hash).next();
+        for slot in self.window.iter().skip(known).filter_map(slot) {
+            let start = std::ptr::from_ref(slot).cast::<u8>();
+            prefetch(start);
+            prefetch(start.wrapping_add(size_of_val(slot) - 1));
+        }
+        let mut starts = [std::ptr::from_ref(rows).cast::<u8>(); STEPS];
+        for (start, (_, row)) in starts.iter_mut().zip(self.window.iter().take(STEPS).filter_map(slot)) {
+            *start = row.bytes.as_ptr().wrapping_sub(COUNT_BYTES);
+        }
+        for offset in (0..ROW_BYTES).step_by(LINE_BYTES) {
+            starts.iter().take(self.window.len()).for_each(|start| prefetch(start.wrapping_add(offset)));
+        }
     }
 }
 
@@ -66,7 +77,7 @@ mod tests {
     #[test]
     fn every_item_comes_once_and_in_order() {
         for count in [0, 1, 2 * STEPS as u64, 100] {
-            let mut ahead = Ahead::new((0..count).map(|hash| (hash, ())));
+            let mut ahead = Ahead::reading((0..count).map(|hash| (hash, ())));
             assert!(std::iter::from_fn(|| ahead.next(None).map(|(hash, ())| *hash)).eq(0..count));
         }
     }

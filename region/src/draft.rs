@@ -116,7 +116,7 @@ impl Draft {
             let terms = terms(&run.context.source.region);
             let (memory, mut rest, first) = (store.memory(), &run.body[..], request.decided);
             let mut clerk = Clerk::new(self, (store, &memory), author, &terms, &run.context);
-            let mut writes = Ahead::new((0..run.count).map(|_| {
+            let mut writes = Ahead::reading((0..run.count).map(|_| {
                 let (start, write) = (run.body.len() - rest.len(), Write::take(&mut rest));
                 (write.as_ref().map_or(0, |write| memory.hash(write.key)), (start, write))
             }));

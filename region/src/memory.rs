@@ -223,7 +223,7 @@ impl Memory {
     pub(crate) fn set<'a>(&mut self, table: Table, new: impl Iterator<Item = (&'a str, &'a [u8])>) {
         let (rows, index) = (self.tables.entry(table.clone()).or_default(), self.index);
         let (timetable, residence) = (self.timetables.entry(table.clone()).or_default(), self.residences.get(&table));
-        let mut new = Ahead::new(new.map(|row| (self.hasher.hash_one(row.0), row)));
+        let mut new = Ahead::writing(new.map(|row| (self.hasher.hash_one(row.0), row)));
         while let Some(&(hash, (name, contents))) = new.next(Some(rows)) {
             let (key, mut from) = (name.as_bytes(), None);
             let row = match rows.entry(hash, |(other, row)| *other == hash && row.key() == key, |slot| slot.0) {

@@ -17,13 +17,13 @@ pub(super) fn read_lines(mut text: Text<impl Read>, key: Option<&str>, sink: Sin
         record.clear();
         if text.read_until(b'\n', &mut record).map_err(|fault| at_line(line, fault))? == 0 {
             return Ok(());
-        } else if record.trim_ascii() == b"{" {
-            return Err(at_line(
-                line,
-                anyhow!("malformed JSON: each object must be on one line, or all must be in one array"),
-            ));
-        } else if !record.trim_ascii().is_empty() {
-            take(record.trim_ascii_end(), line, key, sink)?;
+        } else if !record.trim_ascii().is_empty()
+            && let Err(fault) = take(record.trim_ascii_end(), line, key, sink)
+        {
+            let goes_on = matches!(record.trim_ascii_end().last(), Some(b'{' | b'[' | b','))
+                && early_fault(&record, line).is_none();
+            let advice = "malformed JSON: each object must be on one line, or all must be in one array";
+            return Err(if goes_on { at_line(line, anyhow!(advice)) } else { fault });
         }
     }
 }

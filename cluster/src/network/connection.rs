@@ -36,7 +36,8 @@ const SILENCE_LIMIT: Duration = Duration::from_secs(60);
 
 /// While calls arrive, the called end says so this often, in a reply to no call. On a thin link a ping waits behind
 /// the data, and this is the only sign of life.
-const REASSURANCE: (Duration, u64) = (Duration::from_millis(500), u64::MAX);
+const REASSURANCE_INTERVAL: Duration = Duration::from_millis(500);
+const NO_CALL: u64 = u64::MAX;
 
 type Answer = Result<Reply, ShardError>;
 
@@ -144,9 +145,9 @@ pub(crate) async fn accept<F: Future<Output = Answer> + Send + 'static>(
         (BufReader::with_capacity(64 << 10, counting(reader, heard.clone())), JoinSet::new());
     let reassure = async {
         loop {
-            tokio::time::sleep(REASSURANCE.0).await;
+            tokio::time::sleep(REASSURANCE_INTERVAL).await;
             if heard.swap(0, Ordering::Relaxed) > 0 {
-                let _ = frames.try_send(frame(&(REASSURANCE.1, Answer::Ok(Reply::Done))));
+                let _ = frames.try_send(frame(&(NO_CALL, Answer::Ok(Reply::Done))));
             }
         }
     };

@@ -106,7 +106,7 @@ impl Node {
     pub(super) async fn hand_over(self: &Arc<Self>, shard: &Shard, to: CopyId) {
         let term = shard.term();
         shard.hand_over(to).await;
-        if !shard.outlasts(term, SUCCESSION).await && shard.health().is_ok() {
+        if !shard.sees_end_of(term, SUCCESSION).await && shard.health().is_ok() {
             tracing::warn!(shard = %shard.id(), "no copy has taken leadership over, so this one starts again");
             // It must not be dropped halfway, as this task is when the member stops.
             let _ = tokio::spawn(self.clone().reopen(shard.id())).await;

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
+use tidegate_event::Time;
 use tidegate_queue::{LetterCounts, QueueKind, QueueName, QueueState};
 
 use crate::network::unpack;
@@ -31,6 +32,8 @@ pub struct QueueStatus {
     pub letters: LetterCounts,
     /// Offsets of a source's topic that were removed before it read them.
     pub lost: u64,
+    /// When a source has last found a gap in its topic.
+    pub last_gap: Option<Time>,
 }
 
 impl QueueStatus {
@@ -47,6 +50,7 @@ impl QueueStatus {
             failures,
             letters,
             lost: 0,
+            last_gap: None,
         }
     }
 
@@ -57,6 +61,7 @@ impl QueueStatus {
         self.conflated += other.conflated;
         self.failures += other.failures;
         self.lost += other.lost;
+        self.last_gap = self.last_gap.max(other.last_gap);
         self.letters.add(other.letters);
         if (other.state, other.problem.is_some()) > (self.state, self.problem.is_some()) {
             (self.state, self.problem) = (other.state, other.problem);

@@ -61,7 +61,7 @@ impl Shard {
     }
 
     /// Whether the term has ended within that time.
-    pub(crate) async fn outlasts(&self, term: u64, patience: Duration) -> bool {
+    pub(crate) async fn sees_end_of(&self, term: u64, patience: Duration) -> bool {
         self.raft.wait(Some(patience)).metrics(|metrics| metrics.current_term > term, "a later term").await.is_ok()
     }
 
@@ -83,8 +83,8 @@ impl Shard {
     }
 
     /// While this copy leads, the others that need a transfer or much of the log.
-    pub(crate) fn copies_behind(&self) -> Vec<CopyId> {
-        let (Group { copies, matched, .. }, first) = (self.group(), self.replica.log.span().start);
+    pub(crate) fn copies_behind(&self, Group { copies, matched, .. }: Group) -> Vec<CopyId> {
+        let first = self.replica.log.span().start;
         let is_near = |copy: &CopyId| {
             matched.get(copy).is_some_and(|last| last + 1 >= first && self.log_bytes_from(last + 1) <= NEAR_BYTES)
         };

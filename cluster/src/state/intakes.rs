@@ -25,6 +25,8 @@ pub struct Standpoint {
     pub done: Offsets,
     /// How many offsets were removed before they were read.
     pub lost: u64,
+    /// When a gap of any kind was last found.
+    pub last_gap: Option<Time>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -133,7 +135,9 @@ impl State {
     ) -> impl Iterator<Item = (QueueName, QueueStatus)> {
         catalog.sources().map(move |(name, source)| {
             let (intake, mut status) = (ledger.intakes.get(&name), QueueStatus::idle());
-            (status.delivered, status.lost) = intake.map_or((0, 0), |intake| (intake.written, intake.standpoint.lost));
+            if let Some(Intake { written, standpoint, .. }) = intake {
+                (status.delivered, status.lost, status.last_gap) = (*written, standpoint.lost, standpoint.last_gap);
+            }
             status.letters = ledger.letters.get(&name.letter_box()).copied().unwrap_or_default();
             if self.id == ShardId::CATALOG {
                 let SourceReport { state, problem, pending, oldest, failures, .. } = self.source_report(epoch, &name);

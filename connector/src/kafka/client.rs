@@ -57,6 +57,8 @@ pub(super) struct Watcher {
 impl Setup {
     /// Relative paths start at `folder`.
     pub(super) fn new(definition: &KafkaDefinition, folder: &Path) -> Result<Self, String> {
+        // Left to start itself, OpenSSL frees its state at exit, under librdkafka's threads that are still ending.
+        openssl_sys::init();
         let (mut config, properties) = (ClientConfig::new(), &definition.properties);
         config.set("bootstrap.servers", &definition.brokers).set("client.id", "tidegate");
         config.set("reconnect.backoff.max.ms", "2000").set("socket.keepalive.enable", "true");

@@ -70,16 +70,21 @@ pub(crate) async fn drive(source: &Source, folder: &Path, stop: &CancellationTok
     let (files, stop) = (setup.clone(), &stop.child_token());
     let driver = Driver { source, folder, stop, setup, sightings, bearings, backoff, doubted: None };
     let overdue = async {
-        let file_times = files.file_times();
-        while stop.run_until_cancelled(tokio::time::sleep(STORING)).await.is_some() && files.file_times() == file_times
-        {
-        }
+        stop.run_until_cancelled(renewal(&files)).await;
         stop.cancel();
         tokio::time::sleep(GRACE).await;
     };
     tokio::select! {
         () = driver.run() => {}
         () = overdue => {}
+    }
+}
+
+/// Ends when one of the files that the clients have read is changed.
+async fn renewal(setup: &Setup) {
+    let file_times = setup.file_times();
+    while setup.file_times() == file_times {
+        tokio::time::sleep(Duration::from_secs(1)).await;
     }
 }
 

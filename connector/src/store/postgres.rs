@@ -92,7 +92,6 @@ impl Dialect for Postgres {
         Box::pin(async move {
             let name = Vec::from_iter(schema.into_iter().chain([table]).map(quoted)).join(".");
             let rows = sqlx::query_as(DESCRIBE).bind(name).fetch_all(link).await.map_err(failure::<Self>)?;
-
             Ok(rows.into_iter().map(Column::new).collect())
         })
     }

@@ -243,7 +243,6 @@ impl Dialect for Sqlite {
                 sqlx::query_as("SELECT name, type, upper(type), pk > 0, hidden > 1 FROM pragma_table_xinfo(?, ?)");
             let rows =
                 query.bind(table).bind(schema.unwrap_or("main")).fetch_all(link).await.map_err(failure::<Self>)?;
-
             Ok(rows.into_iter().map(Column::new).collect())
         })
     }

@@ -72,7 +72,6 @@ impl Reader {
             has_fallen_off: false,
             waiting_since,
             head: 0,
-
             supplied_through: Time::default(),
             watermark: Time::default(),
             wanted_watermark: None,

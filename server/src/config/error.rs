@@ -55,8 +55,17 @@ impl Fault {
     }
 
     pub(super) fn locate(self, file: &Path, text: &[u8]) -> ConfigError {
-        let line = self.offset.map(|offset| 1 + text.iter().take(offset).filter(|byte| **byte == b'\n').count());
-        ConfigError { file: file.into(), line, message: self.message }
+        let before = self.offset.map(|offset| text.get(..offset).unwrap_or(text).split(|byte| *byte == b'\n'));
+        // `[region.a.b]` reads as the key `b` of region `a`.
+        let is_dotted = |start: &[u8]| {
+            start.trim_ascii_start().starts_with(b"[")
+                && start.iter().filter(|byte| **byte == b'.').count() == 2
+                && start.ends_with(b".")
+        };
+        let needs_quotes =
+            self.message.starts_with("unknown key") && before.clone().and_then(Iterator::last).is_some_and(is_dotted);
+        let message = self.message + if needs_quotes { "; a name that has a dot needs quotes" } else { "" };
+        ConfigError { file: file.into(), line: before.map(Iterator::count), message }
     }
 }
 
@@ -71,13 +80,7 @@ fn reword(message: &str) -> String {
     let unknown = |kind: &str, rest: &str| {
         let (given, expected) = rest.rsplit_once("`, expected ")?;
         let valid = expected.split('`').skip(1).step_by(2);
-        // `[region.a.b]` reads as the key `b` of region `a`.
-        let dotted = if expected.contains("`resolver`") { "; a region's name that has a dot needs quotes" } else { "" };
-        Some(format!(
-            "unknown {kind} `{}`{} (expected {expected}{dotted})",
-            given.escape_debug(),
-            nearest(given, valid)
-        ))
+        Some(format!("unknown {kind} `{}`{} (expected {expected})", given.escape_debug(), nearest(given, valid)))
     };
     let key = message.strip_prefix("unknown field `").and_then(|rest| unknown("key", rest));
     let value = || message.strip_prefix("unknown variant `").and_then(|rest| unknown("value", rest));

@@ -18,6 +18,15 @@ fn a_name_is_enough_and_paths_start_at_the_file() {
 }
 
 #[test]
+fn only_a_header_with_a_dotted_name_gets_the_advice_to_quote_it() {
+    let is_advised = |rest| parse(rest).unwrap_err().to_string().ends_with("a name that has a dot needs quotes");
+    assert_eq!(
+        ["[region.a.b]", "[listener.a.b]", "[region.a]\nb = 1", "[regions.a]"].map(is_advised),
+        [true, true, false, false]
+    );
+}
+
+#[test]
 fn every_mistake_is_named_with_its_line() {
     let sender = "[region.orders]\n[sender.b]\naddresses = [\"b:1\"]\n";
     let (hook, file) = ("[listener.l]\nwebhook = 'http://h/e'\n", "[listener.l]\nfile = 'l.ndjson'\n");

@@ -98,13 +98,17 @@ impl Page {
             }),
         ];
         self.add_each(readings, names, driven.iter().map(|(figures, queue)| (labels(queue), figures)))?;
-        // Any other member would give a zero, which the alert would take for a new beginning.
-        let leads_catalog = shards.led_board().is_some();
-        let sources = driven.iter().filter(|(_, queue)| leads_catalog && queue.kind() == QueueKind::Source);
+
+        let sources = driven.iter().filter(|(_, queue)| queue.kind() == QueueKind::Source);
         self.add(
             ("source_lost_offsets", "Offsets that the brokers removed before they were read."),
             names,
-            sources.map(|((status, _), queue)| (labels(queue), status.lost as f64)),
+            sources.clone().map(|((status, _), queue)| (labels(queue), status.lost as f64)),
+        )?;
+        self.add(
+            ("source_last_gap_timestamp_seconds", "When it has last found a gap in its topic."),
+            names,
+            sources.filter_map(|((status, _), queue)| Some((labels(queue), status.last_gap?.millis() as f64 / 1e3))),
         )?;
         let leads = usage.copies.iter().any(|copy| copy.is_leading);
         let states = driven.iter().flat_map(|((status, _), queue)| {

@@ -237,7 +237,8 @@ impl Member {
         self.inbound.lead_to(None);
         self.door.lead_to(None);
         self.signal(Signal::TERM);
-        assert!(self.process.take().unwrap().wait().unwrap().success(), "{}", self.log());
+        let end = self.process.take().unwrap().wait().unwrap();
+        assert!(end.success(), "{end}");
         self.front.lead_to(None);
     }
 

@@ -128,7 +128,10 @@ fn a_record_that_is_refused_for_good_is_a_dead_letter_and_can_be_replayed() {
         let mut reasons = letters(&a);
         reasons.sort();
         assert_eq!(reasons.len(), 3, "{reasons:?}");
-        assert!(reasons[1].contains("message.max.bytes is 2000") && reasons[2].contains("too large"), "{reasons:?}");
+        assert!(
+            reasons[1].contains("message.max.bytes allows 2000") && reasons[2].contains("too large"),
+            "{reasons:?}"
+        );
 
         a.set("listeners/t", json!({ "kafka": { "properties": { "message.max.bytes": 9000 } } }));
         assert_eq!(a.command("dead-letters replay"), [json!({ "replayed": 3, "rejected": 0 })]);
@@ -142,7 +145,7 @@ fn a_value_longer_than_the_producers_queue_is_a_dead_letter() {
     let a = bridged(&kafka.listener("t", "", "properties.queue.buffering.max.kbytes = 1"));
     a.load(bulk(0..1, 3000) + &bulk(1..2, 1));
     a.drain();
-    assert!(kafka.records("t").len() == 1 && letters(&a)[0].contains("queue.buffering.max.kbytes is 1"));
+    assert!(kafka.records("t").len() == 1 && letters(&a)[0].contains("queue.buffering.max.kbytes allows 1024"));
 }
 
 #[test]

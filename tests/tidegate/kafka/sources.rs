@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
+use std::time::UNIX_EPOCH;
 
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use rdkafka::types::{RDKafkaApiKey as Request, RDKafkaRespErr as Error};
@@ -10,6 +11,8 @@ use serde_json::{Value, json};
 use super::broker::{Mock, PATIENCE};
 use super::{bridged, letters, source, take_in, wait_for_problem};
 use crate::harness::{Member, Site, Webhook, agreed, ops, wait_for};
+
+const LAST_GAP: &str = "source_last_gap_timestamp_seconds{kind=\"source\",queue=\"s\"}";
 
 /// Records for 50 keys, each with a value of its own.
 fn numbered(range: Range<u64>) -> impl Iterator<Item = (String, String)> {
@@ -153,23 +156,30 @@ fn an_outage_shows_and_errors_and_the_markers_of_transactions_are_got_past() {
         Error::RD_KAFKA_RESP_ERR_NOT_LEADER_FOR_PARTITION,
         Error::RD_KAFKA_RESP_ERR__TRANSPORT,
         Error::RD_KAFKA_RESP_ERR_TOPIC_AUTHORIZATION_FAILED,
-        Error::RD_KAFKA_RESP_ERR_OFFSET_OUT_OF_RANGE,
     ];
     kafka.cluster.request_errors(Request::Fetch, &errors);
     let producer: BaseProducer = kafka.config().set("transactional.id", "test").create().unwrap();
     producer.init_transactions(PATIENCE).unwrap();
-    for round in 0..3 {
+    let commit = |round: u64| {
         producer.begin_transaction().unwrap();
         for (key, value) in numbered(round * 100..(round + 1) * 100) {
             producer.send(BaseRecord::to("t").key(&key).payload(&value)).unwrap();
         }
         producer.commit_transaction(PATIENCE).unwrap();
-    }
+    };
+    (0..2).for_each(commit);
+    take_in(&a);
+    assert_eq!(letters(&a), [""; 0]);
+    // Behind an error that ends a consumer, this one could go to that consumer as it closes.
+    kafka.cluster.request_errors(Request::Fetch, &[Error::RD_KAFKA_RESP_ERR_OFFSET_OUT_OF_RANGE]);
+    commit(2);
     take_in(&a);
     a.drain();
     assert_written_once(&webhook, 300);
-    assert_eq!(json!([source(&a)["state"], source(&a)["pending"]]), json!(["connected", 0]));
-    assert!(matches!(&letters(&a)[..], [doubt] if doubt.contains("may have been cut")));
+    wait_for("it is at rest", || json!([source(&a)["state"], source(&a)["pending"]]) == json!(["connected", 0]));
+    let letters = letters(&a);
+    assert!(matches!(&letters[..], [doubt] if doubt.contains("may have been cut")), "{letters:?}");
+    assert!(a.metric(LAST_GAP).unwrap() > 0.0);
 }
 
 #[test]
@@ -178,6 +188,7 @@ fn it_can_start_at_the_end_and_reports_what_retention_has_removed_while_it_was_p
     kafka.send("t", [("early", "1")]);
     let mut a = bridged(&kafka.source("t", "start = 'latest'", ""));
     take_in(&a);
+    assert_eq!(a.metric(LAST_GAP), None);
     a.command("source pause s");
     a.kill();
     a.start();
@@ -196,6 +207,11 @@ fn it_can_start_at_the_end_and_reports_what_retention_has_removed_while_it_was_p
     );
     assert_eq!(a.metric("source_lost_offsets{kind=\"source\",queue=\"s\"}"), Some((17 - kept) as f64));
     assert!(a.log().contains("were removed before they were read"));
+    let noticed = a.metric(LAST_GAP).unwrap();
+    assert!((UNIX_EPOCH.elapsed().unwrap().as_secs_f64() - noticed).abs() < 600.0);
+    a.kill();
+    a.start();
+    wait_for("the time of the gap is kept", || a.metric(LAST_GAP) == Some(noticed));
 }
 
 #[test]

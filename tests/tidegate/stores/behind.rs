@@ -78,11 +78,14 @@ fn nothing_is_lost_to_eviction_expiry_or_an_outage_longer_than_the_backlog(datab
     a.command("listener resume store:r");
     a.command("store flush r");
     assert!(a.log().contains("store:r is catching-up"));
-    let (bulk, others): (BTreeMap<_, _>, _) = rows(database).into_iter().partition(|(key, _)| key.starts_with('k'));
-    assert_eq!((bulk.len(), json!(others)), (500, json!({ "brief": 3, "changed": 2, "ended": 1, "still": 1 })));
-    // `brief` may outlast the eviction, and expire only then.
-    wait_for("it is evicted down to its limit", || matches!(a.region()["entries"].as_u64(), Some(4 | 5)));
-    assert!(bulk.iter().take(20).all(|(key, value)| a.get(key) == Some(value.to_string())));
+    let (loaded, others): (BTreeMap<_, _>, _) = rows(database).into_iter().partition(|(key, _)| key.starts_with('k'));
+    assert_eq!((loaded.len(), json!(others)), (500, json!({ "brief": 3, "changed": 2, "ended": 1, "still": 1 })));
+    wait_for("`brief` is evicted or expires", || {
+        !a.dump().contains_key("brief") && a.region()["entries"].as_u64() <= Some(5)
+    });
+    a.load(bulk(500..505, 10));
+    wait_for("it is evicted down to its limit", || a.region()["entries"] == 5);
+    assert!(loaded.iter().take(20).all(|(key, value)| a.get(key) == Some(value.to_string())));
 }
 
 fn a_rejected_row_is_a_dead_letter_that_holds_up_no_other_and_replaces_no_later_one(database: &Database) {

@@ -83,16 +83,13 @@ impl Press {
         // A value that is longer than the producer's queue would wait for room for ever.
         let queue = self.setup.number("queue.buffering.max.kbytes").map_or(usize::MAX, |kbytes| kbytes << 10);
         let longest = self.setup.number("message.max.bytes").unwrap_or(USUAL_BYTES);
-        let (limit, shown) = match longest <= queue {
-            true => (longest, ("message.max.bytes", longest)),
-            false => (queue, ("queue.buffering.max.kbytes", queue >> 10)),
-        };
+        let (limit, property) = (longest, "message.max.bytes").min((queue, "queue.buffering.max.kbytes"));
         let mut start = 0;
         let events = memchr::memchr_iter(b'\n', lines)
             .map(|end| Event::read(&lines[std::mem::replace(&mut start, end + 1)..end]));
         let encode = |event| match encoder.encode(event)? {
             Record { value: Some(value), .. } if value.len() > limit => {
-                Err(format!("its record has {} bytes, and the property {} is {}", value.len(), shown.0, shown.1))
+                Err(format!("its record has {} bytes, and the property {property} allows {limit}", value.len()))
             }
             record => Ok(record),
         };

@@ -126,7 +126,7 @@ impl Producer {
     /// The id of the cluster, and the topic's partitions.
     pub(super) fn survey(&self, topic: &str) -> Result<(String, Vec<i32>), Failure> {
         client::survey(self.inner.client(), topic, TIMEOUT).map_err(|obstacle| match obstacle {
-            Obstacle::Unreachable(error) => Failure::Unreachable(self.inner.context().watcher.explain(&error)),
+            Obstacle::Unreachable(error) => Failure::Unreachable(self.setup.watcher.explain(&error)),
             Obstacle::Refused(cause) => Failure::Busy(cause, None),
         })
     }
@@ -207,7 +207,7 @@ impl Producer {
     }
 
     fn refusal(&self, error: &KafkaError) -> Failure {
-        Failure::Busy(format!("a transaction has failed: {}", self.inner.context().watcher.explain(error)), None)
+        Failure::Busy(format!("a transaction has failed: {}", self.setup.watcher.explain(error)), None)
     }
 }
 

@@ -37,7 +37,11 @@ pub(super) fn reckon(
             .ends
             .iter()
             .map(|(partition, ends)| (*partition, if is_from_latest { ends.end } else { ends.start }));
-        return (Standpoint { origin: Some(origin), lap: stored.lap + 1, done: starts.collect(), ..next }, gaps);
+        let last_gap = is_replaced.then_some(sighting.at).or(stored.last_gap);
+        return (
+            Standpoint { origin: Some(origin), lap: stored.lap + 1, done: starts.collect(), last_gap, ..next },
+            gaps,
+        );
     }
     for (&partition, ends) in &sighting.ends {
         let (offset, place) =
@@ -66,6 +70,9 @@ pub(super) fn reckon(
         let gap = "a partition may have been cut and have grown again, and what took the place of the cut records is not read";
         // The brokers do not say which partition it is.
         report(-1, next.done.values().sum(), format!("{cause}; {gap}"));
+    }
+    if !gaps.is_empty() {
+        next.last_gap = Some(sighting.at);
     }
     (next, gaps)
 }
@@ -209,6 +216,7 @@ mod tests {
         let sighting =
             Sighting { at: Time::default(), cluster: cluster.into(), ends: (0..).zip(ends.iter().cloned()).collect() };
         let (next, gaps) = reckon(stored, &sighting, &definition, is_doubted.then_some("refused"));
+        assert_eq!(next.last_gap.is_some(), !gaps.is_empty());
         (next, gaps.into_iter().map(|gap| gap.reason).collect())
     }
 
@@ -233,6 +241,6 @@ mod tests {
         assert_eq!(reckoned(&both, "a", &[0..10, 0..50], true).0.done, [(0, 0), (1, 0)].into());
 
         let (regrown, gaps) = reckoned(&first, "a", &[0..20, 0..0], true);
-        assert!(regrown == first && gaps[0].starts_with("refused; a partition may have been cut"));
+        assert!(regrown.done == first.done && gaps[0].starts_with("refused; a partition may have been cut"));
     }
 }
