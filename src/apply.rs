@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use serde_json::json;
-use tidegate_client::{Client, ConfigChange};
+use tidegate_client::{Client, ConfigChange, OnDataLoss};
 use tidegate_server::Config;
 
 use crate::output::{Output, say, table};
@@ -25,7 +25,8 @@ pub(crate) async fn run(
     Options { file, dry_run, force }: Options,
 ) -> anyhow::Result<()> {
     let text = Config::portable(&file)?;
-    let changes = if dry_run { client.plan(&text, force).await? } else { client.apply(&text, force).await? };
+    let on_data_loss = if force { OnDataLoss::Force } else { OnDataLoss::Hold };
+let changes = if dry_run { client.plan(&text, on_data_loss).await? } else { client.apply(&text, on_data_loss).await? };
     let held = changes.iter().filter(|change| change.held.is_some()).count();
     let total = changes.len();
     match output {

@@ -9,6 +9,7 @@ use tidegate_avro::{ContainerReader, ContainerWriter, Schema};
 use tidegate_client::Client;
 use tidegate_event::json;
 
+use crate::dump::break_off;
 use crate::load::{Sink, entry_of};
 
 /// The record of a dump that has no schema. Its value is the text of the JSON.
@@ -51,8 +52,8 @@ pub(crate) async fn dump(client: &Client, region: &str, options: &DumpOptions) -
         Some(values) => values.and_then(|values| entry("TidegateEntry", values.text())),
     };
     let (schema, mut entries) = (schema.map_err(anyhow::Error::msg)?, client.dump(region).await?);
-    let mut writer = ContainerWriter::new(&schema, BufWriter::new(io::stdout())).map_err(anyhow::Error::msg)?;
-    while let Some(entry) = entries.try_next().await.context("the dump is incomplete")? {
+    let write = async { let mut writer = ContainerWriter::new(&schema, BufWriter::new(io::stdout())).map_err(anyhow::Error::msg)?;
+    while let Some(entry) = entries.try_next().await? {
         let record = match options.schema {
             None => serde_json::json!({ "key": entry.key, "value": entry.value.get() }).to_string(),
             Some(_) if options.values_only => entry.value.get().into(),
@@ -60,9 +61,10 @@ pub(crate) async fn dump(client: &Client, region: &str, options: &DumpOptions) -
         };
         writer
             .append(record.as_bytes())
-            .map_err(|cause| anyhow!("the dump is incomplete: key {:?}: {cause}", entry.key))?;
+            .map_err(|cause| anyhow!("key {:?}: {cause}", entry.key))?;
     }
-    Ok(writer.finish().map_err(anyhow::Error::msg)?.flush()?)
+    anyhow::Ok(writer.finish().map_err(anyhow::Error::msg)?.flush()?) };
+write.await.map_err(break_off)
 }
 
 /// With a `schema`, the records are resolved to it.

@@ -1,8 +1,8 @@
 //! `dump`.
 
-use std::io::{self, BufWriter, Write};
+use std::io::{self, BufWriter, Write, IsTerminal};
 
-use anyhow::Context;
+
 use futures_util::{StreamExt, TryStreamExt};
 use tidegate_client::Client;
 
@@ -26,7 +26,7 @@ pub(crate) async fn run(client: &Client, output: Output, options: Options) -> an
     }
     let mut pages = client.dump(region).await?.chunks(TABLE_ROWS).map(Result::<Vec<_>, _>::from_iter);
     let mut heading = Some(["KEY", "VALUE"].map(String::from));
-    while let Some(entries) = pages.try_next().await.context("the dump is incomplete")? {
+    while let Some(entries) = pages.try_next().await.map_err(|cause| break_off(cause.into()))? {
         if output == Output::Tables {
             // A long key gets a line to itself, or it would push every value to the right.
             let rows = entries.into_iter().flat_map(|entry| match entry.key.len() > KEY_COLUMN_BYTES {
@@ -43,4 +43,11 @@ pub(crate) async fn run(client: &Client, output: Output, options: Options) -> an
         out.flush()?;
     }
     Ok(())
+}
+
+/// Ends the output with what no reader takes, so that a file which holds a part of a dump cannot pass for all of it.
+pub(crate) fn break_off(cause: anyhow::Error) -> anyhow::Error {
+    let words = "the dump is incomplete";
+    if !io::stdout().is_terminal() { let _ = writeln!(io::stdout(), "{words}"); }
+    cause.context(words)
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::ensure;
 use futures_util::TryStreamExt;
 use serde_json::json;
-use tidegate_client::{Client, FunctionCode, FunctionLine, FunctionTarget};
+use tidegate_client::{Client, FunctionCode, FunctionLine, FunctionTarget, OnFailover};
 
 use crate::output::{Output, plain, say, table};
 use crate::{entries, input};
@@ -73,7 +73,7 @@ pub(crate) async fn run(client: &Client, output: Output, command: Command) -> an
         Command::Add { name, file, custom, idempotent } => {
             let script = file.map(|file| input::text(&file)).transpose()?;
             let code = script.map_or(FunctionCode::Custom(custom.unwrap_or_default()), FunctionCode::Rhai);
-            client.set_function(&name, &code, idempotent).await?;
+            client.set_function(&name, &code, if idempotent { OnFailover::Repeat } else { OnFailover::Fail }).await?;
             output.either(format!("The site has the function {name}."), &json!({ "added": name }))?;
         }
         Command::Show { name } => match client.function(&name).await? {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, bail};
 use indicatif::ProgressBar;
 use serde_json::json;
-use tidegate_client::{Client, LoadStatus};
+use tidegate_client::{Client, LoadStatus, OnExisting};
 
 use crate::output::{Output, count, fields, plain};
 
@@ -55,11 +55,11 @@ pub(crate) async fn run(client: &Client, output: Output, command: Command) -> an
         Command::Load { region, keys, replace, .. } if !keys.is_empty() => {
             report(
                 output,
-                &client.load_keys(&region, &Vec::from_iter(keys.iter().map(String::as_str)), replace).await?,
+                &client.load_keys(&region, &Vec::from_iter(keys.iter().map(String::as_str)), on_existing(replace)).await?,
             )?;
         }
         Command::Load { region, replace, detach, .. } => {
-            let id = client.load_all(&region, replace).await?;
+            let id = client.load_all(&region, on_existing(replace)).await?;
             if detach {
                 output.either(
                     format!("The load has begun. `tidegate store show {region}` tells how far it is."),
@@ -105,3 +105,5 @@ fn report(output: Output, load: &LoadStatus) -> anyhow::Result<()> {
         None => Ok(()),
     }
 }
+
+fn on_existing(replace: bool) -> OnExisting { if replace { OnExisting::Replace } else { OnExisting::Keep } }

@@ -1,7 +1,7 @@
 //! `subscription`.
 
 use serde_json::json;
-use tidegate_client::{Client, Subscription, SubscriptionStatus};
+use tidegate_client::{Client, Subscription, SubscriptionStatus, InitialResults};
 
 use crate::interest;
 use crate::output::{Output, count, say, table};
@@ -70,7 +70,8 @@ pub(crate) async fn run(client: &Client, output: Output, command: Command) -> an
             client.subscribe(&name, &subscription).await?
         }
         Command::AddQuery { name, query, region, initial, interest } => {
-            client.add_query(&name, &query, &interest.of(region), initial).await?
+            let initial = if initial { InitialResults::Send } else { InitialResults::Skip };
+client.add_query(&name, &query, &interest.of(region), initial).await?
         }
         Command::RemoveQuery { name, query } => client.remove_query(&name, &query).await?,
         Command::Ack { name, id } => {

@@ -38,6 +38,7 @@
 mod amend;
 mod backup;
 mod batch;
+mod choice;
 mod client;
 mod convergence;
 mod error;
@@ -63,6 +64,7 @@ mod view;
 
 pub use backup::Backup;
 pub use batch::Batch;
+pub use choice::{InitialResults, OnDataLoss, OnExisting, OnFailover};
 pub use client::Client;
 pub use convergence::{Candidate, Conflict, KnownSite, RepairLine, Resolver};
 pub use error::{Error, Problem};

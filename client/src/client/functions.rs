@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::transport::Call;
 use super::{Client, LONG_TIMEOUT, RESERVED, json_body};
-use crate::{Error, FunctionCode, FunctionLine, FunctionSummary, FunctionTarget, Lines};
+use crate::{Error, FunctionCode, FunctionLine, FunctionSummary, FunctionTarget, Lines, OnFailover};
 
 #[derive(Serialize)]
 struct Run<'a, T: ?Sized> {
@@ -30,10 +30,10 @@ impl Client {
         Ok(serde_json::from_value(table.into())?)
     }
 
-    /// Adds a function at this site, or replaces one. The calls of an `idempotent` one are made again after a failover.
-    pub async fn set_function(&self, name: &str, code: &FunctionCode, idempotent: bool) -> Result<(), Error> {
+    /// Adds a function at this site, or replaces one. 
+    pub async fn set_function(&self, name: &str, code: &FunctionCode, on_failover: OnFailover) -> Result<(), Error> {
         let mut table = json!(code);
-        table["idempotent"] = idempotent.into();
+        table["idempotent"] = (on_failover == OnFailover::Repeat).into();
         self.call(Method::PUT, &path(name), json_body(&table)?).await.map(drop)
     }
 

@@ -3,7 +3,7 @@
 use hyper::Method;
 
 use super::{Client, origin};
-use crate::{Backup, ConfigChange, Error};
+use crate::{Backup, ConfigChange, Error, OnDataLoss};
 
 impl Client {
     /// A copy of the whole site as of now.
@@ -13,18 +13,19 @@ impl Client {
     }
 
     /// Brings the site into line with a configuration in TOML, which can name no variable, script or schema file.
-    /// Without `force`, changes that would drop data are [held back](ConfigChange::held).
-    pub async fn apply(&self, configuration: &str, force: bool) -> Result<Vec<ConfigChange>, Error> {
-        self.configure(configuration, force, false).await
+    
+    pub async fn apply(&self, configuration: &str, on_data_loss: OnDataLoss) -> Result<Vec<ConfigChange>, Error> {
+        self.configure(configuration, on_data_loss, false).await
     }
 
     /// What [`apply`](Self::apply) would do.
-    pub async fn plan(&self, configuration: &str, force: bool) -> Result<Vec<ConfigChange>, Error> {
-        self.configure(configuration, force, true).await
+    pub async fn plan(&self, configuration: &str, on_data_loss: OnDataLoss) -> Result<Vec<ConfigChange>, Error> {
+        self.configure(configuration, on_data_loss, true).await
     }
 
-    async fn configure(&self, text: &str, force: bool, dry_run: bool) -> Result<Vec<ConfigChange>, Error> {
-        let path = format!("/v1/configuration?force={force}&dry-run={dry_run}");
+    async fn configure(&self, text: &str, on_data_loss: OnDataLoss, dry_run: bool) -> Result<Vec<ConfigChange>, Error> {
+        let force = on_data_loss == OnDataLoss::Force;
+let path = format!("/v1/configuration?force={force}&dry-run={dry_run}");
         self.field(Method::POST, &path, Some(("application/toml", text.into())), "changes").await
     }
 }

@@ -6,7 +6,7 @@ use hyper::Method;
 use serde_json::json;
 
 use super::{json_body, region_path, spell};
-use crate::{Client, Error, LoadStatus, StoreStatus};
+use crate::{Client, Error, LoadStatus, StoreStatus, OnExisting};
 
 impl Client {
     /// The state of a region's store.
@@ -22,16 +22,17 @@ impl Client {
             .map(drop)
     }
 
-    /// Loads up to 10,000 keys from the store. Unless it is to `replace`, only those that have no value.
-    pub async fn load_keys(&self, region: &str, keys: &[&str], replace: bool) -> Result<LoadStatus, Error> {
+    /// Loads up to 10,000 keys from the store. 
+    pub async fn load_keys(&self, region: &str, keys: &[&str], on_existing: OnExisting) -> Result<LoadStatus, Error> {
         let _writing = self.writing_all(Some(region));
-        let body = json_body(&json!({ "keys": keys, "replace": replace }))?;
+        let body = json_body(&json!({ "keys": keys, "replace": on_existing == OnExisting::Replace }))?;
         self.decode(self.call(Method::POST, &region_path(region, "/store/load"), body).await?).await
     }
 
-    /// Begins a load of all of the store's keys, and gives its [id](LoadStatus::id). [`store_status`](Self::store_status) tells how far it is.
-    pub async fn load_all(&self, region: &str, replace: bool) -> Result<String, Error> {
-        self.field(Method::POST, &region_path(region, "/store/load"), json_body(&json!({ "replace": replace }))?, "id")
+    /// Begins a load of all of the store's keys, and gives its [id](LoadStatus::id).
+/// [`store_status`](Self::store_status) tells how far it is.
+    pub async fn load_all(&self, region: &str, on_existing: OnExisting) -> Result<String, Error> {
+        self.field(Method::POST, &region_path(region, "/store/load"), json_body(&json!({ "replace": on_existing == OnExisting::Replace }))?, "id")
             .await
     }
 

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::resuming::{self, Source};
 use super::transport::Call;
 use super::{RESERVED, json_body, region_path, spell};
-use crate::{Client, Delivery, Error, Event, Interest, Lines, OpenStream, Start, Subscription, SubscriptionStatus};
+use crate::{Client, Delivery, Error, Event, Interest, Lines, OpenStream, Start, Subscription, SubscriptionStatus, InitialResults};
 
 impl Client {
     /// A region's events. Every write made after this returns is among them.
@@ -57,15 +57,16 @@ impl Client {
         self.decode(self.call(Method::PUT, &path(name, ""), body).await?).await
     }
 
-    /// Adds a named query to a subscription, or replaces one. With `initial`, its consumer starts over with a snapshot.
+    /// Adds a named query to a subscription, or replaces one. 
     pub async fn add_query(
         &self,
         name: &str,
         query: &str,
         interest: &Interest,
-        initial: bool,
+        initial: InitialResults,
     ) -> Result<SubscriptionStatus, Error> {
-        let (rest, body) = (
+        let initial = initial == InitialResults::Send;
+let (rest, body) = (
             format!("/queries/{}?initial={initial}", utf8_percent_encode(query, RESERVED)),
             serde_json::to_vec(interest)?,
         );

@@ -1,5 +1,6 @@
 //! A SQL database as a store: all that does not depend on which one it is.
 
+use std::path::PathBuf;
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -30,6 +31,9 @@ pub(super) trait Dialect: Send + Sync + 'static {
     const JSON: &str;
 
     fn pool(&self) -> &Pool<Self::Driver>;
+
+/// Where the database is, if it is a file.
+fn file(_pool: &Pool<Self::Driver>) -> Option<PathBuf> { None }
 
     /// The connections for transactions.
     fn writers(&self) -> &Pool<Self::Driver> {
@@ -75,6 +79,11 @@ pub(super) fn failure<D: Dialect>(error: sqlx::Error) -> StoreFailure {
     }
 }
 
+async fn connect<D: Dialect>(pool: &Pool<D::Driver>) -> Result<PoolConnection<D::Driver>, StoreFailure> {
+pool.acquire().await.map_err(|error| match (failure::<D>(error), D::file(pool)) {
+(StoreFailure::Unavailable(cause), Some(file)) => StoreFailure::Unavailable(format!("{}: {cause}", file.display())),
+(failure, _) => failure, }) }
+
 /// A connection that is closed if its call is given up, since the pool would wait for its answer, perhaps for ever. So it
 /// is after an outage: it may lead to a server that has become a standby, which still answers the pool's pings.
 struct Lease<D: Dialect> {
@@ -84,7 +93,7 @@ struct Lease<D: Dialect> {
 
 impl<D: Dialect> Lease<D> {
     async fn of(pool: &Pool<D::Driver>) -> Result<Self, StoreFailure> {
-        Ok(Self { link: pool.acquire().await.map_err(failure::<D>)?, is_done: false })
+        Ok(Self { link: connect::<D>(pool).await?, is_done: false })
     }
 
     fn end<T>(mut self, outcome: Result<T, StoreFailure>) -> Result<T, StoreFailure> {
@@ -233,7 +242,7 @@ impl<D: Dialect> Backend for Sql<D> {
     fn keys<'a>(&'a self, of: &'a StoreOf, keys: mpsc::Sender<String>) -> Outcome<'a, ()> {
         Box::pin(async move {
             // The loads of these keys need the pool meanwhile.
-            let mut link = self.dialect.pool().acquire().await.map_err(failure::<D>)?.detach();
+            let mut link = connect::<D>(self.dialect.pool()).await?.detach();
             let table = self.table(&mut link, of, false).await?;
             let own = of.store.keys_query.as_ref().map(|query| query.trim().trim_end_matches(';').to_owned());
             D::stream(

@@ -1,7 +1,7 @@
 //! SQLite. It would convert a value that does not fit its column, so that is refused here.
 
 use std::borrow::Cow;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use futures_util::TryStreamExt;
 use sqlx::query::Query;
@@ -220,7 +220,9 @@ impl Dialect for Sqlite {
         &self.pool
     }
 
-    fn writers(&self) -> &SqlitePool {
+    fn file(pool: &SqlitePool) -> Option<PathBuf> { Some(pool.connect_options().get_filename().into()) }
+
+fn writers(&self) -> &SqlitePool {
         &self.writer
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::TryStreamExt;
-use tidegate_client::{Batch, Client, FunctionCode, FunctionTarget, NearCacheFormat, NearCacheSettings, Transaction};
+use tidegate_client::{Batch, Client, FunctionCode, FunctionTarget, NearCacheFormat, NearCacheSettings, Transaction, OnFailover};
 
 use super::{client_of, requests, until};
 use crate::harness::{Database, Member};
@@ -60,7 +60,7 @@ async fn a_client_reads_each_kind_of_its_own_writes_at_once_even_with_no_stream(
     a.put("k", 0);
     let client = cached(&a, |settings| settings.invalidate = false).await;
     client
-        .set_function("f", &FunctionCode::Rhai("fn run(keys, args) { put(keys[0], args) }".into()), false)
+        .set_function("f", &FunctionCode::Rhai("fn run(keys, args) { put(keys[0], args) }".into()), OnFailover::Fail)
         .await
         .unwrap();
     for value in 1..=7 {

@@ -52,3 +52,11 @@ fn neither_a_request_nor_a_file_drops_what_waits_for_a_store_or_names_any_file()
     a.run_with_config("apply tidegate.toml").unwrap();
     assert_eq!((database.sql("SELECT * FROM r"), &a.status()["listeners"]), (vec!["k|1".into()], &json!({})));
 }
+
+#[test]
+fn a_sqlite_file_that_cannot_be_opened_is_named() {
+    let mut a = Member::new("a", "");
+    a.config += "store = { url = 'sqlite://absent/orders.db', table = 'r' }\n";
+    a.start();
+    a.entry("PUT", "k", &[], "1").assert_problem(503, "absent/orders.db: ");
+}
