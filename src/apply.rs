@@ -26,7 +26,8 @@ pub(crate) async fn run(
 ) -> anyhow::Result<()> {
     let text = Config::portable(&file)?;
     let on_data_loss = if force { OnDataLoss::Force } else { OnDataLoss::Hold };
-let changes = if dry_run { client.plan(&text, on_data_loss).await? } else { client.apply(&text, on_data_loss).await? };
+    let changes =
+        if dry_run { client.plan(&text, on_data_loss).await? } else { client.apply(&text, on_data_loss).await? };
     let held = changes.iter().filter(|change| change.held.is_some()).count();
     let total = changes.len();
     match output {

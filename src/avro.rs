@@ -52,19 +52,19 @@ pub(crate) async fn dump(client: &Client, region: &str, options: &DumpOptions) -
         Some(values) => values.and_then(|values| entry("TidegateEntry", values.text())),
     };
     let (schema, mut entries) = (schema.map_err(anyhow::Error::msg)?, client.dump(region).await?);
-    let write = async { let mut writer = ContainerWriter::new(&schema, BufWriter::new(io::stdout())).map_err(anyhow::Error::msg)?;
-    while let Some(entry) = entries.try_next().await? {
-        let record = match options.schema {
-            None => serde_json::json!({ "key": entry.key, "value": entry.value.get() }).to_string(),
-            Some(_) if options.values_only => entry.value.get().into(),
-            Some(_) => serde_json::to_string(&entry)?,
-        };
-        writer
-            .append(record.as_bytes())
-            .map_err(|cause| anyhow!("key {:?}: {cause}", entry.key))?;
-    }
-    anyhow::Ok(writer.finish().map_err(anyhow::Error::msg)?.flush()?) };
-write.await.map_err(break_off)
+    let write = async {
+        let mut writer = ContainerWriter::new(&schema, BufWriter::new(io::stdout())).map_err(anyhow::Error::msg)?;
+        while let Some(entry) = entries.try_next().await? {
+            let record = match options.schema {
+                None => serde_json::json!({ "key": entry.key, "value": entry.value.get() }).to_string(),
+                Some(_) if options.values_only => entry.value.get().into(),
+                Some(_) => serde_json::to_string(&entry)?,
+            };
+            writer.append(record.as_bytes()).map_err(|cause| anyhow!("key {:?}: {cause}", entry.key))?;
+        }
+        anyhow::Ok(writer.finish().map_err(anyhow::Error::msg)?.flush()?)
+    };
+    write.await.map_err(break_off)
 }
 
 /// With a `schema`, the records are resolved to it.

@@ -1,7 +1,6 @@
 //! `dump`.
 
-use std::io::{self, BufWriter, Write, IsTerminal};
-
+use std::io::{self, BufWriter, IsTerminal, Write};
 
 use futures_util::{StreamExt, TryStreamExt};
 use tidegate_client::Client;
@@ -48,6 +47,8 @@ pub(crate) async fn run(client: &Client, output: Output, options: Options) -> an
 /// Ends the output with what no reader takes, so that a file which holds a part of a dump cannot pass for all of it.
 pub(crate) fn break_off(cause: anyhow::Error) -> anyhow::Error {
     let words = "the dump is incomplete";
-    if !io::stdout().is_terminal() { let _ = writeln!(io::stdout(), "{words}"); }
+    if !io::stdout().is_terminal() {
+        let _ = writeln!(io::stdout(), "{words}");
+    }
     cause.context(words)
 }

@@ -55,7 +55,9 @@ pub(crate) async fn run(client: &Client, output: Output, command: Command) -> an
         Command::Load { region, keys, replace, .. } if !keys.is_empty() => {
             report(
                 output,
-                &client.load_keys(&region, &Vec::from_iter(keys.iter().map(String::as_str)), on_existing(replace)).await?,
+                &client
+                    .load_keys(&region, &Vec::from_iter(keys.iter().map(String::as_str)), on_existing(replace))
+                    .await?,
             )?;
         }
         Command::Load { region, replace, detach, .. } => {
@@ -106,4 +108,6 @@ fn report(output: Output, load: &LoadStatus) -> anyhow::Result<()> {
     }
 }
 
-fn on_existing(replace: bool) -> OnExisting { if replace { OnExisting::Replace } else { OnExisting::Keep } }
+fn on_existing(replace: bool) -> OnExisting {
+    if replace { OnExisting::Replace } else { OnExisting::Keep }
+}

@@ -1,7 +1,7 @@
 //! `subscription`.
 
 use serde_json::json;
-use tidegate_client::{Client, Subscription, SubscriptionStatus, InitialResults};
+use tidegate_client::{Client, InitialResults, Subscription, SubscriptionStatus};
 
 use crate::interest;
 use crate::output::{Output, count, say, table};
@@ -71,7 +71,7 @@ pub(crate) async fn run(client: &Client, output: Output, command: Command) -> an
         }
         Command::AddQuery { name, query, region, initial, interest } => {
             let initial = if initial { InitialResults::Send } else { InitialResults::Skip };
-client.add_query(&name, &query, &interest.of(region), initial).await?
+            client.add_query(&name, &query, &interest.of(region), initial).await?
         }
         Command::RemoveQuery { name, query } => client.remove_query(&name, &query).await?,
         Command::Ack { name, id } => {

@@ -40,13 +40,13 @@ pub(crate) struct ShardLimits {
 
 impl Settings {
     /// Half the memory holds rows, and a running checkpoint can keep replaced rows of up to a quarter alive.
-    /// An eighth caches pages and a sixteenth the log; the rest is for work in progress.
+    /// An eighth caches pages and up to a sixteenth the log; the rest is for work in progress.
     pub(crate) fn limits(&self, shards: usize) -> ShardLimits {
         let (memory, backlog) = (self.memory / shards as u64, self.max_backlog / shards as u64);
         ShardLimits {
             log: LogLimits {
                 segment_bytes: (backlog / 8).clamp(4 * KIB, 16 * MIB) as u32,
-                cache_bytes: (memory / 16).min(16 * MIB) as usize,
+                cache_bytes: (memory / 16).min(4 * MIB) as usize,
             },
             store: StoreLimits { row_bytes: (memory / 2) as usize, page_bytes: (memory / 8) as usize },
             unsaved_log_bytes: (backlog / 4).min(128 * MIB),

@@ -13,22 +13,6 @@ const NAMED_EVICTIONS: usize = 8;
 /// that on removes the write from the site that still holds it.
 #[inline]
 pub fn merge<'a>(ours: Option<&Entry<'a>>, theirs: &Entry<'a>, past: &Past) -> Option<Entry<'a>> {
-    match theirs.sole_write() {
-        Some(write) if follows(write, ours) && !past.has_seen(write.dot) => Some(Entry::of(*write)),
-        _ => merge_any(ours, theirs, past),
-    }
-}
-
-/// Whether the entry is only an earlier write of the same epoch, or absent. That is so for nearly every write, which
-/// then simply takes its place.
-#[inline]
-fn follows(write: &Sibling<'_>, entry: Option<&Entry<'_>>) -> bool {
-    entry.is_none_or(|entry| {
-        entry.sole_write().is_some_and(|held| write.dot.time > held.dot.time && write.dot.covers(held.dot))
-    })
-}
-
-fn merge_any<'a>(ours: Option<&Entry<'a>>, theirs: &Entry<'a>, past: &Past) -> Option<Entry<'a>> {
     let held = ours.map_or(&[][..], |ours| &ours.siblings);
     let is_named = |dot: Dot<'_>| ours.is_some_and(|ours| ours.covers(dot));
     let is_new = |dot: Dot<'_>| !is_named(dot) && !past.has_seen(dot);
@@ -80,7 +64,7 @@ pub fn recast<'a>(ours: Option<&Entry<'a>>, theirs: &Entry<'a>, past: &Past, her
 /// known to have one that replaced it.
 #[inline]
 pub fn overwrite<'a, 'old: 'a>(old: Option<&Entry<'old>>, write: Sibling<'a>, past: &Past) -> Entry<'a> {
-    let Some(old) = old.filter(|_| !follows(&write, old)) else { return Entry::of(write) };
+    let Some(old) = old else { return Entry::new([write].into(), []) };
     let is_everywhere = |dot: Dot<'_>| past.forgotten.covers(dot);
     let is_gone_everywhere = |dot: &Dot<'_>| {
         is_everywhere(*dot)

@@ -80,6 +80,7 @@ pub struct Version<'a> {
 impl<'a> Item<'a> for Version<'a> {
     #[inline(always)]
     fn take(bytes: &mut &'a [u8]) -> Result<Self, Malformed> {
+        codec::fetch_ahead(bytes);
         let (key, entry) = (codec::take_text(bytes)?, codec::take_bytes(bytes)?);
         Ok(Self { key, entry, group: if codec::skip(bytes, [0]) { Group::Alone } else { codec::take(bytes)? } })
     }

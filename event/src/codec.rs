@@ -73,6 +73,12 @@ pub trait Item<'a>: Sized {
     fn bytes(&self) -> usize;
 }
 
+/// Has the processor fetch the items that follow. A run is often cold, and each item's place rests on the one before.
+#[inline(always)]
+pub fn fetch_ahead(run: &[u8]) {
+    (16..21).for_each(|line| branches::prefetch_read_data::<_, 0>(run.as_ptr().wrapping_add(64 * line)));
+}
+
 /// As [`take`], of a number.
 #[inline(always)]
 pub fn take_number(bytes: &mut &[u8]) -> Result<u32, Malformed> {

@@ -6,7 +6,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::codec::{self, Malformed};
 use crate::json::{self, JsonError};
-use crate::{Dot, Epoch, Life, Load, NameError, Presence, SiteName, Tag, Time, Vector};
+use crate::{Dot, Epoch, Life, Load, NameError, Presence, Simple, SiteName, Tag, Time, Vector};
 
 /// What a write left at its key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -81,12 +81,6 @@ impl<'a> Sibling<'a> {
     pub fn is_whole(&self) -> bool {
         self.extent == Extent::Whole
     }
-
-    /// Whether it is as [`new`](Self::new) makes it.
-    #[inline]
-    fn is_bare(&self) -> bool {
-        self.life == Life::Lasting && !self.is_transacted && self.stamps.is_empty() && self.is_whole()
-    }
 }
 
 pub type Siblings<'a> = SmallVec<[Sibling<'a>; 1]>;
@@ -144,19 +138,6 @@ impl<'a> Entry<'a> {
         Self { outcome, siblings, replaced }
     }
 
-    /// The entry of one write that has seen no other, or only those of its own epoch.
-    #[inline(always)]
-    pub fn of(write: Sibling<'a>) -> Self {
-        let outcome = if write.body == Body::Destroyed { Outcome::Sibling(0) } else { Outcome::Plain };
-        Self { outcome, siblings: Siblings::from_buf([write]), replaced: Vector::default() }
-    }
-
-    /// Its write, if it names no other.
-    #[inline(always)]
-    pub fn sole_write(&self) -> Option<&Sibling<'a>> {
-        if let ([write], None) = (&self.siblings[..], self.replaced.iter().next()) { Some(write) } else { None }
-    }
-
     /// The entry that holds nothing, and replaces these writes.
     pub fn without(seen: impl IntoIterator<Item = Dot<'a>>) -> Self {
         Self::new(Siblings::new(), seen)
@@ -164,28 +145,10 @@ impl<'a> Entry<'a> {
 
     #[inline(always)]
     pub fn decode(bytes: &'a [u8]) -> Result<Self, Malformed> {
-        match Self::only_write(bytes) {
-            Some((dot, value)) => Ok(Self::of(Sibling::new(dot, Body::Value(value)))),
+        match Simple::decode(bytes) {
+            Some(simple) => Ok(simple.into()),
             None => Self::decode_any(bytes),
         }
-    }
-
-    /// Of an entry that is one whole, lasting value and nothing else, as nearly all are. A write has four entries decoded
-    /// on its way to another site, and the derived code spends most of its time on moving the parts about.
-    #[inline]
-    fn only_write(encoded: &'a [u8]) -> Option<(Dot<'a>, &'a [u8])> {
-        let (time, site, epoch, value) = Self::only_parts(encoded)?;
-        Some((Dot { time, site: str::from_utf8(site).ok()?, epoch }, value))
-    }
-
-    #[inline(always)]
-    fn only_parts(encoded: &'a [u8]) -> Option<(Time, &'a [u8], Epoch, &'a [u8])> {
-        let (time, mut rest) = encoded.strip_prefix(&[0, 1, 0, 0])?.strip_suffix(&[0; 3])?.split_first_chunk()?;
-        let site = codec::take_bytes(&mut rest).ok()?;
-        let (epoch, rest) = rest.split_first_chunk()?;
-        let mut rest = rest.strip_prefix(&[1])?;
-        let value = codec::take_bytes(&mut rest).ok().filter(|_| rest.is_empty())?;
-        Some((Time::from_bits(u64::from_le_bytes(*time)), site, Epoch(u64::from_le_bytes(*epoch)), value))
     }
 
     fn decode_any(bytes: &'a [u8]) -> Result<Self, Malformed> {
@@ -223,7 +186,7 @@ impl<'a> Entry<'a> {
     pub fn value_of(mut encoded: &'a [u8]) -> Result<Option<&'a [u8]>, Malformed> {
         match encoded {
             [] => Ok(None),
-            _ if let Some((.., value)) = Self::only_parts(encoded) => Ok(Some(value)),
+            _ if let Some((.., value)) = Simple::parts(encoded) => Ok(Some(value)),
             [0, 1, ..] => codec::take::<([u8; 2], Life, bool, Time, &[u8], Epoch, Body<'_>)>(&mut encoded)
                 .map(|(.., body)| body.value()),
             _ => Ok(Self::decode(encoded)?.value()),
@@ -233,19 +196,7 @@ impl<'a> Entry<'a> {
     /// Appends the encoding of the entry with another outcome.
     #[inline]
     pub fn append_with(&self, outcome: Outcome<'_>, out: &mut Vec<u8>) {
-        match (outcome, self.sole_write()) {
-            // The counterpart of `only_write`.
-            (Outcome::Plain, Some(write @ Sibling { dot, body: Body::Value(value), .. })) if write.is_bare() => {
-                out.extend_from_slice(&[0, 1, 0, 0]);
-                out.extend_from_slice(&dot.time.bits().to_le_bytes());
-                codec::append_bytes(out, dot.site.as_bytes());
-                out.extend_from_slice(&dot.epoch.0.to_le_bytes());
-                out.push(1);
-                codec::append_bytes(out, value);
-                out.extend_from_slice(&[0; 3]);
-            }
-            _ => codec::append(out, &(outcome, &self.siblings, &self.replaced)),
-        }
+        codec::append(out, &(outcome, &self.siblings, &self.replaced));
     }
 
     /// What readers see under an outcome, and the place of the sibling that it is, if it is one.
@@ -429,17 +380,17 @@ mod tests {
     fn the_short_ways_of_coding_agree_with_the_derived_ones_whatever_byte_is_changed() {
         for length in [1, 127, 128, 16_383, 16_384] {
             let encoded = codec::encode(&written("a", 1, &"7".repeat(length)));
-            assert!(Entry::only_write(&encoded).is_some());
+            assert!(Simple::decode(&encoded).is_some());
             for at in (0..encoded.len()).filter(|at| *at < 30 || at + 5 > encoded.len()) {
                 for byte in [0, 1, 2, 3, 0x7f, 0x80, 0x81, 0xff] {
                     let mut changed = encoded.clone();
                     changed[at] = byte;
                     for bytes in [&changed[..], &changed[..at], &[&changed[..], &[0]].concat()] {
                         assert_eq!(Entry::decode(bytes), Entry::decode_any(bytes));
-                        if let Ok(entry) = Entry::decode(bytes) {
+                        if let Some(simple) = Simple::decode(bytes) {
                             let mut out = Vec::new();
-                            entry.append_with(entry.outcome, &mut out);
-                            assert_eq!(out, codec::encode(&entry));
+                            simple.append(&mut out);
+                            assert_eq!(out, codec::encode(&Entry::from(simple)));
                         }
                     }
                 }

@@ -18,6 +18,7 @@ mod marks;
 mod name;
 mod old;
 mod run;
+mod simple;
 mod tag;
 mod text;
 mod time;
@@ -38,6 +39,7 @@ pub use name::{
     SubscriptionName, TokenName,
 };
 pub use run::{Audience, Context, ContextError, MAX_CLIENT_BYTES, MAX_META_BYTES, Run, RunsBuilder, Source};
+pub use simple::Simple;
 pub use tag::Tag;
 pub use text::{TextDecoder, TextError, decode_text};
 pub use time::{Clock, Time};

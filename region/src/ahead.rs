@@ -14,9 +14,9 @@ const STEPS: usize = 16;
 
 const LINE_BYTES: usize = 64;
 /// The processor follows a longer row by itself.
-const ROW_BYTES: usize = 320;
-/// An `Arc`'s counts, which lie before its bytes.
-const COUNT_BYTES: usize = 16;
+const ROW_BYTES: usize = 256;
+/// A row's count of references, which lies before its bytes.
+const COUNT_BYTES: usize = 8;
 
 /// Items, each with the hash of its key.
 pub(crate) struct Ahead<T, I> {
@@ -62,7 +62,7 @@ impl<T, I: Iterator<Item = (u64, T)>> Ahead<T, I> {
         }
         let mut starts = [std::ptr::from_ref(rows).cast::<u8>(); STEPS];
         for (start, (_, row)) in starts.iter_mut().zip(self.window.iter().take(STEPS).filter_map(slot)) {
-            *start = row.bytes.as_ptr().wrapping_sub(COUNT_BYTES);
+            *start = row.bytes[..].as_ptr().wrapping_sub(COUNT_BYTES);
         }
         for offset in (0..ROW_BYTES).step_by(LINE_BYTES) {
             starts.iter().take(self.window.len()).for_each(|start| prefetch(start.wrapping_add(offset)));

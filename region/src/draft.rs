@@ -5,6 +5,7 @@ mod custody;
 mod local;
 mod ranks;
 mod ruling;
+mod simple;
 mod stored;
 mod transaction;
 

@@ -24,7 +24,8 @@ const ROW_OVERHEAD_BYTES: usize = 112;
 /// the removal of the key, until a checkpoint has carried that out.
 #[derive(Debug)]
 pub struct Row {
-    pub(crate) bytes: Arc<[u8]>,
+    /// With no count of weak references, it is smaller, and is changed in place with no atomic write.
+    pub(crate) bytes: triomphe::Arc<[u8]>,
     key_length: u16,
     /// Of an entry: whether it is a tombstone or a conflict.
     pub(crate) is_irregular: bool,
@@ -42,10 +43,7 @@ impl Clone for Row {
 
 impl Row {
     pub(crate) fn new(key: &[u8], entry: &[u8], index: u64) -> Self {
-        let mut bytes = Arc::from_iter(std::iter::repeat_n(0, key.len() + entry.len()));
-        let (head, tail) = Arc::make_mut(&mut bytes).split_at_mut(key.len());
-        head.copy_from_slice(key);
-        tail.copy_from_slice(entry);
+        let bytes = [key, entry].concat().into();
         Self { bytes, key_length: key.len() as u16, is_irregular: is_irregular(entry), index, heat: AtomicU32::new(0) }
     }
 
@@ -77,7 +75,7 @@ impl Row {
     /// Reuses the allocation when it fits and no checkpoint or view shares it.
     #[inline]
     fn set(&mut self, entry: &[u8], index: u64) {
-        match Arc::get_mut(&mut self.bytes).map(|bytes| &mut bytes[self.key_length.into()..]) {
+        match triomphe::Arc::get_mut(&mut self.bytes).map(|bytes| &mut bytes[self.key_length.into()..]) {
             Some(old) if old.len() == entry.len() => {
                 old.copy_from_slice(entry);
                 (self.is_irregular, self.index) = (is_irregular(entry), index);

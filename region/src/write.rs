@@ -139,6 +139,7 @@ const BARE: [u8; 3] = [0; 3];
 impl<'a> Item<'a> for Write<'a> {
     #[inline(always)]
     fn take(bytes: &mut &'a [u8]) -> Result<Self, Malformed> {
+        codec::fetch_ahead(bytes);
         let key = codec::take_text(bytes)?;
         let action = if codec::skip(bytes, PUT) {
             Action::Put(codec::take_bytes(bytes)?)

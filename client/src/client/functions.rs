@@ -30,7 +30,7 @@ impl Client {
         Ok(serde_json::from_value(table.into())?)
     }
 
-    /// Adds a function at this site, or replaces one. 
+    /// Adds a function at this site, or replaces one.
     pub async fn set_function(&self, name: &str, code: &FunctionCode, on_failover: OnFailover) -> Result<(), Error> {
         let mut table = json!(code);
         table["idempotent"] = (on_failover == OnFailover::Repeat).into();

@@ -13,7 +13,6 @@ impl Client {
     }
 
     /// Brings the site into line with a configuration in TOML, which can name no variable, script or schema file.
-    
     pub async fn apply(&self, configuration: &str, on_data_loss: OnDataLoss) -> Result<Vec<ConfigChange>, Error> {
         self.configure(configuration, on_data_loss, false).await
     }
@@ -25,7 +24,7 @@ impl Client {
 
     async fn configure(&self, text: &str, on_data_loss: OnDataLoss, dry_run: bool) -> Result<Vec<ConfigChange>, Error> {
         let force = on_data_loss == OnDataLoss::Force;
-let path = format!("/v1/configuration?force={force}&dry-run={dry_run}");
+        let path = format!("/v1/configuration?force={force}&dry-run={dry_run}");
         self.field(Method::POST, &path, Some(("application/toml", text.into())), "changes").await
     }
 }

@@ -6,7 +6,7 @@ use hyper::Method;
 use serde_json::json;
 
 use super::{json_body, region_path, spell};
-use crate::{Client, Error, LoadStatus, StoreStatus, OnExisting};
+use crate::{Client, Error, LoadStatus, OnExisting, StoreStatus};
 
 impl Client {
     /// The state of a region's store.
@@ -22,7 +22,7 @@ impl Client {
             .map(drop)
     }
 
-    /// Loads up to 10,000 keys from the store. 
+    /// Loads up to 10,000 keys from the store.
     pub async fn load_keys(&self, region: &str, keys: &[&str], on_existing: OnExisting) -> Result<LoadStatus, Error> {
         let _writing = self.writing_all(Some(region));
         let body = json_body(&json!({ "keys": keys, "replace": on_existing == OnExisting::Replace }))?;
@@ -30,10 +30,15 @@ impl Client {
     }
 
     /// Begins a load of all of the store's keys, and gives its [id](LoadStatus::id).
-/// [`store_status`](Self::store_status) tells how far it is.
+    /// [`store_status`](Self::store_status) tells how far it is.
     pub async fn load_all(&self, region: &str, on_existing: OnExisting) -> Result<String, Error> {
-        self.field(Method::POST, &region_path(region, "/store/load"), json_body(&json!({ "replace": on_existing == OnExisting::Replace }))?, "id")
-            .await
+        self.field(
+            Method::POST,
+            &region_path(region, "/store/load"),
+            json_body(&json!({ "replace": on_existing == OnExisting::Replace }))?,
+            "id",
+        )
+        .await
     }
 
     /// Ends a load of all keys. What it has loaded stays.

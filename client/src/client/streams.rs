@@ -9,7 +9,10 @@ use serde_json::{Value, json};
 use super::resuming::{self, Source};
 use super::transport::Call;
 use super::{RESERVED, json_body, region_path, spell};
-use crate::{Client, Delivery, Error, Event, Interest, Lines, OpenStream, Start, Subscription, SubscriptionStatus, InitialResults};
+use crate::{
+    Client, Delivery, Error, Event, InitialResults, Interest, Lines, OpenStream, Start, Subscription,
+    SubscriptionStatus,
+};
 
 impl Client {
     /// A region's events. Every write made after this returns is among them.
@@ -57,7 +60,7 @@ impl Client {
         self.decode(self.call(Method::PUT, &path(name, ""), body).await?).await
     }
 
-    /// Adds a named query to a subscription, or replaces one. 
+    /// Adds a named query to a subscription, or replaces one.
     pub async fn add_query(
         &self,
         name: &str,
@@ -66,7 +69,7 @@ impl Client {
         initial: InitialResults,
     ) -> Result<SubscriptionStatus, Error> {
         let initial = initial == InitialResults::Send;
-let (rest, body) = (
+        let (rest, body) = (
             format!("/queries/{}?initial={initial}", utf8_percent_encode(query, RESERVED)),
             serde_json::to_vec(interest)?,
         );

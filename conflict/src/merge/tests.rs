@@ -32,28 +32,6 @@ fn a_write_that_saw_another_beats_it_whatever_the_clocks_say() {
 }
 
 #[test]
-fn the_short_way_of_merging_agrees_with_the_long_one() {
-    let dots = [dot("a", 1, 1), dot("a", 1, 2), dot("a", 2, 3), dot("b", 1, 3)];
-    let singles = dots.map(|dot| [VALUE, Body::Destroyed].map(|body| write(&None, dot, body))).concat();
-    let pairs = singles.iter().flat_map(|held| dots.map(|dot| write(held, dot, VALUE)));
-    let entries = Vec::from_iter(pairs.chain(singles.clone()).chain([None]));
-    for marks in [dots[0], dots[1]].map(|dot| move || Marks::from_iter([dot])) {
-        for past in [
-            Past { learned: marks(), ..Past::default() },
-            Past { settled: marks(), ..Past::default() },
-            Past { cleared: marks(), ..Past::default() },
-            Past { evicted: marks(), ..Past::default() },
-        ] {
-            for (ours, theirs) in
-                entries.iter().flat_map(|ours| entries.iter().flatten().map(move |theirs| (ours.as_ref(), theirs)))
-            {
-                assert_eq!(merge(ours, theirs, &past), merge_any(ours, theirs, &past));
-            }
-        }
-    }
-}
-
-#[test]
 fn concurrent_writes_are_both_kept() {
     let (early, late) = (write(&None, dot("b", 1, 1), VALUE), write(&None, dot("a", 2, 2), Body::Destroyed));
     assert_eq!(join(&early, &late).unwrap().siblings.len(), 2);

@@ -1,7 +1,7 @@
 //! A SQL database as a store: all that does not depend on which one it is.
 
-use std::path::PathBuf;
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -32,8 +32,10 @@ pub(super) trait Dialect: Send + Sync + 'static {
 
     fn pool(&self) -> &Pool<Self::Driver>;
 
-/// Where the database is, if it is a file.
-fn file(_pool: &Pool<Self::Driver>) -> Option<PathBuf> { None }
+    /// Where the database is, if it is a file.
+    fn file(_pool: &Pool<Self::Driver>) -> Option<PathBuf> {
+        None
+    }
 
     /// The connections for transactions.
     fn writers(&self) -> &Pool<Self::Driver> {
@@ -80,9 +82,13 @@ pub(super) fn failure<D: Dialect>(error: sqlx::Error) -> StoreFailure {
 }
 
 async fn connect<D: Dialect>(pool: &Pool<D::Driver>) -> Result<PoolConnection<D::Driver>, StoreFailure> {
-pool.acquire().await.map_err(|error| match (failure::<D>(error), D::file(pool)) {
-(StoreFailure::Unavailable(cause), Some(file)) => StoreFailure::Unavailable(format!("{}: {cause}", file.display())),
-(failure, _) => failure, }) }
+    pool.acquire().await.map_err(|error| match (failure::<D>(error), D::file(pool)) {
+        (StoreFailure::Unavailable(cause), Some(file)) => {
+            StoreFailure::Unavailable(format!("{}: {cause}", file.display()))
+        }
+        (failure, _) => failure,
+    })
+}
 
 /// A connection that is closed if its call is given up, since the pool would wait for its answer, perhaps for ever. So it
 /// is after an outage: it may lead to a server that has become a standby, which still answers the pool's pings.

@@ -220,9 +220,11 @@ impl Dialect for Sqlite {
         &self.pool
     }
 
-    fn file(pool: &SqlitePool) -> Option<PathBuf> { Some(pool.connect_options().get_filename().into()) }
+    fn file(pool: &SqlitePool) -> Option<PathBuf> {
+        Some(pool.connect_options().get_filename().into())
+    }
 
-fn writers(&self) -> &SqlitePool {
+    fn writers(&self) -> &SqlitePool {
         &self.writer
     }
 

@@ -123,7 +123,11 @@ impl<'a> Clerk<'a> {
             changes.push(change)
         };
         let (mut verdict, mut event, mut has_value) = (Verdict::Done, None, false);
-        let at = match self.court.rule(write, old, &mut self.new)? {
+        let ruling = match self.court.rule_simply(write, old, &mut self.new) {
+            Some(ruling) => ruling,
+            None => self.court.rule(write, old, &mut self.new)?,
+        };
+        let at = match ruling {
             Ruling::Unchanged(verdict) => return Ok(verdict),
             Ruling::Dropped => push(self.changes, Known::Upkeep, &Change::unseen(key, &[])),
             Ruling::Changed { op, old, author, known, is_spent } => {

@@ -22,6 +22,7 @@ pub(super) enum Known {
     Upkeep,
 }
 
+#[derive(Debug, PartialEq, Eq)]
 pub(super) enum Ruling<'a> {
     Unchanged(Verdict),
     /// The entry is a tombstone that nothing needs.
@@ -50,7 +51,7 @@ pub(super) struct Court<'a> {
 
 impl Court<'_> {
     /// Decides a write against the encoded entry `old`. A changed entry is encoded into `out`.
-    #[inline]
+    #[inline(never)]
     pub(super) fn rule<'a>(
         &mut self,
         write: &Write<'a>,

@@ -4,7 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::TryStreamExt;
-use tidegate_client::{Batch, Client, FunctionCode, FunctionTarget, NearCacheFormat, NearCacheSettings, Transaction, OnFailover};
+use tidegate_client::{
+    Batch, Client, FunctionCode, FunctionTarget, NearCacheFormat, NearCacheSettings, OnFailover, Transaction,
+};
 
 use super::{client_of, requests, until};
 use crate::harness::{Database, Member};

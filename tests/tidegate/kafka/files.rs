@@ -37,7 +37,7 @@ fn a_dump_is_loaded_again_whole_with_a_schema_or_without() {
     a.put("k", r#"{"n":0.10,"b":1e400}"#);
     assert!(dump(&a, "--schema first.avsc", "unfit.avro").unwrap_err().contains("the dump is incomplete: key \"k\""));
     assert!(a.run(&["load", "empty", "unfit.avro"]).unwrap_err().contains("unfit.avro"));
-dump(&a, "", "any.avro").unwrap();
+    dump(&a, "", "any.avro").unwrap();
     assert_eq!(reloaded("any", "any.avro"), a.run(&["dump", "r"]).unwrap());
 }
 
