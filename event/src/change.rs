@@ -130,6 +130,12 @@ impl<'a> Change<'a> {
     pub fn old(&self) -> Option<Cow<'a, [u8]>> {
         self.old.map(Old::value)
     }
+
+    /// How much longer the old value is than what the log holds of it.
+    #[inline]
+    pub fn shared_bytes(&self) -> usize {
+        self.old.as_ref().map_or(0, Old::shared_bytes)
+    }
 }
 
 impl<'a> Item<'a> for Change<'a> {

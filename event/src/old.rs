@@ -52,6 +52,11 @@ impl<'a> Old<'a> {
         self.middle.len()
     }
 
+    #[inline]
+    pub(crate) fn shared_bytes(&self) -> usize {
+        self.head.len() + self.tail.len()
+    }
+
     #[inline(always)]
     pub(crate) fn take(entry: &'a [u8], bytes: &mut &'a [u8]) -> Result<Option<Self>, Malformed> {
         match bytes.split_off_first() {

@@ -4,6 +4,7 @@
 //! which takes longer than deciding a write. Asked for in a tight loop, several rows' misses overlap.
 
 use std::collections::VecDeque;
+use std::iter::Fuse;
 
 use branches::{prefetch_read_data, prefetch_write_data};
 
@@ -14,13 +15,13 @@ const STEPS: usize = 16;
 
 const LINE_BYTES: usize = 64;
 /// The processor follows a longer row by itself.
-const ROW_BYTES: usize = 256;
+const ROW_BYTES: usize = 320;
 /// A row's count of references, which lies before its bytes.
 const COUNT_BYTES: usize = 8;
 
 /// Items, each with the hash of its key.
 pub(crate) struct Ahead<T, I> {
-    source: I,
+    source: Fuse<I>,
     /// The first is the current one, once any is `given`.
     window: VecDeque<(u64, T)>,
     given: usize,
@@ -30,7 +31,7 @@ pub(crate) struct Ahead<T, I> {
 
 impl<T, I: Iterator<Item = (u64, T)>> Ahead<T, I> {
     pub(crate) fn reading(source: I) -> Self {
-        Self { source, window: VecDeque::new(), given: 0, is_writing: false }
+        Self { source: source.fuse(), window: VecDeque::new(), given: 0, is_writing: false }
     }
 
     pub(crate) fn writing(source: I) -> Self {

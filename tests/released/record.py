@@ -96,6 +96,8 @@ def record(folder: Path, port: socket.socket) -> None:
     with running(folder, "a", tables) as a:
         a.send("POST", "transactions", {"ops": [{"region": "r", "key": f"{{t}}{n}", "value": {"n": n}} for n in (3, 4)]})
         a.send("PATCH", "regions/fields/entries/f", {"y": 2})
+        for status in ("open", "paid"):
+            a.send("PUT", "regions/r/entries/edited", {"before": "b" * 40, "status": status, "after": "a" * 40})
         a.run("backup", str(OUT / "backup"))
     shutil.copytree(folder / "a", OUT / "data")
 

@@ -5,7 +5,7 @@ use std::net::TcpStream;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Member, Site, bulk, fold, ops, wait_for};
+use crate::harness::{Member, Site, bulk, churn, fold, ops, wait_for};
 
 fn after(line: &Value) -> String {
     format!("after={}", line["id"].as_str().unwrap())
@@ -146,7 +146,7 @@ fn a_member_that_returns_with_an_empty_disk_is_a_new_voter_and_gets_the_retained
     site.start();
     site[2].kill();
     (0..14).for_each(|round| {
-        wait_for("a write", || site[0].post(bulk(round * 100..round * 100 + 200, 8_000)).status == 200)
+        wait_for("a write", || site[0].post(churn(round * 100..round * 100 + 200, 8_000, round)).status == 200)
     });
     wait_for("the log is reclaimed", || {
         [0, 1].iter().all(|place| !site[*place].path("data/shard-0/00000000000000000000.log").exists())
@@ -176,7 +176,7 @@ fn a_member_that_was_down_past_the_retained_log_catches_up() {
     let mut site = Site::new(3, "shards = 1\nmax-backlog = '16MiB'", |_| String::new());
     site.start();
     site[2].kill();
-    (0..14).for_each(|round| wait_for("a write", || site[0].post(bulk(0..100, 10_000 + round)).status == 200));
+    (0..14).for_each(|round| wait_for("a write", || site[0].post(churn(0..100, 10_000, round)).status == 200));
     wait_for("the log is reclaimed", || {
         [0, 1].iter().all(|place| !site[*place].path("data/shard-0/00000000000000000000.log").exists())
     });

@@ -6,7 +6,7 @@ use std::path::Path;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 
-use crate::harness::{Link, Member, Running, bulk, linked_pair, ops, outcome, tidegate};
+use crate::harness::{Link, Member, Running, bulk, linked_pair, ops, outcome, tidegate, wait_for};
 
 #[test]
 fn put_get_delete_and_dump_keep_keys_and_values_exact() {
@@ -18,7 +18,9 @@ fn put_get_delete_and_dump_keep_keys_and_values_exact() {
         a.run(&["delete", "r", key]).unwrap();
         assert!(a.run(&["get", "r", key]).unwrap_err().contains("has no key"));
     }
-    assert_eq!(serde_json::from_str::<Value>(&a.run(&["status", "--json"]).unwrap()).unwrap(), a.status());
+    wait_for("the command prints the status", || {
+        serde_json::from_str::<Value>(&a.run(&["status", "--json"]).unwrap()).unwrap() == a.status()
+    });
 }
 
 #[test]

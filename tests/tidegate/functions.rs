@@ -58,7 +58,7 @@ fn a_run_on_a_region_calls_for_each_key_once_even_through_a_failover() {
     let leader = site.leader(0);
     let other = (leader + 1) % 3;
     site[other].load((0..6_000).map(|n| format!("{{\"key\":\"k{n}\",\"value\":0}}\n")).collect());
-    add(&site[leader], "f", INCREMENT, true);
+    add(&site[other], "f", INCREMENT, true);
     let run = site[other].request("POST", "/v1/functions/f/run", &[], br#"{"region":"r"}"#).unwrap();
     let mut lines = crate::harness::Stream::new(run);
     let mut all = vec![lines.next()];

@@ -46,6 +46,11 @@ pub(crate) fn bulk(keys: std::ops::Range<usize>, size: usize) -> String {
     keys.map(|n| format!("{{\"key\":\"k{n}\",\"value\":\"{n}{}\"}}\n", "x".repeat(size))).collect()
 }
 
+/// As [`bulk`], with values that share nothing with those of the round before, so that the log holds both.
+pub(crate) fn churn(keys: std::ops::Range<usize>, size: usize, round: usize) -> String {
+    bulk(keys, size).replace('x', ["y", "z"][round % 2])
+}
+
 /// For a server on loopback, with its certificate.
 pub(crate) fn self_signed() -> (Arc<rustls::ServerConfig>, String) {
     let made = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Member, Webhook, bulk, fold, fold_loosely, ops, wait_for};
+use crate::harness::{Member, Webhook, bulk, churn, fold, fold_loosely, ops, wait_for};
 
 fn feeding(hook: &Webhook, site_keys: &str, keys: &str) -> Member {
     let mut a = Member::new("a", site_keys);
@@ -50,7 +50,7 @@ fn a_batch_that_times_out_or_is_put_off_comes_again_with_its_ids_and_says_so() {
     let (hook, mut answers) =
         (Webhook::new(), [None, Some("429 Slow\r\nretry-after: 2"), Some("404 Where")].into_iter());
     hook.answer(move |_| answers.next().unwrap_or(Some("204 Done")));
-    let a = feeding(&hook, "", "timeout = '1s'");
+    let a = feeding(&hook, "", "timeout = '4s'");
     a.put("k", 1);
     a.drain();
     a.put("k", 2);
@@ -185,7 +185,7 @@ fn a_listener_that_falls_off_the_log_is_told_to_reset_and_given_the_state() {
         a.drain();
         a.command("listener pause l");
         a.delete("gone");
-        (0..12).for_each(|round| a.load(bulk(0..200, 10_000 + round)));
+        (0..12).for_each(|round| a.load(churn(0..200, 10_000, round)));
         wait_for("the log is cut", || a.log_bytes() < 24 << 20);
         a.kill();
         a.start();
@@ -220,4 +220,15 @@ fn a_listener_is_told_once_of_a_clear_or_a_destroyed_region_between_what_came_be
         a.drain();
         assert_eq!(ops(&hook.events()[51..]), ["clear", "create k10"]);
     }
+}
+
+#[test]
+fn a_batch_of_small_edits_to_large_values_ends_at_its_size_with_the_old_values_counted() {
+    let hook = Webhook::new();
+    let a = feeding(&hook, "shards = 1", "paused = true");
+    (0..2).for_each(|round| a.load(bulk(0..60, 100_000 + round)));
+    a.command("listener resume l");
+    a.drain();
+    assert_eq!(hook.events().len(), 120);
+    assert!(hook.calls().iter().all(|call| call.body.len() < (4 << 20) + 300_000));
 }

@@ -27,7 +27,17 @@ fn keep_total_order(mut site: Site) {
     wait_for("the link is in step", || site[0].sender("b")["repair"]["last_ended"].is_string());
     let write = |site: &Site, numbers: std::ops::Range<u64>| {
         let members: Vec<_> = site.running().collect();
-        numbers.for_each(|n| members[n as usize % members.len()].put(&format!("k{n}"), n));
+        for n in numbers {
+            let put = || {
+                members[n as usize % members.len()].entry(
+                    "PUT",
+                    &format!("k{n}"),
+                    &[("if-none-match", "*")],
+                    n.to_string(),
+                )
+            };
+            wait_for("a write, perhaps after an election", || matches!(put().status, 201 | 412));
+        }
     };
     let mut remote = b.watch("").live();
     write(&site, 0..60);

@@ -35,8 +35,15 @@ fn unfinished_uploads_fill_their_room_and_no_more() {
         "PUT /v1/regions/r/entries/k HTTP/1.1\r\nHost: localhost\r\nContent-Length: 8000000\r\n\r\n\"{}",
         "x".repeat(7_900_000)
     );
-    let (stalled, value) = ([(); 8].map(|()| connect(&a, &start)), format!("\"{}\"", "x".repeat(7_900_000)));
-    wait_for("another is refused", || a.entry("PUT", "other", &[], &value).headers.contains_key("retry-after"));
+    let (mut stalled, value) =
+        (Vec::from([(); 8].map(|()| connect(&a, &start))), format!("\"{}\"", "x".repeat(7_900_000)));
+    wait_for("another is refused", || {
+        let is_refused = a.entry("PUT", "other", &[], &value).headers.contains_key("retry-after");
+        // It may have overtaken the last of the others, which is then the one refused.
+        stalled.extend((!is_refused).then(|| connect(&a, &start)));
+        assert!(stalled.len() < 16);
+        is_refused
+    });
     drop(stalled);
     wait_for("there is room", || a.entry("PUT", "other", &[], &value).status / 100 == 2);
 }

@@ -27,22 +27,33 @@ fn assert_whole(place: impl Fn(&Member)) {
     place(&a);
     a.start();
     assert_eq!(a.get("sent").unwrap(), r#"{"n":1.50}"#);
-    assert_eq!(a.keys(), ["lasting", "sent", "{t}3", "{t}4"]);
+    assert_eq!(a.keys(), ["edited", "lasting", "sent", "{t}3", "{t}4"]);
     assert_eq!(a.command("get fields f"), [json!({ "x": 1, "y": 2 })]);
     assert_eq!(a.command("get everywhere é"), [Value::Null]);
     let found = a.send("query", json!({ "query": "SELECT r.n FROM /r r WHERE r.n = 3" })).json();
     assert_eq!(found["rows"], json!([3]));
     assert!(a.call("GET", "/v1/indexes", &[], "").json().to_string().contains("by-n"));
 
-    let story = ["create sent", "create lasting", "create gone", "destroy gone", "create {t}3", "create {t}4"];
+    let story = [
+        "create sent",
+        "create lasting",
+        "create gone",
+        "destroy gone",
+        "create {t}3",
+        "create {t}4",
+        "create edited",
+        "update edited",
+    ];
     let told =
         |event: Value| format!("{} {}", event["op"].as_str().unwrap(), event["key"].as_str().unwrap_or_default());
     a.command("listener resume l");
     a.command("listener drain l");
     let lines = std::fs::read_to_string(a.path("l.ndjson")).unwrap();
     assert_eq!(Vec::from_iter(lines.lines().map(|line| told(serde_json::from_str(line).unwrap()))), story);
-    assert_eq!(a.call("GET", "/v1/subscriptions/s", &[], "").json()["pending"], 5);
-    assert_eq!(agreed(&[&a, &b]).len(), 4);
+    let update: Value = serde_json::from_str(lines.lines().last().unwrap()).unwrap();
+    assert_eq!(update["old"], json!({ "before": "b".repeat(40), "status": "open", "after": "a".repeat(40) }));
+    assert_eq!(a.call("GET", "/v1/subscriptions/s", &[], "").json()["pending"], 7);
+    assert_eq!(agreed(&[&a, &b]).len(), 5);
 }
 
 #[test]

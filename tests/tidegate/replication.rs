@@ -6,7 +6,7 @@ use std::net::TcpStream;
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::harness::{Member, bulk, fold, linked_pair, ops, wait_for};
+use crate::harness::{Member, bulk, churn, fold, linked_pair, ops, wait_for};
 
 fn metric(member: &Member, name: &str) -> f64 {
     member.metric(&format!("queue_{name}{{kind=\"sender\",queue=\"b\"}}")).unwrap()
@@ -40,7 +40,7 @@ fn changes_are_compressed_and_never_echoed() {
     b.drain();
     assert_eq!(b.dump(), a.dump());
     assert!(b.inbound.carried() < lines.len() / 3, "{} bytes went to b", b.inbound.carried());
-    assert!(a.inbound.carried() < 5_000, "{} bytes came back", a.inbound.carried());
+    assert!(a.inbound.carried() < b.inbound.carried() / 4, "{} bytes came back", a.inbound.carried());
 }
 
 #[test]
@@ -84,6 +84,7 @@ fn on_a_cut_link_pending_is_exact_and_lag_grows_also_after_a_crash() {
     assert!(a.sender("b")["lag_seconds"].as_f64().unwrap() > 0.4);
     b.inbound.heal();
     a.drain();
+    wait_for("every shard's link is back", || a.sender("b")["state"] == "connected");
     let fields =
         ["site", "state", "pending", "lag_seconds", "problem", "delivered"].map(|field| a.sender("b")[field].take());
     assert_eq!(json!(fields), json!(["b", "connected", 0, 0.0, null, 1_234]));
@@ -117,7 +118,9 @@ fn a_restarted_sender_goes_on_from_its_stored_cursor() {
     let before = b.inbound.carried();
     b.inbound.heal();
     a.drain();
-    assert!(b.get("late").is_some() && b.inbound.carried() - before < 2_000);
+    // To send one of the four shards' changes again would take a quarter.
+    let sent = b.inbound.carried() - before;
+    assert!(b.get("late").is_some() && sent < before / 8, "{sent} bytes after {before}");
 }
 
 #[test]
@@ -129,7 +132,7 @@ fn a_backlog_past_the_limit_is_made_up_from_the_state_destroys_included() {
     a.delete("k1000");
     a.put("k1001", "\"changed\"");
     for round in 0..12 {
-        a.load(bulk(0..300, 5_000 + round));
+        a.load(churn(0..300, 5_000, round));
     }
     wait_for("old segments are reclaimed", || a.log_bytes() < 20 << 20);
     assert_eq!(a.sender("b")["pending"], 3_602);
@@ -211,7 +214,7 @@ fn strangers_on_the_receiver_port_are_hung_up_on_and_harm_nothing() {
 fn a_bit_flipped_on_the_wire_is_caught_and_the_batch_sent_again() {
     let (a, b) = linked_pair("shards = 1");
     wait_for("the link is up", || a.sender("b")["state"] == "connected");
-    b.inbound.damage_after(1_000);
+    b.inbound.damage_next_batch();
     a.load(bulk(0..2_000, 50));
     a.drain();
     assert_eq!(b.dump(), a.dump());

@@ -102,7 +102,7 @@ fn a_resolver_is_changed_live_and_the_sites_say_so_while_they_disagree() {
     assert_eq!(ops(&events.take(1)), ["update k"]);
     assert!(a.get("k").unwrap() == "1" && a.entry("GET", "k", &[], "").headers["etag"] != tag);
     wait_for("both say so", || [&a, &b].iter().all(|site| site.has_problem("region r has the resolver")));
-    assert!(b.sender("a")["problem"].as_str().unwrap().contains("last-write-wins here and script"));
+    wait_for("its sender says so", || b.sender("a")["problem"].to_string().contains("last-write-wins here and script"));
     a.kill();
     a.start();
     b.run(&["region", "resolver", "r", "script", a.path("first.rhai").to_str().unwrap()]).unwrap();

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde_json::{Value, json};
 
-use crate::harness::{Member, Stream, bulk, fold, ops, wait_for};
+use crate::harness::{Member, Stream, bulk, churn, fold, ops, wait_for};
 
 fn after(line: &Value) -> String {
     format!("after={}", line["id"].as_str().unwrap())
@@ -129,7 +129,7 @@ fn a_reader_that_stops_holds_up_no_one_and_is_reset_when_the_log_has_moved_on() 
     let a = Member::new("a", "max-backlog = '16MiB'").started();
     let mut stalled = a.watch("").live();
     for round in 0..40 {
-        a.load(bulk(0..100, 10_000 + round));
+        a.load(churn(0..100, 10_000, round));
     }
     wait_for("old segments are reclaimed", || a.log_bytes() < 20 << 20);
     let (expected, mut other) = (a.dump(), a.watch("").live());

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::{Answer, Member, Running, Site, Stream, bulk, fold, ops, tidegate, wait_for};
+use crate::harness::{Answer, Member, Running, Site, Stream, bulk, churn, fold, ops, tidegate, wait_for};
 
 fn call(member: &Member, method: &str, rest: &str, body: Value) -> Answer {
     member.call(method, &format!("/v1/subscriptions/s{rest}"), &[], body.to_string())
@@ -152,8 +152,8 @@ fn changes_that_are_not_for_a_subscription_hold_no_log_and_falling_off_it_is_a_r
     let a = Member::new("a", "max-backlog = '16MiB'").started();
     define(&a, "", json!({ "region": "r", "keys": ["rare"] }));
     let pending = || a.metric("queue_pending_events{kind=\"subscription\",queue=\"s\"}");
-    for _ in 0..8 {
-        a.load(bulk(0..200, 10_000));
+    for round in 0..8 {
+        a.load(churn(0..200, 10_000, round));
         wait_for("it has passed them", || pending() == Some(0.0));
     }
     a.put("rare", 1);

@@ -31,6 +31,7 @@ fn a_site_further_on_holds_them_back_until_it_is_retired_and_is_mended_if_it_ret
     agreed(&[&a, &b, &c]);
     c.kill();
     destroy(&a, 0..50);
+    a.drain();
     wait_for("a says what it waits for", || a.region()["tombstones_await"] == json!(["c"]));
     assert_eq!((tombstones(&a), tombstones(&b)), (50, 50));
     assert!(a.run(&["site", "retire", "x"]).unwrap_err().contains("not heard of"));

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use serde_json::{Value, json};
 
-use crate::harness::{Member, Site, Webhook, agent, agreed, bulk, linked, linked_pair, wait_for};
+use crate::harness::{Member, Site, Webhook, agent, agreed, churn, linked, linked_pair, wait_for};
 
 const ACCOUNTS: usize = 8;
 
@@ -109,7 +109,7 @@ fn a_repair_or_a_catch_up_brings_a_transaction_over_two_regions_in_one_record() 
         let (a, b) = (a.started(), b.started());
         commit(&a, [("r", "{t}a"), ("s", "{t}b")].map(|(region, key)| put(region, key, json!({ "n": 1 }))));
         if falls_off {
-            (0..12).for_each(|_| a.load(bulk(0..30, 100_000)));
+            (0..12).for_each(|round| a.load(churn(0..30, 100_000, round)));
         }
         let hook = Webhook::new();
         b.call(

@@ -389,7 +389,8 @@ impl Reader {
                         follows_gap,
                     })?;
                     (mark.counts.given, batch.changes) = (mark.counts.given + 1, batch.changes + 1);
-                    batch.bytes += rest.len() - after.len();
+                    let gets_old = !matches!(rules.sieve.consumer, Consumer::Site);
+                    batch.bytes += rest.len() - after.len() + if gets_old { change.shared_bytes() } else { 0 };
                     batch.open_group = change.version.group.id().filter(|_| change.version.group.continues());
                     has_stopped = batch.is_full(rules) && batch.open_group.is_none();
                 }

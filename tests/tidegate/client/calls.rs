@@ -131,7 +131,6 @@ async fn a_file_describes_a_client_and_its_mistakes_are_placed() {
 async fn puts_outlast_an_outage_and_those_that_are_given_up_in_it_are_not_made() {
     let (a, port) = (Member::new("a", "").started(), tokio::net::TcpSocket::new_v4().unwrap());
     // Bound, the port refuses connections and stays ours.
-
     port.bind(([127, 0, 0, 1], 0).into()).unwrap();
     let address = port.local_addr().unwrap().to_string();
 
@@ -143,6 +142,10 @@ async fn puts_outlast_an_outage_and_those_that_are_given_up_in_it_are_not_made()
     };
     let (patient, hasty): (Vec<_>, Vec<_>) = (0..20).map(|pair| (put(2 * pair), put(2 * pair + 1))).unzip();
     assert!(futures_util::future::join_all(hasty).await.into_iter().all(|outcome| outcome.unwrap().is_err()));
+    // A batch that one has joined just before it was given up must still meet the closed port, even after a stall.
+    for _ in 0..5 {
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
     let (port, door) = (port.listen(64).unwrap(), a.door.address);
     tokio::spawn(async move {
         while let Ok((mut near, _)) = port.accept().await {

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use tidegate_client::{Client, EvictionPolicy, Op, Query, QueryCache, QueryCacheSettings};
 
 use super::{client_of, until};
-use crate::harness::{Member, bulk, wait_for};
+use crate::harness::{Member, churn, wait_for};
 
 async fn view(client: &Client, change: impl FnOnce(&mut QueryCacheSettings)) -> QueryCache {
     let mut settings = QueryCacheSettings::new("r", "n >= $1");
@@ -92,8 +92,9 @@ async fn lost_events_are_reported_and_made_up_for_by_a_snapshot_and_a_region_may
     until("the loss is told", async || !cache.status().is_current).await;
     a.delete("gone");
     a.put("new", order(11));
-    (0..12)
-        .for_each(|_| assert_eq!(a.call("POST", "/v1/regions/noise/entries", &[], bulk(0..40, 100_000)).status, 200));
+    (0..12).for_each(|round| {
+        assert_eq!(a.call("POST", "/v1/regions/noise/entries", &[], churn(0..40, 100_000, round)).status, 200)
+    });
     wait_for("the log is cut", || a.log_bytes() < 32 << 20);
     a.door.heal();
     until("it is live", async || heard.lock().unwrap().last() == Some(&Op::Live)).await;

@@ -14,7 +14,7 @@ struct State {
     silenced: Vec<String>,
     carried: usize,
     /// A bit is flipped in the byte that is carried as this one.
-    damage_at: Option<usize>,
+    damages: bool,
     /// For each connection and direction.
     bytes_per_second: Option<usize>,
     connections: usize,
@@ -109,9 +109,9 @@ impl Link {
         text
     }
 
-    pub(crate) fn damage_after(&self, bytes: usize) {
-        let mut state = self.state.lock().unwrap();
-        state.damage_at = Some(state.carried + bytes);
+    /// Flips a bit in the next long stretch of bytes on its way to the receiver.
+    pub(crate) fn damage_next_batch(&self) {
+        self.state.lock().unwrap().damages = true;
     }
 }
 
@@ -132,8 +132,8 @@ fn carry(
             std::thread::sleep(Duration::from_millis(5));
         }
         let mut state = state.lock().unwrap();
-        if let Some(at) = state.damage_at.and_then(|at| at.checked_sub(state.carried)).filter(|at| *at < count) {
-            buffer[at] ^= 1;
+        if way == 0 && count > 1_000 && std::mem::take(&mut state.damages) {
+            buffer[count - 1] ^= 1;
         }
         state.carried += count;
         if state.carried < 1 << 20 {

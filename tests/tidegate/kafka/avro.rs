@@ -43,7 +43,7 @@ fn a_listener_waits_for_the_registry_registers_its_schema_and_then_does_without_
     a.put("k", json!({ "n": 1 }));
     wait_for_problem(|| a.listener("t"), "the registry at");
     registry.state().is_down = false;
-    wait_for_problem(|| a.listener("u"), "401");
+    wait_for_problem(|| a.listener("u"), " 401");
     a.set("listeners/u", json!({ "kafka": { "registry-password": "open sesame" } }));
     wait_for_problem(|| a.listener("u"), "subject shared: there is none");
     let shared = registry.add("shared", FIRST);

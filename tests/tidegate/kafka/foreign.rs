@@ -25,8 +25,9 @@ struct Tansu {
     _process: Running,
 }
 
+/// The other tests take their ports on another address, so none takes this one before it is bound again.
 fn free_address() -> SocketAddr {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap()
+    TcpListener::bind("127.0.0.2:0").unwrap().local_addr().unwrap()
 }
 
 impl Tansu {

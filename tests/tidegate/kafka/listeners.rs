@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::broker::{Mock, Record};
 use super::{bridged, letters, wait_for_problem};
-use crate::harness::{Member, Site, bulk, wait_for};
+use crate::harness::{Member, Site, bulk, churn, wait_for};
 
 /// Gives each of 20 keys the values of the range, in turn.
 fn count_up(member: &Member, values: std::ops::Range<u64>) {
@@ -78,8 +78,8 @@ fn keys_go_to_the_partitions_of_a_java_client_and_a_clear_goes_to_all() {
 #[test]
 fn the_cursor_waits_for_the_brokers_and_retries_neither_reorder_nor_repeat() {
     let kafka = Mock::new(&["t"], 3);
-    let mut a = bridged(&kafka.listener("t", "batch-size = 50", ""));
-    // The mock does not drop what an idempotent producer repeats, so no answer may be lost.
+    // The mock checks no sequence numbers, so no request may overtake another, and no answer may be lost.
+    let mut a = bridged(&kafka.listener("t", "batch-size = 50", "properties.max.in.flight = 1"));
     let errors = [
         Error::RD_KAFKA_RESP_ERR_NOT_LEADER_FOR_PARTITION,
         Error::RD_KAFKA_RESP_ERR_NO_ERROR,
@@ -218,8 +218,8 @@ fn one_that_falls_off_the_log_gets_what_has_changed_with_the_destroys() {
     a.put("changed", 2);
     a.delete("gone");
     a.put("new", 3);
-    for _ in 0..12 {
-        assert_eq!(a.call("POST", "/v1/regions/noise/entries", &[], bulk(0..40, 100_000)).status, 200);
+    for round in 0..12 {
+        assert_eq!(a.call("POST", "/v1/regions/noise/entries", &[], churn(0..40, 100_000, round)).status, 200);
     }
     wait_for("the log is cut", || a.log_bytes() < 32 << 20);
     a.kill();

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde_json::json;
 
 use super::{CHECKED, listed, rows, site};
-use crate::harness::{Database, Member, bulk, wait_for};
+use crate::harness::{Database, Member, bulk, churn, wait_for};
 
 on_both!(
     writes_wait_out_their_delay_and_a_crash_and_a_flush_stores_the_last_of_each_key,
@@ -65,10 +65,14 @@ fn nothing_is_lost_to_eviction_expiry_or_an_outage_longer_than_the_backlog(datab
     a.delete("gone");
     a.load(bulk(0..500, 10));
     wait_for("the outage shows", || a.listener("store:r")["state"] == "disconnected");
-    a.call("POST", "/v1/regions/r/store/flush?timeout=10ms", &[], "").assert_problem(503, "events are pending");
+    wait_for("a flush says what it waits for", || {
+        let answer = a.call("POST", "/v1/regions/r/store/flush?timeout=10ms", &[], "");
+        answer.assert_problem(503, "has not drained");
+        answer.body.contains("events are pending")
+    });
     a.command("listener pause store:r");
-    for _ in 0..12 {
-        assert_eq!(a.call("POST", "/v1/regions/noise/entries", &[], bulk(0..40, 100_000)).status, 200);
+    for round in 0..12 {
+        assert_eq!(a.call("POST", "/v1/regions/noise/entries", &[], churn(0..40, 100_000, round)).status, 200);
     }
     wait_for("the log is cut", || a.log_bytes() < 32 << 20);
     assert_eq!([a.get("brief"), a.get("gone"), a.get("changed")], [Some("3".into()), None, Some("2".into())]);
