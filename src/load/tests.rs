@@ -62,7 +62,7 @@ fn a_bad_record_is_named_by_its_line_and_those_before_it_are_loaded() {
         (b"{\"id\":1}\r\n{\"name\":2}", "line 2: the record has no field \"id\""),
         (b"{\"id\":1}\n{\"id\":null}", "line 2: the key must be a string or a number"),
         (b"{\"id\":1}\n{\"id\":\"caf\xe9\"}", "line 2: the text is not UTF-8; name its encoding"),
-        (b"{\n  \"id\": 1\n}", "line 1: malformed JSON: each object must be on one line"),
+        (b"{\"id\":1}\n{\n  \"id\": 2\n}", "line 2: malformed JSON: each object must be on one line"),
         (b"{\"id\":1}\n{ \"id\": 2,\r\n  \"n\": 1 }", "line 2: malformed JSON: each object must be on one line"),
         (b"[{\"id\":1},\n{\"id\":2,\n\"x\":oops}]", "line 3: malformed JSON: expected a value"),
         (b"[{\"id\":1},\n{\"id\":\"2},\n{\"id\":3}]", "line 2: malformed JSON"),

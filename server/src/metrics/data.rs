@@ -108,7 +108,8 @@ impl Page {
         self.add(
             ("source_last_gap_timestamp_seconds", "When it has last found a gap in its topic."),
             names,
-            sources.filter_map(|((status, _), queue)| Some((labels(queue), status.last_gap?.millis() as f64 / 1e3))),
+            sources
+                .map(|((status, _), queue)| (labels(queue), status.last_gap.unwrap_or_default().millis() as f64 / 1e3)),
         )?;
         let leads = usage.copies.iter().any(|copy| copy.is_leading);
         let states = driven.iter().flat_map(|((status, _), queue)| {

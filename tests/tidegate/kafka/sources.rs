@@ -188,7 +188,7 @@ fn it_can_start_at_the_end_and_reports_what_retention_has_removed_while_it_was_p
     kafka.send("t", [("early", "1")]);
     let mut a = bridged(&kafka.source("t", "start = 'latest'", ""));
     take_in(&a);
-    assert_eq!(a.metric(LAST_GAP), None);
+    assert_eq!(a.metric(LAST_GAP), Some(0.0));
     a.command("source pause s");
     a.kill();
     a.start();
