@@ -16,7 +16,7 @@ use crate::state::{Post, Teaching};
 
 const ROUND: Duration = Duration::from_secs(1);
 
-/// Looking through tombstones that must stay takes no more than one part in this many of the time.
+/// Looking through tombstones that must stay takes no more than two parts in this many of the time.
 const PATIENCE: u32 = 20;
 
 #[derive(Default)]
@@ -26,6 +26,8 @@ struct Upkeep {
     /// Those leave tombstones that may be forgotten already.
     swept: (Marks, u64),
     rests_until: Option<Instant>,
+    /// Whether every write was forgotten at the last sweep.
+    was_final: bool,
 }
 
 impl Shards {
@@ -91,8 +93,12 @@ impl Shards {
         let ended = survey.histories(region).map(|(_, history)| history.expired + history.evicted).sum();
         let (forgotten, is_resolved) =
             ((survey.meet(region, |history| &history.past.forgotten), ended), survey.is_resolved(region));
-        if is_resolved && (forgotten == upkeep.swept || upkeep.rests_until.is_some_and(|until| Instant::now() < until))
-        {
+        // Once every write is forgotten, the tombstones that had to stay can go, and a sweep is not in vain.
+        let is_final = survey
+            .histories(region)
+            .all(|(_, history)| forgotten.0.includes(&history.touched) && forgotten.0.includes(&history.past.authored));
+        let rests = upkeep.rests_until.is_some_and(|until| Instant::now() < until) && (upkeep.was_final || !is_final);
+        if is_resolved && (forgotten == upkeep.swept || rests) {
             return Ok(());
         }
         let (mut wasted, mut is_held) = (Duration::ZERO, false);
@@ -105,7 +111,7 @@ impl Shards {
             (wasted, is_held) = (wasted + time, is_held || holds);
         }
         upkeep.swept = if is_held { Default::default() } else { forgotten };
-        upkeep.rests_until = Some(Instant::now() + PATIENCE * wasted);
+        (upkeep.rests_until, upkeep.was_final) = (Some(Instant::now() + PATIENCE * wasted), is_final);
         Ok(())
     }
 }
