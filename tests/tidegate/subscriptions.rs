@@ -44,6 +44,9 @@ fn a_subscription_goes_on_after_its_last_acknowledgement_through_a_crash() {
         (ops(&lines), &show(&a)["pending"]),
         (["create k", "destroy k", "create k", "update k"].map(String::from).into(), &json!(4))
     );
+    let last = [("last-event-id", lines[2]["id"].as_str().unwrap())];
+    let mut resumed = Stream::new(a.request("GET", "/v1/subscriptions/s/events", &last, &[]).unwrap());
+    assert_eq!((ops(&resumed.until("op", "live")), &show(&a)["pending"]), (ops(&lines[3..]), &json!(4)));
     acknowledge(&a, &lines[1]);
     acknowledge(&a, &lines[0]);
     a.kill();

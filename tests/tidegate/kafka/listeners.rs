@@ -76,6 +76,18 @@ fn keys_go_to_the_partitions_of_a_java_client_and_a_clear_goes_to_all() {
 }
 
 #[test]
+fn a_property_takes_the_place_of_the_default_with_or_without_the_prefix_for_topics() {
+    let kafka = Mock::new(&["t", "u"], 7);
+    let tables = [("t", "partitioner"), ("u", "topic.partitioner")]
+        .map(|(topic, name)| kafka.listener(topic, "", &format!("properties.{name} = 'consistent'")));
+    let a = bridged(&tables.concat());
+    a.put("abc", 1);
+    a.drain();
+    // The key's CRC-32. Its murmur2 is in another partition.
+    assert_eq!(["t", "u"].map(|topic| kafka.records(topic)[0].partition), [0x3524_41c2 % 7; 2]);
+}
+
+#[test]
 fn the_cursor_waits_for_the_brokers_and_retries_neither_reorder_nor_repeat() {
     let kafka = Mock::new(&["t"], 3);
     // The mock checks no sequence numbers, so no request may overtake another, and no answer may be lost.
