@@ -69,7 +69,7 @@ pub(crate) struct State {
     pub(crate) turn_reports: Mutex<BTreeMap<String, (u64, Report)>>,
     /// While this copy leads the catalog, what the sources' drivers have said, and in which term.
     source_reports: Mutex<BTreeMap<QueueName, (Epoch, SourceReport)>>,
-    /// That of the latest draft.
+    /// How much longer the latest draft was than its requests.
     swelling: Mutex<f32>,
     /// While this copy leads the catalog, until when each sender's bandwidth is spoken for.
     spent: Mutex<BTreeMap<String, Instant>>,

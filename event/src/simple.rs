@@ -1,4 +1,4 @@
-//! The form that nearly every entry has, coded by hand. It is a fifth the size of an [`Entry`], and quicker to move.
+//! The form that nearly every entry has, coded by hand. It is far smaller than an [`Entry`], and quicker to move.
 
 use crate::{Body, Dot, Entry, Epoch, Outcome, Sibling, Siblings, Time, Vector, codec};
 

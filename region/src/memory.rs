@@ -1,14 +1,12 @@
 //! The entries held in memory: all that changed since the checkpoint, and as many recent others as fit.
 
 use std::hash::BuildHasher;
-
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use foldhash::HashMap;
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry as Place;
-
 use tidegate_event::{CLEAR_KEY, Change, Entry, Run, codec};
 
 use crate::ahead::Ahead;

@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 
 use hashbrown::HashTable;
-
 use tidegate_event::codec::Item as _;
 use tidegate_event::{
     Audience, CLEAR_KEY, Change, Context, Entry, Epoch, Group, Op, RunsBuilder, SiteName, Source, Version, codec,
@@ -93,7 +92,6 @@ impl<'a> Clerk<'a> {
         let (key, hash, context, site) =
             (write.key, self.memory.hash(write.key), self.court.context, self.court.author.site);
         let earlier = self.changed.find_mut(hash, is_change_of(self.changes.bytes(), hash, key));
-
         let old = match &earlier {
             Some((_, at)) => {
                 Version::take(&mut &self.changes.bytes()[*at..])?.entry.clone_into(&mut self.old);

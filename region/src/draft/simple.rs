@@ -1,6 +1,6 @@
 //! The ruling on nearly every write: a value takes the place of an earlier one of its own epoch, or of nothing.
 //!
-//! [`Court::rule`] comes to the same, in twice the time.
+//! [`Court::rule`] comes to the same, but builds and moves whole entries for it.
 
 use tidegate_conflict::Rule;
 use tidegate_event::{Body, CLEAR_KEY, Dot, Group, Op, Simple};
