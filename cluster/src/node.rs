@@ -166,12 +166,14 @@ impl Node {
             is_leading: shard.leadership() == Leadership::Leading,
             voters: group.voters.pop().into_iter().flatten().collect(),
             behind: shard.copies_behind(group),
+            has_caught_up: shard.has_caught_up(),
             bytes: self
                 .incoming
                 .lock()
                 .get(&shard.id())
                 .map_or_else(|| shard.log_bytes(), |incoming| incoming.received()),
             problem: shard.health().err().map(|problem| problem.to_string()),
+            damage: shard.damage().cloned(),
         };
         Report {
             catalog: None,

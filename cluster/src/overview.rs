@@ -50,7 +50,7 @@ pub struct ShardOverview {
 #[non_exhaustive]
 pub struct CopyOverview {
     pub member: MemberName,
-    /// `voter`, `behind`, `learner`, `joining`, `leaving`, `down` or `stopped`.
+    /// `voter`, `behind`, `learner`, `joining`, `leaving`, `damaged`, `down` or `stopped`.
     pub state: &'static str,
     /// Its log on disk, or what it has received of a transfer.
     pub bytes: u64,
@@ -86,11 +86,20 @@ impl Node {
                 reports.contains_key(&copy.member())
                     && report(copy.member()).is_none_or(|report| report.problem.is_none())
             };
-            let is_behind = |copy: CopyId| leader.and_then(report).is_some_and(|report| report.behind.contains(&copy));
+            let is_damaged = |copy: CopyId| report(copy.member()).is_some_and(|report| report.damage.is_some());
+            let is_behind = |copy: CopyId| {
+                report(copy.member()).is_none_or(|report| !report.has_caught_up)
+                    || leader.and_then(report).is_some_and(|report| report.behind.contains(&copy))
+            };
+            let counts = |copy: &CopyId| votes(*copy) && is_working(*copy) && !is_damaged(*copy) && !is_behind(*copy);
+            let trouble = |copy: CopyId| {
+                report(copy.member()).and_then(|report| report.problem.clone().or_else(|| report.damage.clone()))
+            };
             let describe = |copy: CopyId| {
                 let state = match () {
                     () if !reports.contains_key(&copy.member()) => "down",
                     () if !is_working(copy) => "stopped",
+                    () if is_damaged(copy) => "damaged",
                     () if placement.retiring.contains(&copy) => "leaving",
                     () if placement.learners.contains(&copy) => "learner",
                     () if votes(copy) && is_behind(copy) => "behind",
@@ -112,12 +121,10 @@ impl Node {
                 partition: catalog.partition_of(shard).map(|(name, _)| name.to_owned()),
                 leader: leader.and_then(|id| catalog.name_of(id).cloned()),
                 copies: placement.copies().filter_map(describe).collect(),
-                missing_copies: catalog.copies_wanted(shard).saturating_sub(
-                    placement.copies().filter(|copy| votes(*copy) && is_working(*copy) && !is_behind(*copy)).count(),
-                ),
+                missing_copies: catalog.copies_wanted(shard).saturating_sub(placement.copies().filter(counts).count()),
                 is_moving: !placement.is_settled,
                 log_bytes: leader.and_then(report).map_or(0, |report| report.bytes),
-                problem: placement.copies().find_map(|copy| report(copy.member())?.problem.clone()).or(stranger),
+                problem: placement.copies().find_map(trouble).or(stranger),
             }
         });
 

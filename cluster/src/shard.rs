@@ -116,7 +116,21 @@ impl Shard {
                 .room
                 .admit_decided(records.iter().map(|record| record.payload.len()).sum())?;
         }
-        raft::answer(&self.raft, call).await
+        let is_complete = call.reaches_commit();
+        let reply = raft::answer(&self.raft, call).await?;
+        if is_complete && matches!(reply, RaftReply::Accepted) {
+            self.replica.has_caught_up.store(true, Ordering::Relaxed);
+        }
+        Ok(reply)
+    }
+
+    /// Until then it may lack acknowledged writes: it was away, or its folder is an old copy.
+    pub(crate) fn has_caught_up(&self) -> bool {
+        self.replica.has_caught_up.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn damage(&self) -> Option<&String> {
+        self.replica.damage.get()
     }
 
     pub(crate) async fn write(&self, proposal: Proposal) -> Result<Verdict, ShardError> {

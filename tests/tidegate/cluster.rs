@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use crate::harness::{Member, Site, bulk, churn, fold, ops, wait_for};
 
@@ -169,44 +169,6 @@ fn a_member_that_returns_with_an_empty_disk_is_a_new_voter_and_gets_the_retained
     site.wait_until_ready();
     assert_eq!(site[2].watch(&position).until("op", "live").len(), 600);
     assert!(site[2].dump() == expected);
-}
-
-#[test]
-fn a_member_that_was_down_past_the_retained_log_catches_up() {
-    let mut site = Site::new(3, "shards = 1\nmax-backlog = '16MiB'", |_| String::new());
-    site.start();
-    site[2].kill();
-    (0..14).for_each(|round| wait_for("a write", || site[0].post(churn(0..100, 10_000, round)).status == 200));
-    wait_for("the log is reclaimed", || {
-        [0, 1].iter().all(|place| !site[*place].path("data/shard-0/00000000000000000000.log").exists())
-    });
-    site[2].front.throttle(Some(200_000));
-    site.start();
-    wait_for("it shows as behind", || {
-        let shard = &site.shards()[0];
-        shard["missing_copies"] == 1 && shard["copies"].to_string().contains("behind")
-    });
-    site[2].front.throttle(None);
-    site.wait_until_whole();
-    site[0].put("last", 1);
-    wait_for("its copy is current", || {
-        site[2].log().contains("receiving a copy") && site[2].entry("GET", "last?local=true", &[], "").body == "1"
-    });
-    let expected = site[0].dump();
-    site[0].kill();
-    wait_for("it makes a majority", || site[2].entry("DELETE", "absent", &[], "").status == 204);
-    assert!(site[2].dump() == expected);
-}
-
-#[test]
-fn a_copy_behind_a_thin_link_gets_a_record_that_takes_longer_than_a_ping_may() {
-    let mut site = Site::of_three("shards = 1");
-    site.start();
-    let (leader, value) = (site.leader(0), "x".repeat(2_000_000));
-    let follower = &site[(leader + 1) % 3];
-    follower.front.throttle(Some(500_000));
-    site[leader].put("long", json!(value));
-    wait_for("it arrives", || follower.entry("GET", "long?local=true", &[], "").body.len() > value.len());
 }
 
 #[test]

@@ -9,7 +9,9 @@ mod stream;
 mod webhook;
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::fs;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -49,6 +51,14 @@ pub(crate) fn bulk(keys: std::ops::Range<usize>, size: usize) -> String {
 /// As [`bulk`], with values that share nothing with those of the round before, so that the log holds both.
 pub(crate) fn churn(keys: std::ops::Range<usize>, size: usize, round: usize) -> String {
     bulk(keys, size).replace('x', ["y", "z"][round % 2])
+}
+
+/// Flips a bit wherever the file holds `text`, and touches nothing else of it.
+pub(crate) fn damage(path: &Path, text: &str) {
+    let (bytes, file) = (fs::read(path).unwrap(), fs::File::options().write(true).open(path).unwrap());
+    let places: Vec<_> = memchr::memmem::find_iter(&bytes, text).collect();
+    assert!(!places.is_empty());
+    places.into_iter().for_each(|at| file.write_all_at(&[bytes[at] ^ 2], at as u64).unwrap());
 }
 
 /// For a server on loopback, with its certificate.

@@ -12,6 +12,7 @@ mod commands;
 mod console;
 mod consumers;
 mod continuous;
+mod copies;
 mod deltas;
 mod entries;
 mod eviction;

@@ -2,26 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::path::PathBuf;
 use std::sync::Mutex;
 
 use rustix::process::Signal;
 
-use crate::harness::{Member, bulk, linked_pair, ops, wait_for};
+use crate::harness::{Member, bulk, damage, linked_pair, ops, wait_for};
 
 const SEGMENT: &str = "data/shard-0/00000000000000000000.log";
 
 fn find(bytes: &[u8], text: &str) -> usize {
     memchr::memmem::find(bytes, text.as_bytes()).unwrap()
-}
-
-/// Flips a bit wherever the file holds `text`.
-fn damage(file: &PathBuf, text: &str) {
-    let mut bytes = fs::read(file).unwrap();
-    let places: Vec<_> = memchr::memmem::find_iter(&bytes, text).collect();
-    assert!(!places.is_empty());
-    places.into_iter().for_each(|at| bytes[at] ^= 2);
-    fs::write(file, bytes).unwrap();
 }
 
 #[test]

@@ -136,9 +136,14 @@ pub(crate) struct CopyReport {
     pub(crate) voters: Vec<CopyId>,
     /// Of a leader: the other copies that are not known to be near the end of its log.
     pub(crate) behind: Vec<CopyId>,
+    /// Whether it has, since it was opened, held all that a leader had committed.
+    pub(crate) has_caught_up: bool,
     /// Its log on disk, or what it has received of a transfer.
     pub(crate) bytes: u64,
+    /// Why it has stopped.
     pub(crate) problem: Option<String>,
+    /// Why it cannot give the shard to another copy.
+    pub(crate) damage: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -146,6 +151,17 @@ pub(crate) enum RaftCall {
     Append { vote: Vote, previous: Option<RecordId>, records: Vec<Record>, committed: Option<RecordId> },
     Vote { vote: Vote, last: Option<RecordId>, is_handover: bool, is_trial: bool },
     HandOver { vote: Vote, to: CopyId, last: Option<RecordId> },
+}
+
+impl RaftCall {
+    /// Whether a copy that accepts it holds all that is committed. A leader knows what that is only once it has
+    /// committed in its own term.
+    pub(crate) fn reaches_commit(&self) -> bool {
+        let Self::Append { vote, previous, records, committed: Some(committed) } = self else { return false };
+        let last = records.last().map(|record| record.id).or(*previous);
+        (committed.term, committed.leader) == (vote.term, vote.leader)
+            && last.is_some_and(|last| last.index >= committed.index)
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -118,6 +118,11 @@ impl Peers {
         self.with(id, |contact| contact.link.is_some()).unwrap_or(false)
     }
 
+    /// Whether the member has said that its copy of the shard is damaged.
+    pub(crate) fn is_damaged(&self, id: MemberId, shard: ShardId) -> bool {
+        self.with(id, |contact| contact.copy(shard).is_some_and(|copy| copy.damage.is_some())).unwrap_or(false)
+    }
+
     /// The members that are down, and for how long each has been.
     pub(crate) fn down(&self) -> Vec<(MemberId, Duration)> {
         let down_for = |contact: &Contact| contact.link.is_none().then(|| contact.since.elapsed());

@@ -64,8 +64,16 @@ impl Node {
         let wanted: BTreeSet<_> = voters.iter().chain(&placement.learners).copied().collect();
         let has_caught_up =
             |copy: &CopyId| *copy == shard.copy() || group.matched.get(copy).is_some_and(|matched| *matched >= mark);
-        let is_fit =
-            |copy: &&CopyId| has_caught_up(copy) && self.peers.up_for(copy.member()).is_some_and(|up| up >= PROBATION);
+        let is_fit = |copy: &&CopyId| {
+            has_caught_up(copy)
+                && self.peers.up_for(copy.member()).is_some_and(|up| up >= PROBATION)
+                && !self.peers.is_damaged(copy.member(), shard.id())
+        };
+        // Only a leader gives the shard to a copy that needs it, and a damaged one would try for ever.
+        if let Some(successor) = shard.damage().and_then(|_| group.voters.last()?.iter().find(is_fit)) {
+            self.hand_over(shard, *successor).await;
+            return Ok(());
+        }
 
         let change = if !wanted.is_subset(&group.copies) {
             Some(Change::AddLearners(&wanted - &group.copies))

@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -201,6 +202,7 @@ impl Term<'_> {
     async fn run(mut self) -> Result<(), Lapsed> {
         // Once a first record is applied, so is all before it. Until then, it is not known which queues are new.
         self.propose(CommitInfo { bookmarks: Vec::new(), ..self.info(Annex::default()) }.trailer().into()).await?;
+        self.office.replica.has_caught_up.store(true, Ordering::Relaxed);
         self.office.announce(Some(self.epoch));
         let mut flush_at = None;
         loop {

@@ -3,8 +3,8 @@
 use std::fmt::Display;
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Weak};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock, Weak};
 
 use futures_util::FutureExt;
 use parking_lot::Mutex;
@@ -30,6 +30,10 @@ pub(crate) struct Replica {
     pub(crate) log: Log,
     pub(crate) state: Arc<State>,
     pub(crate) failure: Arc<Failure>,
+    /// What it has found wrong with its checkpoint while giving it away. It still votes, but should not lead.
+    pub(crate) damage: OnceLock<String>,
+    /// Whether it has, since it was opened, held all that a leader had committed.
+    pub(super) has_caught_up: AtomicBool,
     /// The keeper wants the records before this one gone.
     pub(crate) reclaiming_before: AtomicU64,
     limits: ShardLimits,
@@ -68,6 +72,8 @@ impl Replica {
             log,
             state: state.clone(),
             failure: Failure::new(id).into(),
+            damage: OnceLock::new(),
+            has_caught_up: AtomicBool::new(false),
             reclaiming_before: AtomicU64::new(0),
             head: watch::Sender::new((ledger.head.position.index, ledger.head.time)),
             gate: Default::default(),

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tidegate_queue::disk::Folder;
 use tidegate_queue::log::{Log, ReadError, RecordId, Vote};
-use tidegate_region::{Checkpoint, Store};
+use tidegate_region::{Checkpoint, Store, StoreError};
 
 use super::{Replica, blocking, files};
 use crate::ShardError;
@@ -61,7 +61,13 @@ pub(crate) async fn send<F: Future<Output = Result<(), ShardError>>>(
         let mut next = Some(None::<String>);
         while let Some(after) = next {
             let (checkpoint, table) = (checkpoint.clone(), table.clone());
-            let (rows, last_key) = blocking(move || checkpoint.export(&table, after.as_deref(), PIECE_BYTES)).await?;
+            let exported = blocking(move || checkpoint.export(&table, after.as_deref(), PIECE_BYTES)).await;
+            if let Err(damage @ StoreError::Damaged { .. }) = &exported
+                && replica.damage.set(damage.to_string()).is_ok()
+            {
+                tracing::error!(shard = %replica.id, "{damage}");
+            }
+            let (rows, last_key) = exported?;
             step(Step::Rows(rows)).await?;
             next = last_key.map(Some);
         }

@@ -38,8 +38,11 @@ pub(super) async fn map(Running(site): Running, pass: Pass) -> Result<Json<Value
         partition.tags.iter().map(move |tag| (tag.clone(), shard.to_string().into()))
     });
     let shards = overview.shards.iter().map(|shard| {
-        let holders =
-            shard.copies.iter().filter(|copy| ["voter", "learner"].contains(&copy.state)).map(|copy| &copy.member);
+        let holders = shard
+            .copies
+            .iter()
+            .filter(|copy| ["voter", "behind", "learner"].contains(&copy.state))
+            .map(|copy| &copy.member);
         (shard.shard.to_string(), json!({ "leader": shard.leader, "copies": holders.collect::<Vec<_>>() }))
     });
     let members =

@@ -83,7 +83,8 @@ impl Site {
     pub(crate) fn voters(&self) -> Vec<Vec<usize>> {
         wait_for("no shard moves", || self.shards().iter().all(|shard| shard["moving"] == false));
         let voters = |shard: &Value| {
-            let copies = shard["copies"].as_array().unwrap().iter().filter(|copy| copy["state"] == "voter");
+            let votes = |copy: &&Value| copy["state"] == "voter" || copy["state"] == "behind";
+            let copies = shard["copies"].as_array().unwrap().iter().filter(votes);
             let mut places: Vec<_> = copies.map(|copy| place(&copy["member"]).unwrap()).collect();
             places.sort_unstable();
             places
@@ -93,6 +94,14 @@ impl Site {
 
     pub(crate) fn wait_until_whole(&self) {
         wait_for("every shard has its copies", || self.shards().iter().all(|shard| shard["state"] == "ready"));
+    }
+
+    /// Waits until each running member knows a running leader for every shard.
+    pub(crate) fn wait_until_led(&self) {
+        let is_led = |shard: &Value| place(&shard["leader"]).is_some_and(|leader| self[leader].is_running());
+        wait_for("the elections are over", || {
+            self.running().all(|member| member.status()["shards"].as_array().unwrap().iter().all(is_led))
+        });
     }
 
     pub(crate) fn leader(&self, shard: usize) -> usize {
