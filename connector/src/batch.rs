@@ -121,7 +121,7 @@ impl Scribe {
     pub(crate) fn write(&mut self, batch: &mut Batch, item: Item<'_>) -> Result<(), Stall> {
         let Item { shard, spot, time, context, change, op, .. } = item;
         let (region, key, entry) = (&context.source.region, change.version.key, Entry::decode(change.version.entry)?);
-        let old = change.old().filter(|_| op.is_some_and(|op| op != Op::Create));
+        let old = op.filter(|op| *op != Op::Create).and_then(|_| change.old());
         let show = |value| self.lens.show(region.as_str(), key, value);
         let value = entry.value().filter(|_| op.is_none_or(Op::leaves_value)).map(show).transpose()?;
         let old = old.as_deref().map(show).transpose()?;

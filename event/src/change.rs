@@ -131,6 +131,11 @@ impl<'a> Change<'a> {
         self.old.map(Old::value)
     }
 
+    #[inline]
+    pub fn has_old(&self) -> bool {
+        self.old.is_some()
+    }
+
     /// How much longer the old value is than what the log holds of it.
     #[inline]
     pub fn shared_bytes(&self) -> usize {

@@ -5,6 +5,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 use crate::codec::{self, Malformed};
 use crate::json::{self, MAX_VALUE_BYTES};
+use crate::overlap::{shared_head, shared_tail};
 use crate::{Body, Entry, Outcome};
 
 /// Below this, what names the base eats the gain.
@@ -79,8 +80,8 @@ fn steps(base: &[u8], value: &[u8]) -> Option<Vec<u8>> {
         codec::append(&mut out, &Step { new, from: from as u32, length: length as u32 });
         out.len()
     };
-    let head = shared(base.iter(), value.iter());
-    let tail = shared(base[head..].iter().rev(), value[head..].iter().rev());
+    let head = shared_head(base, value);
+    let tail = shared_tail(&base[head..], &value[head..]);
     let (middle, mut spent) = (&value[..value.len() - tail], step(&[], 0, head));
     let (mut done, mut at, mut index) = (head, head, None);
     while let Some(block) = middle.get(at..at + BLOCK) {
@@ -93,16 +94,12 @@ fn steps(base: &[u8], value: &[u8]) -> Option<Vec<u8>> {
             at += if at - done < 4 * BLOCK { 1 } else { BLOCK + 1 };
             continue;
         }
-        let before = shared(base[..from].iter().rev(), middle[done..at].iter().rev());
-        let after = shared(base[from..].iter(), middle[at..].iter());
+        let before = shared_tail(&base[..from], &middle[done..at]);
+        let after = shared_head(&base[from..], &middle[at..]);
         spent = step(&middle[done..at - before], from - before, before + after);
         (done, at) = (at + after, at + after);
     }
     (step(&middle[done..], base.len() - tail, tail) <= budget).then_some(out)
-}
-
-fn shared<'a>(ours: impl Iterator<Item = &'a u8>, theirs: impl Iterator<Item = &'a u8>) -> usize {
-    ours.zip(theirs).take_while(|(ours, theirs)| ours == theirs).count()
 }
 
 /// Where in the base each block may be.

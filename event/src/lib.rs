@@ -17,6 +17,7 @@ mod load;
 mod marks;
 mod name;
 mod old;
+mod overlap;
 mod run;
 mod simple;
 mod tag;

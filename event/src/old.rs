@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use crate::Entry;
 use crate::codec::{self, Malformed};
+use crate::overlap::{shared_head, shared_tail};
 
 /// Sharing less would not pay for putting the value together again.
 const LEAST_SHARED: usize = 24;
@@ -92,28 +93,4 @@ fn take_part<'a>(entry: &'a [u8], bytes: &mut &[u8]) -> Result<&'a [u8], Malform
     let (start, length) = (codec::take_number(bytes)? as usize, codec::take_number(bytes)? as usize);
     let part = entry.get(start..).and_then(|rest| rest.get(..length));
     part.ok_or_else(|| codec::malformed("an old value reaches beyond its entry"))
-}
-
-/// How many bytes both begin with. It may miss the last few of the shorter.
-#[inline]
-fn shared_head(ours: &[u8], theirs: &[u8]) -> usize {
-    shared(ours.as_chunks().0.iter().zip(theirs.as_chunks().0), u128::from_le_bytes)
-}
-
-/// How many bytes both end with. It may miss the first few of the shorter.
-#[inline]
-fn shared_tail(ours: &[u8], theirs: &[u8]) -> usize {
-    shared(ours.as_rchunks().1.iter().rev().zip(theirs.as_rchunks().1.iter().rev()), u128::from_be_bytes)
-}
-
-#[inline]
-fn shared<'a>(blocks: impl Iterator<Item = (&'a [u8; 16], &'a [u8; 16])>, read: impl Fn([u8; 16]) -> u128) -> usize {
-    let mut length = 0;
-    for (ours, theirs) in blocks {
-        match read(*ours) ^ read(*theirs) {
-            0 => length += ours.len(),
-            difference => return length + difference.trailing_zeros() as usize / 8,
-        }
-    }
-    length
 }

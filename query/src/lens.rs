@@ -102,9 +102,13 @@ impl Lens {
         let passes =
             |value: Option<&[u8]>| value.map_or(Ok(false), |value| self.passes(region, change.version.key, value));
         let is_in = passes(new)?;
-        let was_in = if change.op.is_some() { passes(change.old().as_deref())? } else { is_in };
-        // An entry that is invalid, or was evicted, has no value to judge. With no filter, that hides nothing.
         let is_unfiltered = self.condition.is_none() && self.filter.is_none();
+        let was_in = match change.op {
+            None => is_in,
+            Some(_) if is_unfiltered => change.has_old(),
+            Some(_) => passes(change.old().as_deref())?,
+        };
+        // An entry that is invalid, or was evicted, has no value to judge. With no filter, that hides nothing.
         Ok(transition(change, was_in, is_in).or(change.op.filter(|_| is_unfiltered)))
     }
 
