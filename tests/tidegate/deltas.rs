@@ -35,7 +35,8 @@ fn a_delta_whose_base_the_remote_site_lacks_comes_again_whole_with_no_event_lost
     a.send_to(&b, "batch-size = 2");
     a.start();
     a.put("k", large(1, 0));
-    wait_for("the link is in step", || a.sender("b")["repair"]["last_ended"].is_string() && b.get("k").is_some());
+    a.wait_until_repaired("b");
+    wait_for("the first value has crossed", || b.get("k").is_some());
     a.drain();
     b.put("k", large(2, 0));
     let (mut events, connections) = (b.watch("").live(), b.inbound.connections());

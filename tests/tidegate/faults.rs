@@ -1,7 +1,7 @@
 //! The four promises under a seeded run of faults, on two sites of three members and a third of one.
 //!
-//! `FAULTS_FOR` says how long it runs, and `FAULTS_SEED` what it draws. A seed fixes the faults and each writer's
-//! choices, but not how they fall in time.
+//! `FAULTS_FOR` says how long it runs, though each site gets every fault however long that takes. `FAULTS_SEED` fixes
+//! the faults and each writer's choices, but not how they fall in time.
 
 mod history;
 mod mischief;
@@ -63,7 +63,8 @@ fn the_promises_hold_through_kills_pauses_partitions_full_disks_damage_and_resto
 
     let (began, mut peaks) = (Instant::now(), [0; 2]);
     let mut decks: [Vec<Fault>; 3] = Default::default();
-    for round in (0..).take_while(|_| began.elapsed() < length) {
+    let least_rounds = targets.iter().map(|target| target.faults().len()).max().unwrap();
+    for round in (0..).take_while(|round| *round < least_rounds || began.elapsed() < length) {
         if round % 40 == 0 {
             println!("{:.0?}: both consumers stall until they have fallen off the log", began.elapsed());
             let _stalled = runtime.block_on(gate.lock());
@@ -106,15 +107,16 @@ fn the_promises_hold_through_kills_pauses_partitions_full_disks_damage_and_resto
         });
         history
             .confirm_sent(|| targets[2].site[0].call("POST", "/v1/senders/a/drain?timeout=5s", &[], "").status == 200);
-        webhook.take_events().iter().for_each(|event| listener.take(event, false));
+        listener.take_calls(&webhook);
         assert!(writers.try_join_next().is_none() && !consuming.is_finished(), "a writer or the subscriber has failed");
     }
 
+    wait_for("each site has a put and a destroy to check", || history.covers_every_site());
     runtime.block_on(writers.shutdown());
     let members: Vec<&Member> = targets.iter().flat_map(|target| &target.site.members).collect();
     let mut entries = agreed(&members);
     wait_for("the consumers have what the sites have", || {
-        webhook.take_events().iter().for_each(|event| listener.take(event, false));
+        listener.take_calls(&webhook);
         entries = agreed(&members);
         listener.entries == entries && subscriber.lock().unwrap().entries == entries
     });

@@ -24,20 +24,10 @@ fn keep_total_order(mut site: Site) {
         member.send_to(&b, keys);
     }
     site.start();
-    wait_for("the link is in step", || site[0].sender("b")["repair"]["last_ended"].is_string());
+    site[0].wait_until_repaired("b");
     let write = |site: &Site, numbers: std::ops::Range<u64>| {
         let members: Vec<_> = site.running().collect();
-        for n in numbers {
-            let put = || {
-                members[n as usize % members.len()].entry(
-                    "PUT",
-                    &format!("k{n}"),
-                    &[("if-none-match", "*")],
-                    n.to_string(),
-                )
-            };
-            wait_for("a write, perhaps after an election", || matches!(put().status, 201 | 412));
-        }
+        numbers.for_each(|n| members[n as usize % members.len()].put(&format!("k{n}"), n));
     };
     let mut remote = b.watch("").live();
     write(&site, 0..60);
@@ -46,6 +36,7 @@ fn keep_total_order(mut site: Site) {
     write(&site, 60..120);
     let steward = site.leader(site.shards().len() - 1);
     site[steward].kill();
+    site.wait_until_led();
     write(&site, 120..180);
     hook.accept();
     site.start();

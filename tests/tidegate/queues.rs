@@ -13,7 +13,7 @@ fn a_paused_backlog_collapses_to_each_keys_last_update_and_keeps_its_creates_and
     a.config += &hook.table("l", keys);
     a.send_to(&b, keys);
     a.start();
-    wait_for("the link is in step", || a.sender("b")["repair"]["last_ended"].is_string());
+    a.wait_until_repaired("b");
     ["sender pause b", "listener pause l"].into_iter().for_each(|line| drop(a.command(line)));
     (0..30).for_each(|round| a.load(bulk(0..100, round)));
     a.delete("k0");

@@ -124,9 +124,10 @@ fn a_cluster_seeds_a_wiped_site_and_drops_tombstones_with_a_member_down() {
     site.members[0].load(bulk(0..2_000, 10));
     site.members[0].drain();
     site.members[0].kill();
+    site.wait_until_led();
     b.restart_after_copying(None, "data");
     let a = &site.members[1];
-    wait_for("a destroy, after the elections", || a.entry("DELETE", "k0", &[], "").status == 204);
+    a.delete("k0");
     wait_for("b is seeded", || b.dump().len() == 1_999);
     b.delete("k1");
     await_no_tombstones(&[a, &b]);

@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::time::Instant;
 
 use rustix::process::Signal;
 use serde_json::json;
@@ -33,14 +34,18 @@ fn writes_cross_both_ways_once_with_their_writer_and_context() {
 #[test]
 fn changes_are_compressed_and_never_echoed() {
     let (a, b) = linked_pair("");
-    let lines = bulk(0..5_000, 200);
+    a.wait_until_repaired("b");
+    b.wait_until_repaired("a");
+    let (lines, began, before) = (bulk(0..5_000, 200), Instant::now(), a.inbound.carried());
     a.load(lines.clone());
     a.drain();
     b.put("end", 0);
     b.drain();
     assert_eq!(b.dump(), a.dump());
     assert!(b.inbound.carried() < lines.len() / 3, "{} bytes went to b", b.inbound.carried());
-    assert!(a.inbound.carried() < b.inbound.carried() / 4, "{} bytes came back", a.inbound.carried());
+    // Notices and heartbeats go on for as long as this takes.
+    let back = a.inbound.carried() - before;
+    assert!(back < 3_000 + 1_000 * began.elapsed().as_secs() as usize, "{back} bytes came back");
 }
 
 #[test]

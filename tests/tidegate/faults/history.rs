@@ -11,6 +11,8 @@ use futures_util::TryStreamExt;
 use serde_json::{Value, json};
 use tidegate_client::{Batch, Client, Delivery, Op};
 
+use crate::harness::Webhook;
+
 const HOT_KEYS: u32 = 20;
 const HOT_BYTES: usize = 8 << 10;
 /// With its version and its place in the checkpoint.
@@ -77,7 +79,7 @@ impl History {
                 };
                 continue;
             }
-            let destroyed = (own.len() > 50 && dice.u8(..5) < 2).then(|| own.swap_remove(dice.usize(..own.len())));
+            let destroyed = (own.len() > 10 && dice.u8(..5) < 2).then(|| own.swap_remove(dice.usize(..own.len())));
             let (fate, key) =
                 destroyed.map_or_else(|| (Fate::Put, format!("w{writer}-{number}")), |key| (Fate::Destroyed, key));
             let Some(restores) = self.begin(site, &key, fate) else { continue };
@@ -159,11 +161,14 @@ impl History {
                 );
             }
         }
-        let is_certain = |site, fate| book.keys.values().any(|record| (record.site, record.fate) == (site, fate));
-        assert!(
-            (0..3).all(|site| is_certain(site, Fate::Put) && is_certain(site, Fate::Destroyed)),
-            "some site has had nothing checked"
-        );
+    }
+
+    /// Whether each site has keys that must be there at the end, more than its writers can be destroying, and one that
+    /// must not.
+    pub(super) fn covers_every_site(&self) -> bool {
+        let book = self.0.lock().unwrap();
+        let count = |site, fate| book.keys.values().filter(|record| (record.site, record.fate) == (site, fate)).count();
+        (0..3).all(|site| count(site, Fate::Put) > 10 && count(site, Fate::Destroyed) > 0)
     }
 
     /// None for a destroy of a key whose put may be lost, since that would then destroy nothing.
@@ -195,12 +200,18 @@ pub(super) struct Consumer {
 }
 
 impl Consumer {
+    pub(super) fn take_calls(&mut self, webhook: &Webhook) {
+        for call in webhook.take_acknowledged() {
+            call.events.iter().for_each(|event| self.take(event, call.at, false));
+        }
+    }
+
     /// If it `is_exact`, each event must follow from the one before.
-    pub(super) fn take(&mut self, event: &Value, is_exact: bool) {
+    fn take(&mut self, event: &Value, at: Instant, is_exact: bool) {
         let Some(key) = event["key"].as_str() else {
             if event["op"] == "reset" {
                 self.entries.clear();
-                self.resets.push(Instant::now());
+                self.resets.push(at);
             }
             return;
         };
@@ -231,7 +242,7 @@ pub(super) async fn consume(client: Client, consumer: Arc<Mutex<Consumer>>, gate
     let (mut events, mut acknowledged) = (client.consume("s", &Delivery::default()).await.unwrap(), Instant::now());
     while let Some(event) = events.try_next().await.unwrap().filter(|event| event.op != Op::Closed) {
         drop(gate.lock().await);
-        consumer.lock().unwrap().take(&json!(event), true);
+        consumer.lock().unwrap().take(&json!(event), Instant::now(), true);
         if acknowledged.elapsed() > Duration::from_millis(500) {
             let _ = client.acknowledge("s", &event.id).await;
             acknowledged = Instant::now();

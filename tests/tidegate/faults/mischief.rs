@@ -138,6 +138,20 @@ impl Target {
     }
 }
 
+impl Drop for Target {
+    fn drop(&mut self) {
+        for member in self.site.running().filter(|_| std::thread::panicking()) {
+            member.signal(Signal::CONT);
+            let status = member.request("GET", "/v1/status", &[], &[]);
+            eprintln!(
+                "a status at {}: {:?}",
+                member.site,
+                status.and_then(|answer| answer.into_body().read_to_string())
+            );
+        }
+    }
+}
+
 /// Flips a bit in some byte of a shard's files that is not zero, since much of them is padding.
 fn damage(data: &Path, dice: &mut fastrand::Rng) {
     let shard = data.join(["shard-0", "shard-1", "shard-catalog"][dice.usize(..3)]);

@@ -345,6 +345,12 @@ impl Member {
         self.status()["senders"][name].take()
     }
 
+    /// Waits for the sender's first repair. Writes made meanwhile would have it compare their keys.
+    #[track_caller]
+    pub(crate) fn wait_until_repaired(&self, sender: &str) {
+        wait_for("the link is in step", || self.sender(sender)["repair"]["last_ended"].is_string());
+    }
+
     pub(crate) fn listener(&self, name: &str) -> Value {
         self.status()["listeners"][name].take()
     }

@@ -83,13 +83,9 @@ impl Webhook {
         self.calls().into_iter().filter(|call| call.is_taken).flat_map(|call| call.events).collect()
     }
 
-    /// As [`events`](Self::events), and forgets the calls.
-    pub(crate) fn take_events(&self) -> Vec<Value> {
-        std::mem::take(&mut self.state.lock().unwrap().calls)
-            .into_iter()
-            .filter(|call| call.is_taken)
-            .flat_map(|call| call.events)
-            .collect()
+    /// Gives the calls that it has acknowledged, and forgets all.
+    pub(crate) fn take_acknowledged(&self) -> Vec<Call> {
+        std::mem::take(&mut self.state.lock().unwrap().calls).into_iter().filter(|call| call.is_taken).collect()
     }
 
     #[track_caller]
