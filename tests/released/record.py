@@ -1,6 +1,7 @@
 """Records what later versions must go on reading: a data folder, a backup, and both ends of a link.
 
 Usage: record.py BINARY FOLDER. A folder is recorded once for each format version, and never again after its release.
+It needs curl and the Tansu broker on the path.
 """
 
 import contextlib
@@ -8,21 +9,42 @@ import json
 import re
 import shutil
 import socket
+import sqlite3
 import subprocess
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
 BINARY = Path(sys.argv[1]).resolve()
 OUT = Path(sys.argv[2]).resolve()
 PORTS = "api.listen = '127.0.0.1:0'\nreceiver.listen = '127.0.0.1:0'\n[region.r]\n"
-TABLES = """
-[region.fields]
+TOKEN = "root-secret"
+BROKER = ("127.0.0.3", 19092)
+TABLES = f"""[region.fields]
 resolver = 'merge-fields'
 [region.everywhere]
 type = 'replicate'
+[region.contested]
+resolver = {{ highest = 'n' }}
+[region.refused]
+[region.incoming]
+[region.cache]
+idle-timeout = '36500d'
+eviction = {{ max-entries = 100, action = 'destroy' }}
+writer = {{ rhai = 'fn before_write(write) {{ write.value != 0 }}' }}
+[region.rows]
+store = {{ url = 'sqlite://rows.db', table = 'rows', write-delay = '1s' }}
+[function.f]
+rhai = 'fn run(keys, args) {{ get(keys[0]) }}'
+[token.root]
+secret = '{TOKEN}'
+admin = true
+[source.in]
+region = 'incoming'
+kafka = {{ brokers = '{BROKER[0]}:{BROKER[1]}', topic = 'in', format = 'json' }}
 [listener.l]
 file = 'l.ndjson'
 regions = ['r']
@@ -39,11 +61,12 @@ class Site:
         self.api, self.receiver = map(int, re.findall(r"127.0.0.1:(\d+)", self.process.stdout.readline()))
 
     def run(self, *words: str) -> None:
-        subprocess.run([BINARY, *words, "--url", f"http://127.0.0.1:{self.api}"], check=True)
+        subprocess.run([BINARY, *words, "--url", f"http://127.0.0.1:{self.api}", "--token", TOKEN], check=True)
 
     def send(self, method: str, path: str, body: object) -> None:
         url = f"http://127.0.0.1:{self.api}/v1/{path}"
-        subprocess.run(["curl", "-sSf", "--noproxy", "*", "-X", method, "-d", json.dumps(body), url], check=True)
+        options = ["-sSf", "--noproxy", "*", "--oauth2-bearer", TOKEN]
+        subprocess.run(["curl", *options, "-X", method, "-d", json.dumps(body), url], check=True)
 
 
 @contextlib.contextmanager
@@ -54,6 +77,25 @@ def running(folder: Path, name: str, tables: str = "") -> Iterator[Site]:
     finally:
         site.process.kill()
         site.process.wait()
+
+
+@contextlib.contextmanager
+def broker() -> Iterator[None]:
+    """It has the topic `in`."""
+    url = f"tcp://{BROKER[0]}:{BROKER[1]}"
+    options = ["--listener-url", url, "--advertised-listener-url", url, "--storage-engine", "memory://tansu/"]
+    process = subprocess.Popen(["tansu", "broker", "--silent", *options])
+    try:
+        for _ in range(300):
+            with socket.socket() as probe:
+                if probe.connect_ex(BROKER) == 0:
+                    break
+            time.sleep(0.1)
+        subprocess.run(["tansu", "topic", "create", "in", "--partitions", "1", "--broker", url], check=True)
+        yield
+    finally:
+        process.kill()
+        process.wait()
 
 
 def carry(source: socket.socket, target: socket.socket, copy: bytearray) -> None:
@@ -72,9 +114,33 @@ def relay(port: socket.socket, receiver: int, talks: list[tuple[bytearray, bytea
                 threading.Thread(target=carry, args=ends, daemon=True).start()
 
 
+def feed(folder: Path, a: Site) -> None:
+    """A third site gives `a` a conflict, and a record through Kafka."""
+    tables = f"""[region.contested]
+resolver = {{ highest = 'n' }}
+[sender.a]
+addresses = ['127.0.0.1:{a.receiver}']
+regions = ['contested']
+[listener.out]
+regions = ['r']
+kafka = {{ brokers = '{BROKER[0]}:{BROKER[1]}', topic = 'in', format = 'json' }}
+"""
+    a.run("put", "contested", "k", '{"n":2}')
+    with running(folder, "c", tables) as c:
+        c.run("put", "contested", "k", '{"n":1}')
+        c.run("put", "r", "consumed", "7")
+        c.run("sender", "drain", "a")
+        c.run("listener", "drain", "out")
+    a.run("source", "drain", "in")
+    a.run("source", "pause", "in")
+
+
 def record(folder: Path, port: socket.socket) -> None:
-    tables = f"{TABLES}[sender.b]\naddresses = ['127.0.0.1:{port.getsockname()[1]}']\nregions = ['r']\n"
-    with running(folder, "a", tables) as a:
+    tables = f"{TABLES}[sender.b]\naddresses = ['127.0.0.1:{port.getsockname()[1]}']\nregions = ['r', 'refused']\n"
+    (OUT / "tables.toml").write_text(TABLES)
+    with contextlib.closing(sqlite3.connect(folder / "rows.db")) as database:
+        database.execute("CREATE TABLE rows (key TEXT PRIMARY KEY, value TEXT)")
+    with broker(), running(folder, "a", tables) as a:
         with running(folder, "b") as b:
             talks: list[tuple[bytearray, bytearray]] = []
             threading.Thread(target=relay, args=(port, b.receiver, talks), daemon=True).start()
@@ -83,6 +149,11 @@ def record(folder: Path, port: socket.socket) -> None:
             said, answered = next(talk for talk in talks if b'{"n":1.50}' in talk[0])
             (OUT / "sender.bin").write_bytes(said)
             (OUT / "receiver.bin").write_bytes(answered)
+            a.run("put", "refused", "letter", "5")
+            a.run("sender", "drain", "b")
+        feed(folder, a)
+        a.run("put", "cache", "invalid", "1")
+        a.run("invalidate", "cache", "invalid")
         a.send("PUT", "subscriptions/s", {"region": "r"})
         a.send("PUT", "regions/r/indexes/by-n", {"expression": "n"})
         a.send("PUT", "regions/r/entries/lasting?ttl=36500d", {"n": 2})

@@ -19,11 +19,11 @@ fn versions() -> Vec<PathBuf> {
 }
 
 /// `place` gives site `a` its data.
-fn assert_whole(place: impl Fn(&Member)) {
+fn assert_whole(version: &Path, place: impl Fn(&Member)) {
     let (mut a, b) = (Member::new("a", "shards = 1"), Member::new("b", "").started());
-    a.config += "[region.fields]\nresolver = 'merge-fields'\n[region.everywhere]\ntype = 'replicate'\n";
-    a.config += "[listener.l]\nfile = 'l.ndjson'\nregions = ['r']\npaused = true\n";
-    a.send_to(&b, "regions = ['r']");
+    a.config += &std::fs::read_to_string(version.join("tables.toml")).unwrap();
+    a.token = Some("root-secret");
+    a.send_to(&b, "regions = ['r', 'refused']");
     place(&a);
     a.start();
     assert_eq!(a.get("sent").unwrap(), r#"{"n":1.50}"#);
@@ -33,6 +33,15 @@ fn assert_whole(place: impl Fn(&Member)) {
     let found = a.send("query", json!({ "query": "SELECT r.n FROM /r r WHERE r.n = 3" })).json();
     assert_eq!(found["rows"], json!([3]));
     assert!(a.call("GET", "/v1/indexes", &[], "").json().to_string().contains("by-n"));
+    assert_eq!(a.command("get contested k"), [json!({ "n": 2 })]);
+    assert_eq!(a.command("conflicts contested")[0]["candidates"].as_array().unwrap().len(), 2);
+    assert_eq!(a.command("function run f --region incoming --key consumed")[0]["result"], 7);
+    let source = a.status()["sources"]["in"].take();
+    assert_eq!((&source["state"], &source["delivered"]), (&json!("paused"), &json!(1)));
+    assert_eq!(a.command("keys cache").len(), 1);
+    a.call("PUT", "/v1/regions/cache/entries/vetoed", &[], "0").assert_problem(422, "vetoed");
+    let letters = a.command("dead-letters list");
+    assert_eq!((letters.len(), &letters[0]["key"]), (1, &json!("letter")));
 
     let story = [
         "create sent",
@@ -59,7 +68,7 @@ fn assert_whole(place: impl Fn(&Member)) {
 #[test]
 fn a_released_data_folder_opens_with_its_entries_index_and_backlogs() {
     for version in versions() {
-        assert_whole(|a| {
+        assert_whole(&version, |a| {
             drop(outcome(Command::new("cp").arg("-r").args([version.join("data"), a.path("data")])).unwrap())
         });
     }
@@ -68,7 +77,7 @@ fn a_released_data_folder_opens_with_its_entries_index_and_backlogs() {
 #[test]
 fn a_released_backup_restores_with_its_entries_index_and_backlogs() {
     for version in versions() {
-        assert_whole(|a| {
+        assert_whole(&version, |a| {
             std::fs::copy(version.join("backup"), a.path("backup")).unwrap();
             a.run_with_config("restore backup --config tidegate.toml").unwrap();
         });
