@@ -73,7 +73,7 @@ impl Queue {
 
     /// Whether no other member can be driving it, as far as a majority's last answers tell.
     pub fn is_heeded(&self) -> bool {
-        self.shards.heeded().iter().any(|(epoch, _)| *epoch == self.epoch)
+        self.shards.is_heeded(self.epoch)
     }
 
     /// Whether its shard is still in its term, as a majority tells during the call.

@@ -95,6 +95,11 @@ impl Shards {
         self.host.led().iter().find(|(_, shard)| shard.state().id == ShardId::CATALOG).map(|(epoch, _)| *epoch)
     }
 
+    /// Whether this member still leads in that epoch, as far as a majority's last answers tell.
+    pub fn is_heeded(&self, epoch: Epoch) -> bool {
+        self.host.led().iter().any(|(own, led)| *own == epoch && led.is_heeded())
+    }
+
     /// Returns once every write is on disk at a majority of its shard's copies. The verdict is that of a write
     /// made alone, of a transaction, or of a write that has ended its shard's part.
     /// After an error some of the writes may be applied, but of each key's only the first ones.

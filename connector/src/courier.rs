@@ -17,21 +17,30 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(5);
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 /// How long a delivery that is under way may go on once the courier is told to stop.
 const GRACE: Duration = Duration::from_secs(3);
+/// How often a courier that may have been succeeded looks again.
+const DOUBT_PAUSE: Duration = Duration::from_millis(50);
 
 /// The courier has been told to stop, and the consumer may have any part of the batch.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Stopped;
 
 pub(crate) struct Courier {
-    pub(crate) sink: Arc<dyn Sink>,
-    pub(crate) stop: CancellationToken,
+    sink: Arc<dyn Sink>,
+    /// False if another member may have taken over, and delivered later events of the same keys.
+    is_heeded: Box<dyn Fn() -> bool + Send + Sync>,
+    stop: CancellationToken,
     /// How the consumer is doing.
     pub(crate) reports: watch::Sender<Report>,
 }
 
 impl Courier {
-    pub(crate) fn new(sink: Arc<dyn Sink>, stop: CancellationToken) -> Self {
-        Self { sink, stop, reports: watch::Sender::new(Report { state: QueueState::Connected, ..Report::default() }) }
+    pub(crate) fn new(
+        sink: Arc<dyn Sink>,
+        is_heeded: impl Fn() -> bool + Send + Sync + 'static,
+        stop: CancellationToken,
+    ) -> Self {
+        let reports = watch::Sender::new(Report { state: QueueState::Connected, ..Report::default() });
+        Self { sink, is_heeded: Box::new(is_heeded), stop, reports }
     }
 
     /// Returns once the consumer has taken each event, or `bury` has kept it as a dead letter in the shard at a
@@ -89,6 +98,9 @@ impl Courier {
             self.stop.cancelled().await;
             tokio::time::sleep(GRACE).await;
         };
+        while !(self.is_heeded)() && !self.stop.is_cancelled() {
+            self.stop.run_until_cancelled(tokio::time::sleep(DOUBT_PAUSE)).await;
+        }
         if self.stop.is_cancelled() {
             return Err(Stopped);
         }
@@ -135,7 +147,10 @@ mod tests {
             letters.lock().unwrap().extend(buried.iter().map(|letter| letter.id[16..].to_owned()));
             ready(Ok(()))
         };
-        Courier::new(Arc::new(Scripted(consumer)), CancellationToken::new()).deliver(batch, bury).await.unwrap();
+        Courier::new(Arc::new(Scripted(consumer)), || true, CancellationToken::new())
+            .deliver(batch, bury)
+            .await
+            .unwrap();
         letters.into_inner().unwrap()
     }
 
@@ -152,6 +167,17 @@ mod tests {
         };
         assert_eq!(deliver(&["a", "b", "bad1", "c", "d", "e", "bad2"], consumer).await, ["bad1", "bad2"]);
         assert_eq!(*taken.lock().unwrap(), "abcde");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn nothing_is_sent_while_another_member_may_have_taken_over() {
+        let regained = Instant::now() + Duration::from_secs(2);
+        let consumer = Scripted(move |_: &str| {
+            assert!(Instant::now() >= regained);
+            Ok(())
+        });
+        let courier = Courier::new(Arc::new(consumer), move || Instant::now() >= regained, CancellationToken::new());
+        assert!(matches!(courier.attempt(Bytes::new()).await, Ok(Ok(()))));
     }
 
     #[tokio::test(start_paused = true)]

@@ -33,7 +33,9 @@ pub async fn run(cluster: Cluster, sinks: Arc<Sinks>, stop: CancellationToken) {
                     .run_until_cancelled(keeper::run(&cluster, sinks.databases(), &of, order))
                     .await
                     .unwrap_or_default(),
-                Duty::Usher(_, queue, _, turn) => drop(usher::run(&cluster, &sinks, &queue, turn, &stop).await),
+                Duty::Usher(epoch, queue, _, turn) => {
+                    usher::run(&cluster, &sinks, epoch, &queue, turn, &stop).await.unwrap_or_default()
+                }
             }
         }
     };

@@ -57,7 +57,8 @@ async fn drive(
 ) -> Result<(), Fault> {
     let (listener, turns) = queue.catalog().listener(queue.name().name())?;
     let sink = sinks.open(&listener.sink, Carrier::of(cluster.shards(), Some(queue)))?;
-    let (courier, is_paused) = (Courier::new(sink, stop.clone()), listener.queue.is_paused);
+    let (held, is_paused) = (queue.clone(), listener.queue.is_paused);
+    let courier = Courier::new(sink, move || held.is_heeded(), stop.clone());
     let heads: Vec<_> = openings.iter().map(|opening| opening.head.position.index).collect();
     // Before a `clear` the consumer gets what came before it. A `reset` makes that needless.
     let has_stopped = openings.iter().any(|opening| opening.mark.turn >= turns.number);
@@ -84,17 +85,12 @@ async fn drive(
         id: String::new(),
     };
     let mut lane = Lane { cluster, feed, dispatcher, scribe, stop };
-    let is_catching_up = turns.call.is_some() || lane.dispatcher.is_catching_up();
-    let report = Report {
-        state: if is_paused {
-            QueueState::Paused
-        } else if is_catching_up {
-            QueueState::CatchingUp
-        } else {
-            QueueState::Connected
-        },
-        ..Report::default()
+    let state = |lane: &Lane<'_>| match () {
+        () if is_paused => QueueState::Paused,
+        () if turns.call.is_some() || lane.dispatcher.is_catching_up() => QueueState::CatchingUp,
+        () => QueueState::Connected,
     };
+    let report = Report { state: state(&lane), ..Report::default() };
     if delivers && let Some(stored) = stop.run_until_cancelled(lane.feed.store(marks, &report)).await {
         stored?;
     }
@@ -105,7 +101,7 @@ async fn drive(
     let mut marks = lane.resting_marks();
     let is_turning = turns.call.is_some() && !matches!(ending, Ending::Stopped);
     marks.iter_mut().filter(|_| is_turning).for_each(|mark| turns.stop(mark));
-    let report = Report { is_held: !matches!(ending, Ending::Stopped), ..report };
+    let report = Report { state: state(&lane), is_held: !matches!(ending, Ending::Stopped), ..report };
     let overdue = stop.cancelled().then(|()| tokio::time::sleep(STORING));
     tokio::select! {
         stored = lane.feed.store(marks, &report) => stored?,

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use tidegate_cluster::{Cluster, Operation, Survey, TurnStep};
-use tidegate_event::Line;
+use tidegate_event::{Epoch, Line};
 use tidegate_queue::QueueName;
 use tokio_util::sync::CancellationToken;
 
@@ -14,18 +14,20 @@ use crate::sink::Carrier;
 
 const PAUSE: Duration = Duration::from_millis(20);
 
-/// Returns once the turn has been told, or should be tried again.
+/// Runs in an epoch of the catalog's shard. Returns once the turn has been told, or should be tried again.
 pub(crate) async fn run(
     cluster: &Cluster,
     sinks: &Sinks,
+    epoch: Epoch,
     queue: &QueueName,
     turn: u64,
     stop: &CancellationToken,
 ) -> Option<()> {
     let (shards, catalog) = (cluster.shards(), cluster.catalog());
     let (listener, turns) = catalog.listener(queue.name()).ok().filter(|(_, turns)| turns.number == turn)?;
-    let (call, courier) =
-        (turns.call.as_ref()?, Courier::new(sinks.open(&listener.sink, Carrier::of(shards, None)).ok()?, stop.clone()));
+    let (call, sink) = (turns.call.as_ref()?, sinks.open(&listener.sink, Carrier::of(shards, None)).ok()?);
+    let steward = shards.clone();
+    let courier = Courier::new(sink, move || steward.is_heeded(epoch), stop.clone());
     let step = |step| cluster.operate(Operation::Turn(queue.clone(), turn, step), false);
     let ready = async {
         // The lanes go on by what each shard has destroyed, so all must have done that.

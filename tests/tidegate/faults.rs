@@ -7,6 +7,7 @@ mod history;
 mod mischief;
 mod volume;
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -15,7 +16,7 @@ use tokio::task::JoinSet;
 
 use self::history::{Consumer, History};
 use self::mischief::{Fault, Target};
-use crate::harness::{Member, Site, Webhook, agreed, wait_for};
+use crate::harness::{Member, PATIENCE, Site, Webhook, agreed, wait_for};
 
 const MEMORY: u64 = 32 << 20;
 const BACKLOG: u64 = 16 << 20;
@@ -114,12 +115,16 @@ fn the_promises_hold_through_kills_pauses_partitions_full_disks_damage_and_resto
     wait_for("each site has a put and a destroy to check", || history.covers_every_site());
     runtime.block_on(writers.shutdown());
     let members: Vec<&Member> = targets.iter().flat_map(|target| &target.site.members).collect();
-    let mut entries = agreed(&members);
-    wait_for("the consumers have what the sites have", || {
+    let began = Instant::now();
+    let entries = loop {
+        let entries = agreed(&members);
         listener.take_calls(&webhook);
-        entries = agreed(&members);
-        listener.entries == entries && subscriber.lock().unwrap().entries == entries
-    });
+        let differences = [listener.differences(&entries), subscriber.lock().unwrap().differences(&entries)];
+        if differences.iter().all(BTreeMap::is_empty) {
+            break entries;
+        }
+        assert!(began.elapsed() < PATIENCE, "the listener and the subscriber differ from the sites at {differences:?}");
+    };
     history.check(&entries, [&listener, &subscriber.lock().unwrap()]);
     let resets = [listener.resets.len(), subscriber.lock().unwrap().resets.len()];
     assert!(!resets.contains(&0), "a consumer has never been reset");

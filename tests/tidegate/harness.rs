@@ -24,9 +24,11 @@ pub(crate) use site::Site;
 pub(crate) use stream::{Stream, fold, fold_loosely, ops};
 pub(crate) use webhook::Webhook;
 
+pub(crate) const PATIENCE: Duration = Duration::from_secs(90);
+
 #[track_caller]
 pub(crate) fn wait_for(what: &str, mut condition: impl FnMut() -> bool) {
-    let deadline = Instant::now() + Duration::from_secs(90);
+    let deadline = Instant::now() + PATIENCE;
     while !condition() {
         assert!(Instant::now() < deadline, "never happened: {what}");
         std::thread::sleep(Duration::from_millis(10));

@@ -1,6 +1,7 @@
 //! The orders that queues keep, across shards and members.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use serde_json::{Value, json};
 
@@ -96,6 +97,27 @@ fn lanes_keep_the_order_of_each_client_or_partition_and_one_that_is_stuck_holds_
             assert_eq!(first_values(&own), Vec::from_iter(0..20), "{order}");
         }
     }
+}
+
+#[test]
+fn a_leader_that_is_cut_off_does_not_deliver_its_old_batch_after_its_successor_has_gone_on() {
+    let (hook, mut site) = (Webhook::new(), Site::of_three("shards = 1"));
+    site.members.iter_mut().for_each(|member| member.config += &hook.table("l", ""));
+    site.start();
+    site.wait_until_whole();
+    hook.answer(|_| Some("503 Down\r\nretry-after: 4"));
+    site[0].put("k", 1);
+    hook.wait_for_calls(1);
+    let cut_off = site.leader(0);
+    let other = &site[(cut_off + 1) % 3];
+    site.isolate(cut_off);
+    hook.accept();
+    wait_for("the others take a write", || other.entry("PUT", "k", &[], "2").status == 200);
+    other.drain();
+    let refused = hook.calls()[0].at;
+    wait_for("the old leader would have tried again", || refused.elapsed() > Duration::from_secs(7));
+    other.drain();
+    assert_eq!(hook.events().last().unwrap()["value"], 2);
 }
 
 #[test]

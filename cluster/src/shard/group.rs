@@ -4,14 +4,19 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use openraft::async_runtime::WatchReceiver;
-use openraft::{ChangeMembers, EmptyNode, Instant};
+use openraft::{ChangeMembers, EmptyNode, Instant, RaftMetrics};
 
 use super::Shard;
 use crate::ShardError;
 use crate::id::CopyId;
+use crate::raft::{Raft, Types};
 
 /// A leader that no majority has answered for this long is not sent requests.
 const LEASE: Duration = Duration::from_millis(1500);
+
+/// After this long it also gives up its duties. Their work, such as a batch for Kafka, must not reach a consumer long
+/// after a successor's.
+const ABANDONMENT: Duration = Duration::from_secs(4);
 
 /// A copy that lacks more of the log than this does not count as holding the shard.
 const NEAR_BYTES: u64 = 32 << 20;
@@ -44,17 +49,27 @@ pub(crate) enum Change {
     RemoveLearners(BTreeSet<CopyId>),
 }
 
+/// Whether a majority has answered this leader within that time.
+fn is_backed(metrics: &RaftMetrics<Types>, within: Duration) -> bool {
+    metrics.last_quorum_acked.is_some_and(|acked| acked.into_inner().elapsed() < within)
+        || metrics.membership_config.voter_ids().eq([metrics.id])
+}
+
+/// Returns once a leader has long been without a majority. Raft does not tell one that is cut off of its successor.
+pub(super) async fn abandonment(raft: &Raft) {
+    tokio::time::sleep(ABANDONMENT).await;
+    while is_backed(&raft.metrics().borrow_watched(), ABANDONMENT) {
+        tokio::time::sleep(ABANDONMENT / 4).await;
+    }
+}
+
 impl Shard {
     pub(crate) fn leadership(&self) -> Leadership {
         let metrics = self.raft.metrics();
         let (metrics, own) = (metrics.borrow_watched(), self.copy().0);
-        let is_backed = || {
-            metrics.last_quorum_acked.is_some_and(|acked| acked.into_inner().elapsed() < LEASE)
-                || metrics.membership_config.voter_ids().eq([own])
-        };
         match metrics.current_leader {
             _ if self.health().is_err() => Leadership::Unknown,
-            _ if metrics.state.is_leader() && is_backed() => Leadership::Leading,
+            _ if metrics.state.is_leader() && is_backed(&metrics, LEASE) => Leadership::Leading,
             Some(leader) if leader != own => Leadership::Following(CopyId(leader)),
             _ => Leadership::Unknown,
         }

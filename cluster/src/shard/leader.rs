@@ -22,6 +22,7 @@ use tokio::sync::{Notify, mpsc, oneshot, watch};
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::group::abandonment;
 use super::{Replica, blocking};
 use crate::raft::{Payload, Raft, Types};
 use crate::state::{Annex, Decision, Errand, Proposal, Purpose, Rehearsal, Waiting};
@@ -132,7 +133,7 @@ impl Office {
     }
 
     async fn hold_terms(&mut self) {
-        let mut elections = self.raft.server_metrics();
+        let (mut elections, raft) = (self.raft.server_metrics(), self.raft.clone());
         loop {
             // The vote alone would not do: after a restart it still names this copy, from the last term.
             let standing = |metrics: &openraft::metrics::RaftServerMetrics<Types>| {
@@ -158,6 +159,7 @@ impl Office {
             };
             let has_lapsed = tokio::select! {
                 _ = term.run() => true,
+                () = abandonment(&raft) => true,
                 () = deposed => false,
             };
             self.announce(None);
@@ -185,7 +187,8 @@ impl Office {
     }
 }
 
-/// One unbroken stretch of leadership. It ends at the first proposal whose outcome is not known to be a commit.
+/// One unbroken stretch of leadership. It ends at the first proposal whose outcome is not known to be a commit, or
+/// when its majority has long been silent.
 struct Term<'a> {
     office: &'a mut Office,
     /// Raft takes a proposal only in the term in which it was decided.

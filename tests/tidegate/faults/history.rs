@@ -152,7 +152,7 @@ impl History {
             );
             if let Some(consumer) = consumers.get(record.site).filter(|_| record.was_acknowledged) {
                 assert!(
-                    consumer.seen.contains(key)
+                    consumer.told.contains_key(key)
                         || consumer
                             .resets
                             .iter()
@@ -194,16 +194,29 @@ impl History {
 /// What a consumer makes of its events.
 #[derive(Default)]
 pub(super) struct Consumer {
-    pub(super) entries: BTreeMap<String, Value>,
+    entries: BTreeMap<String, Value>,
     pub(super) resets: Vec<Instant>,
-    seen: HashSet<String>,
+    ids: HashSet<String>,
+    /// The op and id of each key's events.
+    told: BTreeMap<String, Vec<String>>,
 }
 
 impl Consumer {
+    /// A repeat can come late, so it is left out, as the manual advises.
     pub(super) fn take_calls(&mut self, webhook: &Webhook) {
         for call in webhook.take_acknowledged() {
-            call.events.iter().for_each(|event| self.take(event, call.at, false));
+            for event in &call.events {
+                if self.ids.insert(event["id"].to_string()) {
+                    self.take(event, call.at, false);
+                }
+            }
         }
+    }
+
+    /// The keys at which it differs from the sites, each with its events.
+    pub(super) fn differences(&self, entries: &BTreeMap<String, Value>) -> BTreeMap<String, Vec<String>> {
+        let keys = entries.keys().chain(self.entries.keys()).filter(|key| entries.get(*key) != self.entries.get(*key));
+        keys.map(|key| (key.clone(), self.told.get(key).cloned().unwrap_or_default())).collect()
     }
 
     /// If it `is_exact`, each event must follow from the one before.
@@ -221,7 +234,7 @@ impl Consumer {
         };
         assert!(event.get("value").is_none_or(|value| is_as_written(key, value)), "no one has written {event}");
         assert!(!is_exact || old.as_ref() == event.get("old"), "a gap or an overlap before {:.300}", event.to_string());
-        self.seen.insert(key.into());
+        self.told.entry(key.into()).or_default().push(format!("{} {}", event["op"], event["id"]));
     }
 }
 

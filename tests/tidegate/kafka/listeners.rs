@@ -220,6 +220,29 @@ fn a_cluster_delivers_exactly_once_through_the_loss_of_a_leader() {
 }
 
 #[test]
+fn a_leader_that_is_cut_off_gives_up_the_batch_that_its_producer_is_retrying() {
+    let (kafka, mut site) = (Mock::new(&["t"], 1), Site::of_three("shards = 1"));
+    site.members.iter_mut().for_each(|member| member.config += &kafka.listener("t", "", ""));
+    site.start();
+    site.wait_until_whole();
+    site[0].put("k", 0);
+    site[0].drain();
+    kafka.cluster.broker_down(1).unwrap();
+    site[0].put("k", 1);
+    // By then it has no record left to propose, whose failure would also stop it.
+    wait_for("the outage has lasted", || site[0].listener("t")["lag_seconds"].as_f64() > Some(3.0));
+    wait_for("the leader has a producer", || site[site.leader(0)].has_thread("rdk:main"));
+    let cut_off = site.leader(0);
+    let other = &site[(cut_off + 1) % 3];
+    site.isolate(cut_off);
+    wait_for("it has closed its producer", || !site[cut_off].has_thread("rdk:main"));
+    wait_for("the others take a write", || other.entry("PUT", "k", &[], "2").status == 200);
+    kafka.cluster.broker_up(1).unwrap();
+    other.drain();
+    assert_eq!(kafka.compacted("t"), [("k".into(), json!(2))].into());
+}
+
+#[test]
 fn one_that_falls_off_the_log_gets_what_has_changed_with_the_destroys() {
     let (kafka, mut a) = (Mock::new(&["t"], 2), Member::new("a", "shards = 1\nmax-backlog = '16MiB'"));
     a.config += &(kafka.listener("t", "regions = ['r']", "") + "[region.noise]\n");
