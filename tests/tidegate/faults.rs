@@ -68,12 +68,13 @@ fn the_promises_hold_through_kills_pauses_partitions_full_disks_damage_and_resto
     for round in (0..).take_while(|round| *round < least_rounds || began.elapsed() < length) {
         if round % 40 == 0 {
             println!("{:.0?}: both consumers stall until they have fallen off the log", began.elapsed());
-            let _stalled = runtime.block_on(gate.lock());
+            let (_stalled, since) = (runtime.block_on(gate.lock()), Instant::now());
             webhook.answer(|_| Some("503 Service Unavailable"));
             runtime.block_on(async {
                 tokio::join!(history::flood(&clients[0], BACKLOG), history::flood(&clients[1], BACKLOG))
             });
             webhook.accept();
+            history.note_stall(since..Instant::now());
         }
         // Each site goes through all of its faults before any comes twice.
         let faults: [_; 3] = std::array::from_fn(|at| {

@@ -4,6 +4,7 @@
 //! keys are written at all sites, for conflicts, and with long values, so that the logs outgrow their bound.
 
 use std::collections::{BTreeMap, HashSet};
+use std::ops::Range;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -11,13 +12,13 @@ use futures_util::TryStreamExt;
 use serde_json::{Value, json};
 use tidegate_client::{Batch, Client, Delivery, Op};
 
-use crate::harness::Webhook;
+use crate::harness::{PATIENCE, Webhook};
 
 const HOT_KEYS: u32 = 20;
 const HOT_BYTES: usize = 8 << 10;
 /// With its version and its place in the checkpoint.
 const ENTRY_BYTES: u64 = 300;
-/// A reset excuses the missing of a write that began no longer before it.
+/// A reset excuses the missing of a write that began no longer before it, apart from the time of planned stalls.
 const LONGEST_NEGLECT: Duration = Duration::from_secs(90);
 /// The site that has one member.
 const LONE: usize = 2;
@@ -46,6 +47,15 @@ struct Book {
     restores: u64,
     /// The keys of its writes that no other site is known to have.
     unsent: HashSet<String>,
+    /// When the consumers were kept from taking anything.
+    stalls: Vec<Range<Instant>>,
+}
+
+impl Book {
+    fn excuses(&self, began: Instant, reset: Instant) -> bool {
+        let stalled = self.stalls.iter().map(|stall| stall.end.min(reset).duration_since(stall.start.max(began)));
+        began <= reset && reset - began < LONGEST_NEGLECT + stalled.sum::<Duration>()
+    }
 }
 
 #[derive(Default)]
@@ -111,6 +121,10 @@ impl History {
         book.unsent.drain().for_each(|key| book.keys.get_mut(&key).unwrap().fate = Fate::Unknown);
     }
 
+    pub(super) fn note_stall(&self, stall: Range<Instant>) {
+        self.0.lock().unwrap().stalls.push(stall);
+    }
+
     pub(super) fn acknowledged(&self) -> [u64; 3] {
         self.0.lock().unwrap().acknowledged
     }
@@ -153,10 +167,7 @@ impl History {
             if let Some(consumer) = consumers.get(record.site).filter(|_| record.was_acknowledged) {
                 assert!(
                     consumer.told.contains_key(key)
-                        || consumer
-                            .resets
-                            .iter()
-                            .any(|reset| (record.began..record.began + LONGEST_NEGLECT).contains(reset)),
+                        || consumer.resets.iter().any(|reset| book.excuses(record.began, *reset)),
                     "its site's consumer has silently missed {key}"
                 );
             }
@@ -240,12 +251,13 @@ impl Consumer {
 
 /// Writes so many bytes to the hot keys.
 pub(super) async fn flood(client: &Client, bytes: u64) {
-    let mut batch = Batch::new();
+    // A batch that is given up may still be written, so a hasty client would only add to a busy site's work.
+    let (client, mut batch) = (client.clone().with_timeout(PATIENCE), Batch::new());
     (0..64).for_each(|number| _ = batch.put(&format!("hot{}", number % HOT_KEYS), &hot_value(number.into())).unwrap());
     for _ in 0..bytes / batch.byte_len() as u64 {
         let began = Instant::now();
         while let Err(error) = client.write("r", batch.clone()).await {
-            assert!(began.elapsed() < LONGEST_NEGLECT, "{error}");
+            assert!(began.elapsed() < PATIENCE, "{error}");
         }
     }
 }
