@@ -170,7 +170,7 @@ pub(crate) enum Command {
     /// List, replay or drop what remote sites, listeners and sources have rejected
     #[command(subcommand)]
     DeadLetters(letters::Command),
-    /// List the linked sites, and retire one that is gone
+    /// List the linked sites, retire one that is gone, and connect a restored site
     #[command(subcommand)]
     Site(sites::Command),
     /// List, create, clear and destroy regions, and change their settings

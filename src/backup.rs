@@ -11,7 +11,7 @@ use tidegate_client::Client;
 use tidegate_server::Config;
 use tidegate_server::offline::{self, BackupSummary, Findings};
 
-use crate::output::{Output, count, plain};
+use crate::output::{Output, count, plain, say};
 use crate::partial::{PRIVATE, Partial};
 use crate::serve::stop_signal;
 
@@ -24,6 +24,9 @@ pub(crate) struct RestoreOptions {
     /// Only verify the backup
     #[arg(long, conflicts_with = "config")]
     check: bool,
+    /// Have the site reach other sites, listeners, sources and stores as soon as it starts. Never for a drill
+    #[arg(long, conflicts_with = "check")]
+    connect: bool,
 }
 
 #[derive(clap::Args)]
@@ -62,18 +65,20 @@ pub(crate) async fn take(client: &Client, output: Output, path: &Path) -> anyhow
     tell(output, "Saved", &backup)
 }
 
-pub(crate) fn restore(output: Output, RestoreOptions { file, config, check }: &RestoreOptions) -> anyhow::Result<()> {
+pub(crate) fn restore(
+    output: Output,
+    RestoreOptions { file, config, check, connect }: &RestoreOptions,
+) -> anyhow::Result<()> {
     ensure!(*check || config.is_some(), "give the member's --config, or --check to only verify the backup");
     let (place, config) = (|| file.display().to_string(), config.as_deref().map(Config::load).transpose()?);
     let source = BufReader::new(File::open(file).with_context(place)?);
-    match config {
-        None => tell(output, "Verified", &offline::verify(source).with_context(place)?),
-        Some(config) => tell(
-            output,
-            "Restored",
-            &offline::restore(source, &config).with_context(|| format!("cannot restore {}", place()))?,
-        ),
+    let Some(config) = config else { return tell(output, "Verified", &offline::verify(source).with_context(place)?) };
+    let restore = if *connect { offline::restore_connected } else { offline::restore };
+    tell(output, "Restored", &restore(source, &config).with_context(|| format!("cannot restore {}", place()))?)?;
+    if !connect && output == Output::Tables {
+        say("It will reach no other site, listener, source or store until you run `tidegate site connect`.")?;
     }
+    Ok(())
 }
 
 fn tell(output: Output, deed: &str, BackupSummary { site, time, bytes, .. }: &BackupSummary) -> anyhow::Result<()> {

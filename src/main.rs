@@ -7,6 +7,7 @@ mod avro;
 mod backup;
 mod bench;
 mod certs;
+mod changes;
 mod cluster;
 mod conflicts;
 mod demo;

@@ -12,6 +12,7 @@ use tidegate_client::{Client, Queue};
 pub(crate) use self::kafka::SourceSettings;
 use self::settings::QueueSettings;
 pub(crate) use self::settings::{ListenerSettings, SenderSettings};
+use crate::changes::{self, ChangeFlags};
 use crate::output::{Output, say, table};
 
 #[derive(clap::Subcommand)]
@@ -28,6 +29,8 @@ pub(crate) enum Command<Own: clap::Args> {
         /// Put a setting back to its default; kafka.KEY reaches into that table
         #[arg(long, value_name = "KEY")]
         unset: Vec<String>,
+        #[command(flatten)]
+        flags: ChangeFlags,
         #[command(flatten)]
         settings: Box<Own>,
     },
@@ -91,8 +94,16 @@ pub(crate) async fn run<Own: clap::Args + Serialize>(
         Command::Add { name, settings } => {
             show(output, &client.add_queue(&named(name), &patch(&settings, &[])?).await?)
         }
-        Command::Set { name, unset, settings } => {
-            show(output, &client.change_queue(&named(name), &patch(&settings, &unset)?).await?)
+        Command::Set { name, unset, flags, settings } => {
+            let queue = named(name);
+            let patch = patch(&settings, &unset)?;
+            if flags.dry_run {
+                Ok(changes::print(output, &client.plan_queue_change(&queue, &patch).await?, flags)?)
+            } else if flags.force {
+                show(output, &client.force_queue_change(&queue, &patch).await?)
+            } else {
+                show(output, &client.change_queue(&queue, &patch).await?)
+            }
         }
         Command::Show { name } => show(output, &client.queue_settings(&named(name)).await?),
         Command::Remove { name } => {

@@ -6,6 +6,7 @@ use anyhow::{Context, ensure};
 use serde_json::{Map, Value, json};
 use tidegate_client::{Client, Region, RegionType, Resolver};
 
+use crate::changes::{self, ChangeFlags};
 use crate::input;
 use crate::output::{Output, count, fields, say, table};
 
@@ -35,6 +36,8 @@ pub(crate) enum Command {
         /// As in a file, like ttl=1h, eviction.max-entries=1000, store.write-delay=5s or writer.script=check.rhai. KEY= puts one back
         #[arg(required = true, value_name = "KEY=VALUE")]
         settings: Vec<String>,
+        #[command(flatten)]
+        flags: ChangeFlags,
     },
     /// Give a region another resolver, at this site
     Resolver {
@@ -93,9 +96,16 @@ pub(crate) async fn run(client: &Client, output: Output, command: Command) -> an
             output.either(format!("The site has the region {name}."), &json!({ "created": name }))?;
         }
         Command::Show { name } => show(client, output, &name).await?,
-        Command::Set { name, settings } => {
+        Command::Set { name, settings, flags } => {
             let eviction = client.region(&name).await?.settings.remove("eviction");
-            client.set_region(&name, &changes(&settings, eviction)?).await?;
+            let settings = parse_settings(&settings, eviction)?;
+            if flags.dry_run {
+                return Ok(changes::print(output, &client.plan_region_change(&name, &settings).await?, flags)?);
+            } else if flags.force {
+                client.force_region_change(&name, &settings).await?;
+            } else {
+                client.set_region(&name, &settings).await?;
+            }
             show(client, output, &name).await?;
         }
         Command::Resolver { name, resolver } => {
@@ -145,7 +155,7 @@ async fn show(client: &Client, output: Output, name: &str) -> anyhow::Result<()>
 }
 
 /// A key of `eviction` or `store` leaves its others as they are.
-fn changes(settings: &[String], mut eviction: Option<Value>) -> anyhow::Result<Map<String, Value>> {
+fn parse_settings(settings: &[String], mut eviction: Option<Value>) -> anyhow::Result<Map<String, Value>> {
     let mut changes = Map::new();
     for setting in settings {
         let (key, text) = setting.split_once('=').with_context(|| format!("{setting:?} is not KEY=VALUE"))?;

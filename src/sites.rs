@@ -1,4 +1,4 @@
-//! `site`: the sites that this one has heard of.
+//! `site`: the sites that this one has heard of, and connecting a restored site to them.
 
 use serde_json::json;
 use tidegate_client::Client;
@@ -13,6 +13,8 @@ pub(crate) enum Command {
     Retire { name: String },
     /// Take back a retirement made at this site
     Reinstate { name: String },
+    /// Let a restored site send to and take from other sites, listeners, sources and stores
+    Connect,
 }
 
 pub(crate) async fn run(client: &Client, output: Output, command: Command) -> anyhow::Result<()> {
@@ -28,6 +30,10 @@ pub(crate) async fn run(client: &Client, output: Output, command: Command) -> an
         Command::Retire { name } => {
             client.retire(&name).await?;
             output.either(format!("Site {name} no longer holds tombstones back."), &json!({ "retired": name }))?;
+        }
+        Command::Connect => {
+            client.connect_site().await?;
+            output.either("The site is connected.", &json!({ "connected": true }))?;
         }
         Command::Reinstate { name } => {
             client.reinstate(&name).await?;

@@ -20,7 +20,7 @@ pub enum OnExisting {
     Replace,
 }
 
-/// What becomes of a change of configuration that would drop data.
+/// What becomes of a change of configuration that can lose data, send it somewhere new, or take protection away.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum OnDataLoss {

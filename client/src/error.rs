@@ -34,6 +34,7 @@ pub struct Problem {
     pub detail: String,
     /// Why a shard has refused a write: `conflict`, `fenced`, `locked`, `vetoed`, `partial`, `too-large`, `failed`,
     /// `forbidden`, `rejected`, `unstored` or `unloaded`. Only after a `conflict` does it help to read again and retry.
+    /// A change of settings that needs force has `dangerous`.
     pub reason: Option<String>,
     /// How many writes at the start of a [`Batch`](crate::Batch) are on disk.
     pub written: Option<u64>,

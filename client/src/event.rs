@@ -37,7 +37,7 @@ pub enum Op {
     Update,
     /// The key has no value any more.
     Destroy,
-    /// The key has no value any more, because of its age or by eviction. A listener gets these only with `expiry-events`.
+    /// The key has no value any more, because of its age or by eviction.
     Expire,
     /// The key has no value any more, and is kept.
     Invalidate,

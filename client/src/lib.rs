@@ -74,7 +74,7 @@ pub use interest::{Delivery, Interest, OpenStream, Subscription, SubscriptionSta
 pub use lines::Lines;
 pub use lock::{Lease, Lock};
 pub use near::NearCacheStats;
-pub use operation::{ConfigChange, Move, Placement, Region, RegionType};
+pub use operation::{ConfigChange, FilterCounts, Move, Placement, Region, RegionType};
 pub use query::{Index, Query, QueryLine, Trace};
 pub use query_cache::{ListenerId, QueryCache, QueryCacheStatus};
 pub use queue::{DeadLetter, DeadLetterFilter, Queue, Replayed};

@@ -93,4 +93,28 @@ pub struct ConfigChange {
     pub keys: Vec<String>,
     /// Why it is not made, if it is not.
     pub held: Option<String>,
+    /// The harm that it can do, if it is one that needs [force](crate::OnDataLoss::Force).
+    #[serde(default)]
+    pub danger: Option<String>,
+    /// What it does to the entries that a queue carries. Given in a dry run, and for a change that is held back.
+    #[serde(default)]
+    pub counts: Vec<FilterCounts>,
+}
+
+/// What another filter, or other regions, would do to the entries of one region that a queue's consumer has.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FilterCounts {
+    /// The region.
+    pub region: String,
+    /// How many of its entries have been read.
+    pub entries: u64,
+    /// How many the consumer would get that it does not get now.
+    pub added: u64,
+    /// How many it gets now and would no longer get.
+    pub withdrawn: u64,
+    /// How many it would get with other fields.
+    pub altered: u64,
+    /// Whether all of the region's entries have been read.
+    pub complete: bool,
 }

@@ -13,6 +13,9 @@ use crate::StoreStatus;
 pub struct Status {
     /// The site's name.
     pub site: String,
+    /// Whether it has been restored from a backup, and is yet to be told to [connect](crate::Client::connect_site).
+    #[serde(default)]
+    pub isolated: bool,
     /// What is wrong with the site, or at the member that was asked.
     pub problems: Vec<String>,
     /// Its members, by name.

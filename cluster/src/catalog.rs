@@ -7,8 +7,12 @@ mod access;
 mod bridges;
 mod definitions;
 mod edit;
+mod files;
+mod isolation;
+mod merge;
 mod plan;
 mod queues;
+mod review;
 mod stores;
 mod subscriptions;
 
@@ -24,11 +28,14 @@ pub use self::bridges::{KafkaDefinition, KafkaFormat, RegistryDefinition, Source
 pub use self::definitions::{Definitions, FunctionDefinition, Partition, Policy, RegionDefinition, RegionKind};
 pub(crate) use self::edit::Edit;
 pub use self::edit::Operation;
+pub use self::isolation::Connectivity;
 pub use self::plan::Move;
 pub(crate) use self::plan::Outlook;
 pub use self::queues::{
     FileDefinition, ListenerDefinition, Secret, SenderDefinition, SinkDefinition, Start, TurnStep, WebhookDefinition,
 };
+pub(crate) use self::review::Facts;
+pub use self::review::{Action, Change, Consent, Obstacle, Review, Subject};
 pub use self::stores::{LoadOrder, LoadProgress, LoadStep, Loading, store_listener};
 pub use self::subscriptions::{Interest, Revision, Subscription, SubscriptionDefinition, SubscriptionStep};
 use crate::id::{CopyId, MemberId};
@@ -58,6 +65,7 @@ pub struct Profile {
     pub role: Role,
     /// Names by which functions can pick members.
     pub groups: BTreeSet<String>,
+    /// In the catalog, this is the baseline with which the member's next file is compared.
     pub definitions: Definitions,
 }
 
@@ -119,7 +127,7 @@ pub struct Catalog {
     pub(crate) definitions: Definitions,
     /// Regions whose entries are still being removed, and the version that destroyed each.
     pub(crate) destroying: BTreeMap<RegionName, u64>,
-    /// Sites that no longer hold tombstones back.
+    /// Sites that no longer hold tombstones back, and the site itself while it is isolated.
     pub(crate) retired: BTreeSet<SiteName>,
     /// Those that write to regions' stores. They follow from the regions' settings.
     store_listeners: BTreeMap<String, ListenerDefinition>,
@@ -148,7 +156,8 @@ impl Catalog {
         let mut catalog =
             Self { version: 1, founding, lineage: founding, hashed_shards, definitions, placements, ..Self::default() };
         for (id, profile) in [founder].into_iter().chain(others) {
-            catalog.enrol(id, profile);
+            catalog.definitions.add_missing(&profile.definitions);
+            catalog.members.insert(id, Member { profile, standing: Standing::Active });
         }
         catalog.follow_listeners(&Definitions::default());
         catalog.follow_sources();
@@ -156,15 +165,20 @@ impl Catalog {
         catalog
     }
 
-    /// This site founded anew, on one member that has a copy of every shard. Its file counts for what has changed
-    /// in it, but nothing is removed for being absent from it.
+    /// This site founded anew, on one member that has a copy of every shard. Its file counts as at a start of the member
+    /// whose place it takes. Tokens that are new in the file always count, so that lost ones can be replaced.
     pub(crate) fn refound(&self, founding: u64, id: MemberId, profile: Profile) -> Self {
         let mut next = Self { version: self.version + REFOUNDING_GAP, founding, ..self.clone() };
-        let former = self.members.values().max_by_key(|member| member.profile.name == profile.name);
-        let before = former.map(|member| member.profile.definitions.shared_with(&profile.definitions));
-        next.definitions.take_in(before.as_ref(), &profile.definitions);
-        next.definitions.regions.retain(|region, _| !self.destroying.contains_key(region));
-        next.definitions.policy = profile.definitions.policy;
+        let file = &profile.definitions;
+        if let Some((former, member)) =
+            self.members.iter().max_by_key(|(_, member)| member.profile.name == profile.name)
+        {
+            next.definitions = self.review_start(*former, file, &Facts::default()).definitions;
+            if !file.tokens.is_empty() && file.tokens != member.profile.definitions.tokens {
+                next.definitions.tokens.clone_from(&file.tokens);
+            }
+        }
+        next.definitions.policy = file.policy;
         next.members = [(id, Member { profile, standing: Standing::Active })].into();
         let alone = Placement { voters: vec![CopyId::new(id, next.version)], is_settled: true, ..Placement::default() };
         next.placements.values_mut().for_each(|placement| placement.clone_from(&alone));
@@ -201,10 +215,6 @@ impl Catalog {
     /// Whether some shard may still have entries of a region that has been destroyed.
     pub fn is_destroying(&self) -> bool {
         !self.destroying.is_empty()
-    }
-
-    pub fn retired(&self) -> &BTreeSet<SiteName> {
-        &self.retired
     }
 
     pub fn shards(&self) -> impl Iterator<Item = ShardId> {
@@ -275,13 +285,12 @@ impl Catalog {
         self.members.get(&member).map(|member| &member.profile.name)
     }
 
-    /// Adds a member or renews its profile, and takes in what its file has changed.
-    fn enrol(&mut self, id: MemberId, profile: Profile) {
-        let before = self.members.remove(&id);
-        self.definitions.take_in(before.as_ref().map(|member| &member.profile.definitions), &profile.definitions);
-        self.definitions.regions.retain(|region, _| !self.destroying.contains_key(region));
-        self.members
-            .insert(id, Member { profile, standing: before.map_or(Standing::Active, |member| member.standing) });
+    /// Adds a member or renews its profile, and takes in what its start may change.
+    fn enrol(&mut self, id: MemberId, profile: &Profile, facts: &Facts) {
+        self.definitions = self.review_start(id, &profile.definitions, facts).definitions;
+        let profile = Profile { definitions: self.next_baseline(id, &profile.definitions), ..profile.clone() };
+        let standing = self.members.get(&id).map_or(Standing::Active, |member| member.standing);
+        self.members.insert(id, Member { profile, standing });
     }
 }
 

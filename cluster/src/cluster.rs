@@ -18,8 +18,8 @@ use crate::catalog::Edit;
 use crate::network::{Ask, Reply, unpack};
 use crate::node::{Admission, Node};
 use crate::{
-    Catalog, DataFolder, LoadProgress, Move, OpenError, Operation, Overview, Profile, ShardError, ShardId, Shards,
-    Snapshot, Tail, Writes,
+    Catalog, Consent, DataFolder, Definitions, LoadProgress, Move, OpenError, Operation, Overview, Profile, Review,
+    ShardError, ShardId, Shards, Snapshot, Tail, Writes,
 };
 
 /// A shard that has no leader for this long takes no writes either.
@@ -206,38 +206,38 @@ impl Cluster {
         Tail::new(self.node.clone(), shard)
     }
 
+    /// The catalog as of some moment during the call.
+    pub async fn latest_catalog(&self) -> Result<Arc<Catalog>, ShardError> {
+        self.node.admitted()?;
+        self.node.edit(Edit::Nothing, false).await?;
+        Ok(self.catalog())
+    }
+
+    /// Judges the changes from the catalog's definitions to those that are wanted. It changes nothing.
+    pub async fn review(&self, catalog: &Arc<Catalog>, wanted: &Definitions, consent: Consent) -> Review {
+        catalog.review(wanted, &self.node.facts(catalog, wanted).await, consent)
+    }
+
     /// Changes the catalog, or with `simulate` only works out the moves. Copies then move in the background.
     pub async fn operate(&self, operation: Operation, simulate: bool) -> Result<Vec<Move>, ShardError> {
         if !self.catalog().is_founded() {
             self.node.admitted()?;
         }
-        let (rules, listeners, destroyed): (Vec<_>, Vec<_>, Vec<_>) = match &operation {
-            Operation::CreateRegion(_, _, Some(rule)) | Operation::SetRegion(_, _, Some(rule), _) => {
-                (vec![rule], vec![], vec![])
+        let mut listeners = Vec::new();
+        let mut destroyed = Vec::new();
+        match &operation {
+            Operation::DestroyRegion(region) => destroyed.push(region),
+            Operation::SetFunction(_, Some(function)) => {
+                self.node.data.settings.code.function(&function.code).map_err(ShardError::Conflict)?;
             }
-            Operation::SetListener(name, _) => (vec![], vec![name], vec![]),
-            Operation::DestroyRegion(region) => (vec![], vec![], vec![region]),
             Operation::Redefine(change) => {
                 let [before, after] = &**change;
-                let rules = after.regions.values().map(|region| &region.resolver).collect();
-                let destroyed = before.regions.keys().filter(|name| !after.regions.contains_key(*name)).collect();
-                (rules, after.listeners.keys().collect(), destroyed)
+                let is_changed = |name: &&String| before.listeners.get(*name) != after.listeners.get(*name);
+                listeners.extend(after.listeners.keys().filter(is_changed));
+                destroyed.extend(before.regions.keys().filter(|name| !after.regions.contains_key(*name)));
             }
-            _ => Default::default(),
-        };
-        for rule in rules {
-            self.node.data.settings.resolvers.prepare(rule).map_err(ShardError::Conflict)?;
+            _ => {}
         }
-        let code = &self.node.data.settings.code;
-        match &operation {
-            Operation::SetRegion(.., [_, charter]) => {
-                charter.writer.iter().try_for_each(|writer| code.writer(writer).map(drop))
-            }
-            Operation::SetFunction(_, Some(function)) => code.function(&function.code).map(drop),
-            Operation::Redefine(change) => change[1].check_code(code),
-            _ => Ok(()),
-        }
-        .map_err(ShardError::Conflict)?;
         let moves = self.node.edit(Edit::Operate(operation.clone()), simulate).await?;
         let _ =
             tokio::time::timeout(NEWS_TIMEOUT, join_all(listeners.into_iter().map(|name| self.spread_news_of(name))))

@@ -39,11 +39,12 @@ mod writes;
 pub use backup::{Backup, BackupSummary, RestoreError, is_backup, recover, restore, verify_backup};
 pub use bulletins::{Bulletin, BulletinReader};
 pub use catalog::{
-    Catalog, Definitions, FileDefinition, FunctionDefinition, Grant, Interest, KafkaDefinition, KafkaFormat,
-    ListenerDefinition, LoadOrder, LoadProgress, LoadStep, Loading, Move, Operation, Partition, Policy, Profile,
-    RegionDefinition, RegionKind, RegistryDefinition, Revision, Rights, Role, Secret, SenderDefinition, SinkDefinition,
-    SourceDefinition, SourceStart, Standing, Start, Subscription, SubscriptionDefinition, SubscriptionStep,
-    TokenDefinition, TurnStep, WebhookDefinition, store_listener,
+    Action, Catalog, Change, Connectivity, Consent, Definitions, FileDefinition, FunctionDefinition, Grant, Interest,
+    KafkaDefinition, KafkaFormat, ListenerDefinition, LoadOrder, LoadProgress, LoadStep, Loading, Move, Obstacle,
+    Operation, Partition, Policy, Profile, RegionDefinition, RegionKind, RegistryDefinition, Review, Revision, Rights,
+    Role, Secret, SenderDefinition, SinkDefinition, SourceDefinition, SourceStart, Standing, Start, Subject,
+    Subscription, SubscriptionDefinition, SubscriptionStep, TokenDefinition, TurnStep, WebhookDefinition,
+    store_listener,
 };
 pub use cluster::{Cluster, Consistency, Seat};
 pub use error::{OpenError, ShardError};

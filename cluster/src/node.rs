@@ -1,6 +1,7 @@
 //! A running member: its copies, its peers, and the tasks that keep both in line with the catalog.
 
 mod answer;
+mod facts;
 mod host;
 mod hosting;
 mod indexer;
@@ -166,7 +167,8 @@ impl Node {
             is_leading: shard.leadership() == Leadership::Leading,
             voters: group.voters.pop().into_iter().flatten().collect(),
             behind: shard.copies_behind(group),
-            has_caught_up: shard.has_caught_up(),
+            has_caught_up: shard.replica.has_caught_up(),
+            log_ends: shard.log_ends(),
             bytes: self
                 .incoming
                 .lock()

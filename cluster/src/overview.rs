@@ -25,7 +25,7 @@ pub struct MemberOverview {
     pub profile: Profile,
     pub is_up: bool,
     pub standing: Standing,
-    /// Where its file differs from the catalog.
+    /// Where its file differs from the catalog. Empty if this member has never reached it.
     pub differences: Vec<String>,
 }
 
@@ -67,7 +67,11 @@ impl Node {
                 profile: member.profile.clone(),
                 is_up: reports.contains_key(id),
                 standing: member.standing,
-                differences: catalog.definitions.differences(&member.profile.definitions),
+                differences: match self.peers.file_of(*id) {
+                    _ if *id == self.id() => catalog.differences(*id, &self.profile.definitions),
+                    Some(file) => catalog.differences(*id, &file),
+                    None => Vec::new(),
+                },
             })
             .collect();
         members.sort_by(|a, b| a.profile.name.cmp(&b.profile.name));
@@ -136,6 +140,8 @@ impl Node {
             .chain(self.surroundings.room.problem())
             .map(|problem| problem.to_string()))
         .chain(self.hosting_problem.lock().clone())
+        .chain(self.copies().into_iter().filter_map(|copy| copy.replica.objection()))
+        .chain(catalog.check_connected(&self.surroundings.site).err().map(|isolation| isolation.to_string()))
         .chain(refusals.iter().map(|(address, reason)| format!("the member at {address} refuses this one: {reason}")));
         Overview { shards: shards.collect(), members, problems: problems.collect() }
     }

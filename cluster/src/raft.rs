@@ -10,6 +10,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use openraft::async_runtime::WatchReceiver;
 use openraft::impls::leader_id_adv::LeaderId;
 use openraft::type_config::alias::{EntryOf, LogIdOf, VoteOf};
 use openraft::{Config, EmptyNode, EntryPayload, LogId, Membership, SnapshotPolicy};
@@ -23,7 +24,7 @@ pub(crate) use self::messages::answer;
 use crate::ShardError;
 use crate::id::CopyId;
 use crate::network::Peers;
-use crate::shard::Replica;
+use crate::shard::{LogEnds, Replica};
 
 /// In milliseconds. A follower stands for election once it has heard nothing for the longest timeout and then one
 /// of its own, so writes resume 1.1 to 1.4 s after a leader is lost.
@@ -107,6 +108,13 @@ pub(crate) async fn start(replica: &Arc<Replica>, peers: Option<Arc<Peers>>) -> 
         raft.trigger().elect(false).await.map_err(|fatal| replica.fail(fatal))?;
     }
     Ok(raft)
+}
+
+pub(crate) fn log_ends(raft: &Raft) -> Option<LogEnds> {
+    let metrics = raft.data_metrics();
+    let metrics = metrics.borrow_watched();
+    let last = record_id(metrics.last_log.as_ref()?);
+    Some(LogEnds { last, committed: metrics.local_committed.as_ref().map(record_id) })
 }
 
 fn record_id(id: &LogIdOf<Types>) -> RecordId {

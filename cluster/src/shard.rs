@@ -1,5 +1,6 @@
 //! This member's copy of one shard.
 
+mod election;
 mod failure;
 pub(crate) mod files;
 mod group;
@@ -22,6 +23,7 @@ use tidegate_queue::retention::Holding;
 use tidegate_queue::{Commit, QueueName};
 use tidegate_region::{Table, Verdict};
 
+pub(crate) use self::election::LogEnds;
 pub(crate) use self::group::{Change, Group, Leadership};
 pub(crate) use self::leader::Chore;
 use self::leader::Leader;
@@ -105,7 +107,11 @@ impl Shard {
         self.replica.log.vote()
     }
 
-    pub(crate) async fn answer_raft(&self, call: RaftCall) -> Result<RaftReply, ShardError> {
+    pub(crate) async fn answer_raft(&self, call: RaftCall, peers: &Peers) -> Result<RaftReply, ShardError> {
+        // A leader hands over only to a copy that has its whole log.
+        if let RaftCall::Vote { last, is_handover: false, .. } = &call {
+            self.replica.check_candidate(peers, *last)?;
+        }
         // A follower that filled its disk to the last byte could not even reclaim its log, or give a copy up.
         if let RaftCall::Append { records, .. } = &call
             && records.iter().any(|record| record.kind == Kind::Data)
@@ -124,9 +130,9 @@ impl Shard {
         Ok(reply)
     }
 
-    /// Until then it may lack acknowledged writes: it was away, or its folder is an old copy.
-    pub(crate) fn has_caught_up(&self) -> bool {
-        self.replica.has_caught_up.load(Ordering::Relaxed)
+    /// None until Raft has read the log, or while that is empty.
+    pub(crate) fn log_ends(&self) -> Option<LogEnds> {
+        raft::log_ends(&self.raft)
     }
 
     pub(crate) fn damage(&self) -> Option<&String> {

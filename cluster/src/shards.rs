@@ -77,17 +77,18 @@ impl Shards {
         self.host.admitted().map(|()| self.catalog())
     }
 
-    /// The catalog's definition. If its addresses are those of some member's file, this member's own file's count.
+    /// An error while the site is isolated after a restore.
+    pub fn check_connected(&self) -> Result<(), ShardError> {
+        self.catalog().check_connected(self.site())
+    }
+
+    /// The sender as this member is to run it. An isolated site runs none.
     pub fn sender(&self, name: &str) -> Result<SenderDefinition, ShardError> {
         let catalog = self.catalog();
-        let mut definition = catalog.sender(name)?.clone();
-        let mut files = catalog.members.values().filter_map(|member| member.profile.definitions.senders.get(name));
-        let is_from_a_file = files.any(|sender| sender.addresses == definition.addresses);
-        let own = self.host.own_definitions().senders.get(name);
-        if let Some(own) = own.filter(|own| is_from_a_file && own.site == definition.site) {
-            definition.addresses.clone_from(&own.addresses);
-        }
-        Ok(definition)
+        let shared = catalog.sender(name)?;
+        catalog.check_connected(self.site())?;
+        let own = catalog.sender_at(self.host.surroundings().member, self.host.own_definitions(), name);
+        Ok(own.unwrap_or_else(|| shared.clone()))
     }
 
     /// Some while this member leads the catalog, and so does what the site must do only once.
@@ -178,7 +179,11 @@ impl Shards {
 
     /// Every shard, each as of some moment during the call.
     pub async fn survey(&self) -> Result<Survey, ShardError> {
-        let catalog = self.serving()?;
+        self.survey_by(self.serving()?).await
+    }
+
+    /// As [`survey`](Self::survey), also at a member that does not serve yet.
+    pub(crate) async fn survey_by(&self, catalog: Arc<Catalog>) -> Result<Survey, ShardError> {
         let ask =
             async |shard| unpack!(self.ask(shard, Question::Survey).await?, Answer::Survey(survey) => (shard, survey));
         let shards = try_join_all(catalog.shards().map(ask)).await?.into_iter().collect();

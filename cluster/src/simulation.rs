@@ -121,6 +121,14 @@ impl SimulatedSite {
         self.any_copy().log.lock().reclaim();
     }
 
+    /// Changes the site's definitions, dangerous or not.
+    pub fn redefine(&self, change: impl FnOnce(&mut Definitions)) -> Result<(), ShardError> {
+        let before = self.surroundings.catalog().definitions.clone();
+        let mut after = before.clone();
+        change(&mut after);
+        self.operate(Operation::Redefine([before, after].into()))
+    }
+
     pub fn operate(&self, operation: Operation) -> Result<(), ShardError> {
         self.edit(&Edit::Operate(operation))?;
         for (region, version) in self.surroundings.catalog().destroying.clone() {

@@ -53,6 +53,9 @@ pub async fn run(cluster: Cluster, sinks: Arc<Sinks>, stop: CancellationToken) {
 
 fn duties(shards: &Shards) -> Vec<(QueueName, Duty)> {
     let (catalog, stewardship) = (shards.catalog(), shards.stewardship());
+    if catalog.is_isolated(shards.site()) {
+        return Vec::new();
+    }
     let usher = |name: &String| {
         let ((queue, _), (listener, turns)) =
             (catalog.queue(QueueKind::Listener, name).ok()?, catalog.listener(name).ok()?);

@@ -195,3 +195,14 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, site: london, instance: 'a:7070'}
             exp_annotations: {summary: 'A certificate of a:7070 of london is about to expire'}
+  - interval: 1m
+    input_series:
+      - series: 'tidegate_site_isolated{site="london"}'
+        values: 0+0x20 1+0x20
+    alert_rule_test:
+      - {alertname: TidegateSiteIsolated, eval_time: 20m}
+      - alertname: TidegateSiteIsolated
+        eval_time: 28m
+        exp_alerts:
+          - exp_labels: {severity: warning, site: london}
+            exp_annotations: {summary: 'The site london has been restored, and is not connected'}

@@ -8,6 +8,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: 'The sender {{ $labels.queue }} of {{ $labels.site }} cannot deliver'
+      - alert: TidegateSiteIsolated
+        expr: max by (site) (tidegate_site_isolated) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: 'The site {{ $labels.site }} has been restored, and is not connected'
       - alert: TidegateListenerDown
         expr: max by (site, queue) (tidegate_queue_state{kind="listener", state=~"connecting|disconnected|refused|stopped"}) == 1
         for: 2m

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tidegate_event::{Body, Change, Dot, Ending, Entry, Extent, Life, Op, Outcome, Sibling, codec, json};
+use tidegate_event::{Body, Change, Dot, Ending, Entry, Extent, Life, Op, Outcome, RegionName, Sibling, codec, json};
 use xxhash_rust::xxh3::xxh3_64;
 
 pub use self::hooks::{Filter, Hooks, Subject, Substitute};
@@ -29,6 +29,18 @@ pub struct LensDefinition {
 impl LensDefinition {
     pub fn is_clear(&self) -> bool {
         *self == Self::default()
+    }
+
+    /// The one region to which `where` applies, if it is a whole SELECT that names it.
+    pub fn named_region(&self) -> Option<String> {
+        Predicate::parse(self.condition.as_deref()?).ok()?.region
+    }
+
+    /// Whether it can leave out any entry or field of the region.
+    pub fn affects(&self, region: &RegionName) -> bool {
+        let judges_region =
+            self.condition.is_some() && self.named_region().is_none_or(|named| named == region.as_str());
+        judges_region || self.select.is_some() || self.filter.is_some() || self.substitute.is_some()
     }
 }
 
@@ -53,9 +65,6 @@ impl Lens {
         let LensDefinition { condition, select, filter, substitute } = definition;
         let condition =
             condition.as_deref().map(Predicate::parse).transpose().map_err(|cause| format!("`where`: {cause}"))?;
-        if condition.as_ref().is_some_and(|condition| condition.region.is_some()) {
-            return Err("`where`: give only the condition, and name the region in `regions`".into());
-        }
         Ok(Self {
             condition,
             select: select
@@ -72,9 +81,10 @@ impl Lens {
         })
     }
 
+    /// Whether it shows all of the region as it is.
     #[inline]
-    pub fn is_clear(&self) -> bool {
-        self.condition.is_none() && self.filter.is_none() && !self.alters()
+    pub fn is_clear_for(&self, region: &str) -> bool {
+        self.passes_all_of(region) && !self.alters()
     }
 
     /// The latest value that was left out because `where` has no result for it.
@@ -84,8 +94,10 @@ impl Lens {
 
     #[inline]
     pub fn passes(&self, region: &str, key: &str, value: &[u8]) -> Result<bool, String> {
-        let holds =
-            self.condition.as_ref().map_or(Ok(true), |condition| condition.holds(key, value)).unwrap_or_else(|cause| {
+        let holds = self
+            .condition_for(region)
+            .map_or(Ok(true), |condition| condition.holds(key, value))
+            .unwrap_or_else(|cause| {
                 *self.failure.lock() = Some(format!("`where` has left out key {key:?} of region {region}: {cause}"));
                 false
             });
@@ -102,7 +114,7 @@ impl Lens {
         let passes =
             |value: Option<&[u8]>| value.map_or(Ok(false), |value| self.passes(region, change.version.key, value));
         let is_in = passes(new)?;
-        let is_unfiltered = self.condition.is_none() && self.filter.is_none();
+        let is_unfiltered = self.passes_all_of(region);
         let was_in = match change.op {
             None => is_in,
             Some(_) if is_unfiltered => change.has_old(),
@@ -172,6 +184,16 @@ impl Lens {
         let is_contested = lent.siblings.len() > 1;
         lent.append_with(if is_contested { Outcome::Sibling(carrier as u32) } else { lent.outcome }, &mut encoded);
         Ok(encoded)
+    }
+
+    #[inline]
+    fn condition_for(&self, region: &str) -> Option<&Predicate> {
+        self.condition.as_ref().filter(|condition| condition.region.as_ref().is_none_or(|named| named == region))
+    }
+
+    #[inline]
+    fn passes_all_of(&self, region: &str) -> bool {
+        self.condition_for(region).is_none() && self.filter.is_none()
     }
 
     #[inline]

@@ -24,8 +24,8 @@ use self::writer::{Job, Writer};
 use crate::StorageError;
 use crate::disk::Folder;
 
-/// Names a record across all copies of a shard.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+/// Names a record across all copies of a shard. Of two logs, the one whose last id is greater is further on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct RecordId {
     pub term: u64,
     /// The member that led in that term.

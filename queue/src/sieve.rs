@@ -62,7 +62,7 @@ impl Sieve {
             return if is_clear { Ok(Fate::Skip) } else { judge_row(only.as_ref(), whence, change) };
         }
         let Consumer::Listener { takes_expiry, told, destroyed, .. } = &self.consumer else {
-            if is_clear || self.lens.is_clear() {
+            if is_clear || self.lens.is_clear_for(region.as_str()) {
                 return Ok(Fate::Take(change.op));
             }
             let Some(entry) = Entry::decode(change.version.entry)?.into_shareable() else { return Ok(Fate::Skip) };

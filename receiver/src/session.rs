@@ -281,6 +281,7 @@ impl Session {
         } else if to != self.site {
             return Err(Refusal::OtherSite { ours: self.site.clone(), wanted: to });
         }
+        catalog.check_connected(&self.site)?;
         catalog.check_feeder(&from)?;
         let claim = self.callers.admit(&from, founding).ok_or_else(|| Refusal::Namesake(from.clone()))?;
         tracing::debug!(site = %from, shard, "a sender has connected");

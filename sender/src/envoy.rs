@@ -226,9 +226,9 @@ impl Envoy {
         Ok(repair.is_wanted.then_some(repair.gaps))
     }
 
-    /// A filtered link has none.
+    /// A filtered region has none.
     fn lessons(&self, survey: &Survey, now: &Survey) -> Vec<Lesson> {
-        let lessons = self.proofs.iter().filter(|_| !self.sender.is_filtered()).map(|(region, proof)| {
+        let lessons = self.proofs.iter().filter(|(region, _)| !self.sender.filters(region)).map(|(region, proof)| {
             let (seen, forgotten) = proof.taught.clone().unwrap_or_default();
             let (all_seen, mut gaps) = (now.held(region, &survey.seen(region)), now.unvouched(region));
             gaps.join(&proof.gaps);

@@ -47,7 +47,7 @@ impl Packer {
     #[inline]
     pub(crate) fn push(&mut self, item: Item<'_>) -> Result<(), Stall> {
         let (version, region) = (item.change.version, item.context.source.region.as_str());
-        let entry = if version.key == CLEAR_KEY || (self.lens.is_clear() && Entry::is_plain(version.entry)) {
+        let entry = if version.key == CLEAR_KEY || (self.lens.is_clear_for(region) && Entry::is_plain(version.entry)) {
             Cow::Borrowed(version.entry)
         } else if let Some(entry) = Entry::decode(version.entry)?.into_shareable() {
             self.lens.lend(region, version.key, &entry, self.site.as_str())?.into()
@@ -66,7 +66,10 @@ impl Packer {
             None => None,
         };
         self.manifest.deltas.extend(delta.as_ref().map(|_| place));
-        let lent = (!self.lens.is_clear()).then(|| Entry::decode(&entry)).transpose()?.filter(|lent| !lent.is_whole());
+        let lent = (!self.lens.is_clear_for(region))
+            .then(|| Entry::decode(&entry))
+            .transpose()?
+            .filter(|lent| !lent.is_whole());
         let is_verdict =
             self.is_sole && version.group == Group::Alone && lent.as_ref().is_some_and(|lent| lent.siblings.len() > 1);
         self.manifest.verdicts.extend(is_verdict.then_some(place));

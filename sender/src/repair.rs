@@ -77,7 +77,7 @@ impl Repair {
             theirs = compare(peer, region).await?;
         }
         let (is_wanted, ours) = (theirs.is_some(), Past { learned, settled, cleared, ..Past::default() });
-        let (loan, sight) = match sender.is_filtered() {
+        let (loan, sight) = match sender.filters(region) {
             true => (
                 Some(Loan::new(shards, &shards.board().await?.atlas, &sender.site, region)),
                 Sight::Lent(sender.queue.lens.clone(), sender.site.clone()),

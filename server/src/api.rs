@@ -2,6 +2,7 @@
 
 mod backup;
 mod bulk;
+mod changes;
 mod cluster;
 mod configuration;
 mod conflicts;
@@ -124,6 +125,7 @@ fn routes() -> Vec<Route> {
         route(AnyToken, Method::GET, "/v1/sites", sites::list),
         route(Admin, Method::POST, "/v1/sites/{site}/retire", sites::retire),
         route(Admin, Method::POST, "/v1/sites/{site}/reinstate", sites::reinstate),
+        route(Admin, Method::POST, "/v1/site/connect", sites::connect),
         route(AnyToken, Method::GET, "/v1/cluster/map", cluster::map),
         route(AnyToken, Method::GET, "/v1/cluster/members", cluster::members),
         route(Admin, Method::POST, "/v1/cluster/members/{member}/drain", cluster::drain),

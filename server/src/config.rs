@@ -3,13 +3,13 @@
 mod access;
 mod address;
 mod bridge;
+pub(crate) mod changes;
 mod cluster;
 pub(crate) mod code;
 mod environment;
 mod error;
 mod file;
 mod index;
-pub(crate) mod plan;
 mod portable;
 mod queue;
 pub(crate) mod region;

@@ -13,7 +13,7 @@ use tokio::net::TcpListener;
 use tokio_util::sync::DropGuard;
 
 use crate::budget::Budget;
-use crate::config::{ClusterPort, is_loopback};
+use crate::config::ClusterPort;
 use crate::metrics::Requests;
 use crate::queries::Queries;
 use crate::site::{Site, Tasks};
@@ -47,9 +47,6 @@ impl Member {
     pub async fn start(config: Config) -> Result<Self, StartError> {
         let Config { mut storage, data_dir, sinks, mut profile, .. } = config.clone();
         let [public, mutual] = config.transports().map_err(failed)?;
-        if !public.is_secure() && !is_loopback(&config.api.listen) && !profile.definitions.tokens.is_empty() {
-            tracing::warn!("the API is beyond loopback and has no TLS, so tokens cross the network in the clear");
-        }
         config.check_code().map_err(failed)?;
         storage.stores = Some(sinks.databases().clone());
         // The folder comes first: a second process is told that it is in use, and not merely that a port is.

@@ -6,6 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use tidegate_cluster::Connectivity;
 use tidegate_queue::disk::{Folder, SystemDisk};
 
 use crate::Config;
@@ -65,13 +66,25 @@ pub fn verify(backup: impl Read) -> Result<BackupSummary, OfflineError> {
 
 /// Fills the member's data folder, which must be absent or empty, and makes the member the whole site. Other members
 /// then join with empty folders.
+///
+/// The site is isolated: it sends to and takes from no site, listener, source or store until it is told to
+/// [connect](crate::Client::connect_site).
 pub fn restore(backup: impl Read, config: &Config) -> Result<BackupSummary, OfflineError> {
-    tidegate_cluster::restore(backup, &folder(&config.data_dir), &config.storage, config.profile.clone())
+    restore_as(backup, config, Connectivity::Isolated)
+}
+
+/// As [`restore`], for a site that is to take the place of the one in the backup as soon as it starts.
+pub fn restore_connected(backup: impl Read, config: &Config) -> Result<BackupSummary, OfflineError> {
+    restore_as(backup, config, Connectivity::Connected)
+}
+
+fn restore_as(backup: impl Read, config: &Config, connectivity: Connectivity) -> Result<BackupSummary, OfflineError> {
+    tidegate_cluster::restore(backup, &folder(&config.data_dir), &config.storage, config.profile.clone(), connectivity)
         .map(described)
         .map_err(failed)
 }
 
-/// As [`restore`], from what a stopped member holds, for a site whose other members are lost for good. The last writes
+/// Makes a stopped member the whole site, with what it holds, for a site whose other members are lost for good. The last writes
 /// that those had acknowledged may be missing.
 pub fn recover(config: &Config) -> Result<(), OfflineError> {
     tidegate_cluster::recover(&folder(&config.data_dir), &config.storage, config.profile.clone()).map_err(failed)

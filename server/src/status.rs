@@ -61,6 +61,7 @@ pub(crate) async fn status(site: &Site) -> Value {
     json!({
         "site": site.cluster.site(),
         "member": site.cluster.profile().name,
+        "isolated": catalog.is_isolated(site.cluster.site()),
         "problems": overview.problems,
         "regions": catalog.definitions().regions.keys().collect::<Vec<_>>(),
         "senders": senders,

@@ -4,7 +4,8 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::Result;
-use tidegate_cluster::{Operation, Writes};
+use tidegate_cluster::{Definitions, Operation, Writes};
+use tidegate_conflict::Rule;
 use tidegate_event::{Context, Source};
 use tidegate_region::{Action, Ttl, Write};
 use tokio::time::{Instant, sleep};
@@ -139,7 +140,7 @@ impl Story {
                 let (lens, sender) = (Plan::draw_lens(&mut self.world.dice), name(outpost).to_string());
                 let mut definition = origin.shards.sender(&sender)?;
                 definition.queue.lens = lens.clone();
-                origin.site.operate(Operation::SetSender(sender, definition.into()))?;
+                origin.site.redefine(|site| drop(site.senders.insert(sender, definition)))?;
                 self.say(format!("the outpost's lens becomes {lens:?}"));
                 self.world.plan.outpost = Some(lens);
             }
@@ -161,7 +162,7 @@ impl Story {
         let has_region = shards.catalog().kind_of("r").is_ok();
         let what = match self.world.dice.u8(..16) {
             _ if !has_region => {
-                simulated.operate(Operation::CreateRegion(region(), None, Some(self.world.plan.resolver.clone())))?;
+                simulated.redefine(with_region(&self.world.plan.resolver))?;
                 "creates the region".into()
             }
             roll @ 0..8 => {
@@ -184,7 +185,7 @@ impl Story {
             }
             11 => {
                 let resolver = Plan::draw_resolver(&mut self.world.dice);
-                simulated.operate(Operation::CreateRegion(region(), None, Some(resolver.clone())))?;
+                simulated.redefine(with_region(&resolver))?;
                 self.world.plan.resolver = resolver.clone();
                 format!("takes the resolver {resolver}")
             }
@@ -199,8 +200,9 @@ impl Story {
         self.world.plan.links.iter().for_each(|link| self.world.network.heal(*link));
         for site in 0..self.world.plan.all_sites() {
             self.world.start(site)?;
-            let create = Operation::CreateRegion(region(), None, Some(self.world.plan.resolver.clone()));
-            self.world.sites[site].running.iter().try_for_each(|running| running.site.operate(create.clone()))?;
+            if let Some(running) = &self.world.sites[site].running {
+                running.site.redefine(with_region(&self.world.plan.resolver))?;
+            }
         }
         Ok(())
     }
@@ -208,4 +210,9 @@ impl Story {
     fn say(&mut self, line: String) {
         self.transcript.push(format!("{:8.3} {line}", self.start.elapsed().as_secs_f64()));
     }
+}
+
+/// Gives a site the region, with this resolver.
+fn with_region(resolver: &Rule) -> impl FnOnce(&mut Definitions) {
+    |site| site.regions.entry(region()).or_default().resolver = resolver.clone()
 }

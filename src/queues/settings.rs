@@ -29,7 +29,7 @@ pub(crate) struct QueueSettings {
     /// Collapse a key's waiting updates into the newest
     #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     conflate: Option<bool>,
-    /// Carry only the entries that match
+    /// Carry only the entries that match: a condition for every region, or SELECT * FROM /REGION WHERE … for one
     #[arg(long, value_name = "OQL")]
     r#where: Option<String>,
     /// Carry only these fields
@@ -102,7 +102,7 @@ pub(crate) struct ListenerSettings {
     /// What a new listener is given first
     #[arg(long, value_parser = ["now", "snapshot"])]
     start: Option<String>,
-    /// Also deliver the expiry of entries
+    /// Deliver the expiry and eviction of entries [default: true]
     #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     expiry_events: Option<bool>,
     #[command(flatten)]

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use crate::harness::{Member, Site, Webhook, agreed, bulk, linked_pair, wait_for};
 
-const RESTORE: &str = "restore backup --config tidegate.toml";
+const RESTORE: &str = "restore backup --config tidegate.toml --connect";
 
 fn wipe(member: &mut Member) {
     member.kill();

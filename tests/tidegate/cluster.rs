@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::harness::{Member, Site, bulk, churn, fold, ops, wait_for};
 
@@ -195,7 +195,7 @@ fn members_that_do_not_fit_the_site_are_turned_away_with_the_reason() {
     stranger.write_all(b"GET / HTTP/1.1\r\n\r\n").unwrap();
     let mut answer = Vec::new();
     let _ = stranger.read_to_end(&mut answer);
-    assert!(b"TIDESITE\x01\0".starts_with(&answer));
+    assert!(b"TIDESITE\x02\0".starts_with(&answer));
     assert_eq!(site[0].status()["members"].as_array().unwrap().len(), 1);
 }
 
@@ -238,9 +238,11 @@ fn a_changed_file_changes_the_site_and_a_stale_one_is_reported() {
     assert_eq!(site[2].call("PUT", "/v1/regions/added/entries/k", &[], "1").status, 201);
     site[1].stop();
     site.start();
-    let members = site[2].status()["members"].take();
-    let differences = [0, 1, 2].map(|place| members[place]["differences"].as_array().unwrap().len());
-    assert_eq!(differences, [0, 1, 1]);
+    let stale = json!(["the site has region added, which the file lacks", "sender b has other settings at the site"]);
+    wait_for("the stale files are reported", || {
+        let members = site[2].status()["members"].take();
+        [0, 1, 2].map(|place| &members[place]["differences"]) == [&json!([]), &stale, &stale]
+    });
     wait_for("it is logged", || site[1].log().contains("sender b has other settings"));
 }
 

@@ -1,5 +1,6 @@
 //! Copies that are behind: how they catch up, and what `status` says of them meanwhile.
 
+use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::harness::{Site, bulk, churn, damage, wait_for};
@@ -71,6 +72,54 @@ fn a_shard_is_not_ready_until_a_member_put_back_from_an_old_copy_has_all_that_it
     site[leader].kill();
     site.wait_until_led();
     assert_eq!(site[away].get("long").unwrap().len(), 4_000_002);
+}
+
+#[test]
+fn a_member_put_back_from_an_old_copy_elects_no_one_who_lacks_what_a_paused_leader_has_acknowledged() {
+    let mut site = Site::of_three("shards = 1");
+    site.start();
+    site.wait_until_whole();
+    site[1].restart_after_copying(Some("data"), "old");
+    site.wait_until_whole();
+    site[2].kill();
+    site.wait_until_led();
+    site[0].put("k", 1);
+
+    site[0].signal(Signal::STOP);
+    site[1].restart_after_copying(Some("old"), "data");
+    site[2].start();
+    // The refusal comes after time for several elections.
+    site[2].entry("PUT", "later", &[], "1").assert_problem(503, "");
+    site[0].signal(Signal::CONT);
+    site.wait_until_ready();
+    site.wait_until_whole();
+    assert_eq!(site[2].get("k").as_deref(), Some("1"));
+}
+
+#[test]
+fn copies_that_have_heard_of_writes_which_they_lack_wait_for_the_member_that_has_them() {
+    let mut site = Site::of_three("shards = 1");
+    site.start();
+    site.wait_until_whole();
+    site[1].restart_after_copying(Some("data"), "old");
+    site.wait_until_whole();
+    site[2].kill();
+    site.wait_until_led();
+    site[0].put("k", 1);
+
+    // Member 0 answers the others, but cannot reach them to bring them up to date.
+    site[1].kill();
+    [1, 2].into_iter().for_each(|place| site[place].front.silence(&site[0].front.address.to_string()));
+    site[1].restart_after_copying(Some("old"), "data");
+    site[2].start();
+    wait_for("it is reported", || site[1].log().contains("shard 0 waits for member m0"));
+    site[0].kill();
+    site[2].entry("GET", "k", &[], "").assert_problem(503, "");
+    assert!(site[1].has_problem("shard 0 waits for member m0"));
+    site.heal();
+    site.start();
+    site.wait_until_whole();
+    assert_eq!(site[2].get("k").as_deref(), Some("1"));
 }
 
 #[test]

@@ -16,7 +16,7 @@ fn the_least_recently_or_least_often_used_entry_goes_even_after_a_restart() {
         a.kill();
         a.start();
         (0..3).for_each(|_| drop(a.get("c")));
-        a.command("region set r eviction.max-entries=3");
+        a.command("region set r eviction.max-entries=3 --force");
         wait_for_entries(&a, 3);
         assert_eq!(a.keys(), kept);
     }
@@ -26,7 +26,7 @@ fn the_least_recently_or_least_often_used_entry_goes_even_after_a_restart() {
 fn a_bound_in_bytes_also_takes_hold_of_what_was_there_before() {
     let [a] = linked("", "");
     a.load(bulk(1_000..3_000, 94));
-    a.command("region set r eviction.max-bytes=10kB eviction.action=destroy");
+    a.command("region set r eviction.max-bytes=10kB eviction.action=destroy --force");
     wait_for_entries(&a, 100);
     assert_eq!((&a.region()["bytes"], a.metric("region_evicted_total{region=\"r\"}")), (&json!(10_000), Some(1900.0)));
     wait_for("no trace is left", || a.region()["tombstones"] == 0);
@@ -130,6 +130,7 @@ fn settings_that_cannot_work_are_refused_and_one_that_drops_entries_needs_force(
         let error = a.run(&["region", "set", "r", setting]).unwrap_err();
         assert!(error.contains(cause), "{error}");
     }
+    a.put("k", 1);
     a.config += "idle-timeout = '1h'\n";
     let held = a.run_with_config("apply tidegate.toml").unwrap_err();
     assert!(held.contains("held back") && a.region()["settings"] == json!({}), "{held}");

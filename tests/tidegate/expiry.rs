@@ -16,7 +16,7 @@ fn count(site: &Member) -> Value {
 fn an_entry_expires_for_every_reader_and_only_listeners_that_ask_are_told() {
     let (told, spared, mut a) = (Webhook::new(), Webhook::new(), Member::new("a", ""));
     a.config +=
-        &("ttl = '1h'\n".to_owned() + &told.table("told", "expiry-events = true") + &spared.table("spared", ""));
+        &("ttl = '1h'\n".to_owned() + &told.table("told", "") + &spared.table("spared", "expiry-events = false"));
     a.start();
     let mut matching = a.watch("where=n%3E0").live();
     a.put("long", r#"{"n":1}"#);
@@ -82,7 +82,7 @@ fn a_field_gives_the_deadline_and_an_invalidated_key_stays_at_every_site() {
 fn an_idle_entry_expires_at_its_own_site_alone_and_one_that_is_read_stays() {
     let [a, b] = linked("", "ab ba");
     ["read", "idle"].iter().for_each(|key| a.put(key, 1));
-    a.command("region set r idle-timeout=4s");
+    a.command("region set r idle-timeout=4s --force");
     wait_for("the idle one goes", || {
         assert!(a.get("read").is_some());
         a.keys() == ["read"]

@@ -97,6 +97,7 @@ fn indexes_come_from_the_file_or_a_command_and_survive_a_crash() {
     a.config = a.config.replace("indexes.buyer = 'buyer'", "indexes.other = { expression = 'v.n + 1', from = '/r v' }");
     a.stop();
     a.start();
+    a.command("index drop r buyer");
     assert_eq!(traced(&a, "SELECT n FROM /r WHERE n = 4 AND buyer = 'c4'").1, json!([1999, []]));
     wait_for("the index is built", || {
         a.command("index list")[0]["indexes"]

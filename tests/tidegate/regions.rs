@@ -44,7 +44,7 @@ fn destroying_a_region_under_load_tells_its_streams_and_leaves_nothing_on_any_me
         assert_eq!(site[0].call("DELETE", "/v1/regions/r", &[], "").status, 204);
     });
     stream.until("op", "clear");
-    assert_eq!(site[1].status()["members"][0]["differences"], json!(["region r has been destroyed"]));
+    assert_eq!(site[1].status()["members"][0]["differences"], json!(["the site has no region r"]));
     assert_eq!(site[1].call("PUT", "/v1/regions/r", &[], "").status, 201);
     wait_for("it has heard of the region", || site[2].entry("PUT", "new", &[], "1").status == 201);
     site.members.iter_mut().for_each(Member::kill);

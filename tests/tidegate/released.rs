@@ -79,7 +79,7 @@ fn a_released_backup_restores_with_its_entries_index_and_backlogs() {
     for version in versions() {
         assert_whole(&version, |a| {
             std::fs::copy(version.join("backup"), a.path("backup")).unwrap();
-            a.run_with_config("restore backup --config tidegate.toml").unwrap();
+            a.run_with_config("restore backup --config tidegate.toml --connect").unwrap();
         });
     }
 }

@@ -164,7 +164,7 @@ fn administration_is_logged_by_name_and_no_secret_is_told() {
 fn a_port_beyond_loopback_needs_authentication_or_an_override() {
     let mut a = Member::new("a", "");
     for (table, remedy, keys) in [
-        ("[api]", "[token.NAME]", "[token.t]\nsecret = 's'"),
+        ("[api]", "[token.NAME]", "tls = false\n[token.t]\nsecret = 's'"),
         ("[receiver]", "[tls]", "insecure = true"),
         ("[cluster]\nmember = 'm'\nadvertise = 'm.invalid:1'\nmembers = ['m.invalid:1']", "[tls]", "insecure = true"),
     ] {
@@ -176,6 +176,19 @@ fn a_port_beyond_loopback_needs_authentication_or_an_override() {
         );
         a.config += keys;
         a.run_with_config("check tidegate.toml").unwrap();
+    }
+}
+
+#[test]
+fn tokens_beyond_loopback_need_tls_unless_the_file_declines_it() {
+    let mut a = Member::new("a", "").started();
+    for keys in ["", "insecure = true"] {
+        a.config =
+            format!("site.name = 'a'\n[api]\nlisten = '0.0.0.0:1'\n{keys}\n[token.t]\nsecret = 's'\nadmin = true");
+        for line in ["check tidegate.toml", "serve --config tidegate.toml", "apply tidegate.toml"] {
+            let refusal = a.run_with_config(line).unwrap_err();
+            assert!(refusal.contains("line 3") && refusal.contains("`tls = false`"), "{refusal}");
+        }
     }
 }
 

@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use super::transport::Call;
 use super::{RESERVED, json_body, spell};
-use crate::{Client, DeadLetter, DeadLetterFilter, Error, Lines, Queue, Replayed};
+use crate::{Client, ConfigChange, DeadLetter, DeadLetterFilter, Error, Lines, Queue, Replayed};
 
 impl Client {
     /// Adds a sender, a listener or a source. The settings are an object with the keys of its table in a
@@ -22,10 +22,24 @@ impl Client {
         self.decode(self.make(call).await?).await
     }
 
-    /// Changes the settings that are given, and gives them all. A `null` puts one back to its default.
+    /// Changes the settings that are given, and gives them all. A `null` puts one back to its default. A change that can
+    /// lose data or send it somewhere new, such as one of the filter, is refused.
     pub async fn change_queue<T: Serialize + ?Sized>(&self, queue: &Queue, settings: &T) -> Result<Value, Error> {
-        let body = ("application/merge-patch+json", serde_json::to_vec(settings)?);
-        self.decode(self.call(Method::PATCH, &path(queue, ""), Some(body)).await?).await
+        self.decode(self.call(Method::PATCH, &path(queue, ""), merge_patch(settings)?).await?).await
+    }
+
+    /// As [`change_queue`](Self::change_queue), also for a change that it refuses.
+    pub async fn force_queue_change<T: Serialize + ?Sized>(&self, queue: &Queue, settings: &T) -> Result<Value, Error> {
+        self.decode(self.call(Method::PATCH, &path(queue, "?force=true"), merge_patch(settings)?).await?).await
+    }
+
+    /// What [`change_queue`](Self::change_queue) would do. It is empty if the settings are as given.
+    pub async fn plan_queue_change<T: Serialize + ?Sized>(
+        &self,
+        queue: &Queue,
+        settings: &T,
+    ) -> Result<Vec<ConfigChange>, Error> {
+        self.field(Method::PATCH, &path(queue, "?dry-run=true"), merge_patch(settings)?, "changes").await
     }
 
     /// Its settings, with secrets hidden.
@@ -70,6 +84,10 @@ impl Client {
     pub async fn drop_dead_letters(&self, queue: &Queue, which: &DeadLetterFilter) -> Result<u64, Error> {
         self.patient().field(Method::DELETE, &letters_path(queue, "", which), None, "dropped").await
     }
+}
+
+fn merge_patch<T: Serialize + ?Sized>(settings: &T) -> Result<Option<(&'static str, Vec<u8>)>, Error> {
+    Ok(Some(("application/merge-patch+json", serde_json::to_vec(settings)?)))
 }
 
 fn path(queue: &Queue, rest: &str) -> String {

@@ -6,7 +6,9 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::{RESERVED, json_body, region_path};
-use crate::{Client, Error, Lines, MemberStatus, Move, Placement, Region, RegionType, StateChange, Status};
+use crate::{
+    Client, ConfigChange, Error, Lines, MemberStatus, Move, Placement, Region, RegionType, StateChange, Status,
+};
 
 impl Client {
     /// The state of the site.
@@ -35,9 +37,30 @@ impl Client {
     }
 
     /// Changes those of a region's settings that are given, as an object with the keys of its table in a file. `null`
-    /// puts one back to its default. A region that does not exist is created.
+    /// puts one back to its default. A region that does not exist is created. A change that can lose data, such as
+    /// eviction for a region that holds entries, is refused.
     pub async fn set_region<T: Serialize + ?Sized>(&self, region: &str, settings: &T) -> Result<(), Error> {
         self.call(Method::PUT, &region_path(region, ""), json_body(settings)?).await.map(drop)
+    }
+
+    /// As [`set_region`](Self::set_region), also for a change that it refuses.
+    pub async fn force_region_change<T: Serialize + ?Sized>(&self, region: &str, settings: &T) -> Result<(), Error> {
+        self.call(Method::PUT, &region_path(region, "?force=true"), json_body(settings)?).await.map(drop)
+    }
+
+    /// What [`set_region`](Self::set_region) would do. It is empty if the settings are as given.
+    pub async fn plan_region_change<T: Serialize + ?Sized>(
+        &self,
+        region: &str,
+        settings: &T,
+    ) -> Result<Vec<ConfigChange>, Error> {
+        self.field(Method::PUT, &region_path(region, "?dry-run=true"), json_body(settings)?, "changes").await
+    }
+
+    /// Ends the isolation of a site that has been restored from a backup. Its senders, receiver, listeners, sources and
+    /// stores then go to work. It is no error if the site is not isolated.
+    pub async fn connect_site(&self) -> Result<(), Error> {
+        self.call(Method::POST, "/v1/site/connect", None).await.map(drop)
     }
 
     /// Creates a region at this site. It is no error if it is there with this type.

@@ -21,7 +21,7 @@ use crate::raft::Holders;
 use crate::shard::files;
 use crate::shard::transfer::Incoming;
 use crate::state::{Annex, Ledger};
-use crate::{Catalog, OpenError, Profile, Role, Settings, ShardError, ShardId};
+use crate::{Catalog, Connectivity, OpenError, Profile, Role, Settings, ShardError, ShardId};
 
 const READ_BYTES: usize = 1 << 20;
 
@@ -64,6 +64,7 @@ pub fn restore(
     folder: &Folder,
     settings: &Settings,
     profile: Profile,
+    connectivity: Connectivity,
 ) -> Result<BackupSummary, RestoreError> {
     let (mut reader, summary, catalog) = Reader::open(source)?;
     check_fit(&summary.site, &catalog, settings, &profile)?;
@@ -73,7 +74,7 @@ pub fn restore(
         return Err(RestoreError::Occupied(folder.path().into()));
     }
     let outcome = unpack(&mut reader, &catalog, folder, settings)
-        .and_then(|()| refound(catalog.clone(), folder, settings, profile));
+        .and_then(|()| refound(catalog.clone(), folder, settings, profile, Some(connectivity)));
     if outcome.is_err() {
         catalog.shards().try_for_each(|shard| folder.remove_child(&shard.folder_name()))?;
     }
@@ -85,7 +86,7 @@ pub fn recover(folder: &Folder, settings: &Settings, profile: Profile) -> Result
     let (_lock, Identity { site, catalog, copies, .. }) = (identity::lock(folder)?, Identity::load(folder)?);
     check_fit(&site, &catalog, settings, &profile)?;
     let lacking = catalog.shards().chain([ShardId::CATALOG]).find(|shard| !copies.contains_key(shard));
-    lacking.map_or_else(|| refound(catalog, folder, settings, profile), |shard| Err(RestoreError::Lacking(shard)))
+    lacking.map_or_else(|| refound(catalog, folder, settings, profile, None), |shard| Err(RestoreError::Lacking(shard)))
 }
 
 fn check_fit(site: &SiteName, catalog: &Catalog, settings: &Settings, profile: &Profile) -> Result<(), RestoreError> {
@@ -121,7 +122,14 @@ fn unpack(
 }
 
 /// The `site` file comes last, so a crash leaves nothing that starts as the new site. It can be done again.
-fn refound(known: Catalog, folder: &Folder, settings: &Settings, profile: Profile) -> Result<(), RestoreError> {
+/// Without a `connectivity`, the site stays as connected or isolated as it was.
+fn refound(
+    known: Catalog,
+    folder: &Folder,
+    settings: &Settings,
+    profile: Profile,
+    connectivity: Option<Connectivity>,
+) -> Result<(), RestoreError> {
     let limits = settings.limits(known.placements.len());
     let open = |shard: ShardId| {
         let (log, store) = files::open(&folder.child(&shard.folder_name()), &limits)?;
@@ -132,7 +140,10 @@ fn refound(known: Catalog, folder: &Folder, settings: &Settings, profile: Profil
     let (_, log, store) = copies.get(&ShardId::CATALOG).ok_or(RestoreError::Lacking(ShardId::CATALOG))?;
     let latest = logged_catalog(log, store)?.filter(|logged| logged.version > known.version).unwrap_or(known);
     let identity = Identity::new(settings.site.clone());
-    let catalog = latest.refound(id::random() | 1, identity.member, profile);
+    let mut catalog = latest.refound(id::random() | 1, identity.member, profile);
+    if let Some(connectivity) = connectivity {
+        catalog.set_connectivity(&settings.site, connectivity);
+    }
     let copy = CopyId::new(identity.member, catalog.version);
     for (last, log, store) in copies.values() {
         let (term, leader) = (log.vote().map_or(0, |vote| vote.term).max(last.term) + 1, copy.0);

@@ -1,46 +1,36 @@
 //! The ways in which the catalog changes. Each can be repeated without harm, since a lost answer is asked again.
 
-use std::sync::Arc;
-
 use serde::{Deserialize, Serialize};
-use tidegate_conflict::Rule;
 use tidegate_event::{IndexName, MemberName, RegionName, SiteName};
 use tidegate_query::IndexDefinition;
 use tidegate_queue::{QueueKind, QueueName};
-use tidegate_region::Charter;
 
 use super::{
-    Catalog, Definitions, FunctionDefinition, ListenerDefinition, LoadStep, Member, Outlook, Placement, Profile,
-    RegionDefinition, RegionKind, Role, SourceDefinition, Standing, SubscriptionStep, TurnStep, queues,
+    Catalog, Connectivity, Definitions, Facts, FunctionDefinition, LoadStep, Member, Outlook, Placement, Profile,
+    RegionDefinition, Role, Standing, SubscriptionStep, TurnStep,
 };
 use crate::id::MemberId;
-use crate::{SenderDefinition, ShardError, ShardId};
+use crate::{ShardError, ShardId};
 
 /// What an operator can ask for.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Operation {
-    /// A region that exists takes the resolver, if one is given.
-    CreateRegion(RegionName, Option<RegionKind>, Option<Rule>),
     DestroyRegion(RegionName),
-    /// Creates a region or changes it, as [`CreateRegion`](Self::CreateRegion), and replaces the first charter with the second.
-    SetRegion(RegionName, Option<RegionKind>, Option<Rule>, [Arc<Charter>; 2]),
     /// None removes it.
     SetFunction(String, Option<FunctionDefinition>),
     /// None drops it.
     SetIndex(RegionName, IndexName, Option<IndexDefinition>),
-    /// One that exists stays paused, or running.
-    SetSender(String, Box<SenderDefinition>),
-    SetListener(String, Box<ListenerDefinition>),
-    SetSource(String, Box<SourceDefinition>),
     RemoveQueue(QueueKind, String),
     SetPaused(QueueKind, String, bool),
     /// For a listener whose latest turn has this number.
     Turn(QueueName, u64, TurnStep),
     Subscription(String, SubscriptionStep),
     Load(RegionName, LoadStep),
-    /// Replaces the first definitions, if the site still has them, with the second.
+    /// Replaces the first definitions, if the site still has them, with the second, which a [`Review`](super::Review) has given.
     Redefine(Box<[Definitions; 2]>),
     SetRetired(SiteName, bool),
+    /// Ends the isolation of this site, which has this name.
+    Connect(SiteName),
     Rebalance,
     Move {
         shard: ShardId,
@@ -59,6 +49,7 @@ pub(crate) enum Edit {
         id: MemberId,
         profile: Box<Profile>,
         is_new: bool,
+        facts: Facts,
     },
     Operate(Operation),
     /// Replaces lost copies, and forgets members that have left.
@@ -75,7 +66,7 @@ impl Catalog {
         let mut next = Self { version: self.version + 1, ..self.clone() };
         match edit {
             Edit::Nothing => {}
-            Edit::Declare { id, profile, is_new } => next.declare(*id, profile, *is_new, outlook)?,
+            Edit::Declare { id, profile, is_new, facts } => next.declare(*id, profile, *is_new, facts, outlook)?,
             Edit::Operate(operation) => next.operate(operation, outlook)?,
             Edit::Maintain => {
                 next.replan(outlook, next.definitions.policy.auto_rebalance && outlook.down.is_empty());
@@ -94,13 +85,24 @@ impl Catalog {
         if next.members.len() > 1 && (self.members.len() == 1 || self.definitions.check_shared_stores().is_ok()) {
             next.definitions.check_shared_stores().map_err(ShardError::Conflict)?;
         }
+        if next.definitions != self.definitions {
+            let starting = if let Edit::Declare { id, .. } = edit { Some(*id) } else { None };
+            next.update_baselines(&self.definitions, starting);
+        }
         next.follow_listeners(&self.definitions);
         next.follow_sources();
         next.version = self.version;
         Ok((next != *self).then(|| Self { version: self.version + 1, ..next }))
     }
 
-    fn declare(&mut self, id: MemberId, profile: &Profile, is_new: bool, outlook: &Outlook) -> Result<(), ShardError> {
+    fn declare(
+        &mut self,
+        id: MemberId,
+        profile: &Profile,
+        is_new: bool,
+        facts: &Facts,
+        outlook: &Outlook,
+    ) -> Result<(), ShardError> {
         let name = &profile.name;
         if !is_new && !self.members.contains_key(&id) {
             let advice = "start it with an empty data folder to add it again";
@@ -130,7 +132,7 @@ impl Catalog {
                 self.members.remove(&namesake).map(|former| (id, Member { standing: Standing::Active, ..former }));
             self.members.extend(former);
         }
-        self.enrol(id, profile.clone());
+        self.enrol(id, profile, facts);
         let mut outlook = outlook.clone();
         outlook.down.remove(&id);
         outlook.lost.remove(&id);
@@ -140,30 +142,6 @@ impl Catalog {
 
     fn operate(&mut self, operation: &Operation, outlook: &Outlook) -> Result<(), ShardError> {
         match operation {
-            Operation::CreateRegion(name, kind, resolver) => {
-                if self.destroying.contains_key(name) {
-                    return Err(ShardError::Conflict(format!("region {name} is still being destroyed")));
-                }
-                let charter = self.definitions.first_charter(name);
-                let new = RegionDefinition { kind: kind.unwrap_or_default(), charter, ..RegionDefinition::default() };
-                let region = self.definitions.regions.entry(name.clone()).or_insert(new);
-                if kind.is_some_and(|kind| kind != region.kind) {
-                    return Err(ShardError::Conflict(format!(
-                        "region {name} exists, with type {}",
-                        region.kind.as_str()
-                    )));
-                } else if let Some(resolver) = resolver {
-                    region.resolver.clone_from(resolver);
-                }
-            }
-            Operation::SetRegion(name, kind, resolver, charters) => {
-                self.operate(&Operation::CreateRegion(name.clone(), *kind, resolver.clone()), outlook)?;
-                let region = self.definitions.regions.entry(name.clone()).or_default();
-                if !charters.contains(&region.charter) {
-                    return Err(ShardError::Conflict(format!("region {name} has changed meanwhile; try again")));
-                }
-                region.charter.clone_from(&charters[1]);
-            }
             Operation::SetFunction(name, function) => {
                 let functions = &mut self.definitions.functions;
                 functions.remove(name);
@@ -172,11 +150,6 @@ impl Catalog {
                     return Err(ShardError::Conflict("the site has reached the limit of 256 functions".into()));
                 }
             }
-            Operation::SetSender(name, sender) => queues::set(&mut self.definitions.senders, name, *sender.clone()),
-            Operation::SetListener(name, listener) => {
-                queues::set(&mut self.definitions.listeners, name, *listener.clone())
-            }
-            Operation::SetSource(name, source) => queues::set(&mut self.definitions.sources, name, *source.clone()),
             Operation::RemoveQueue(QueueKind::Source, name) => drop(self.definitions.sources.remove(name)),
             Operation::RemoveQueue(QueueKind::Sender, name) => drop(self.definitions.senders.remove(name)),
             Operation::RemoveQueue(QueueKind::Listener, name) if self.store_listeners.contains_key(name) => {
@@ -201,6 +174,7 @@ impl Catalog {
             Operation::Load(region, step) => self.take_load_step(region, step)?,
             Operation::SetRetired(site, true) => drop(self.retired.insert(site.clone())),
             Operation::SetRetired(site, false) => drop(self.retired.remove(site)),
+            Operation::Connect(here) => self.set_connectivity(here, Connectivity::Connected),
             Operation::DestroyRegion(name) => {
                 if self.definitions.regions.remove(name).is_some() {
                     self.destroying.insert(name.clone(), self.version);
@@ -216,7 +190,7 @@ impl Catalog {
 
     fn redefine(&mut self, [before, after]: &[Definitions; 2], outlook: &Outlook) -> Result<(), ShardError> {
         if self.definitions != *before && self.definitions != *after {
-            return Err(ShardError::Conflict("the site has changed meanwhile; try again".into()));
+            return Err(ShardError::Overtaken);
         } else if let Some(name) = after.regions.keys().find(|name| self.destroying.contains_key(*name)) {
             return Err(ShardError::Conflict(format!("region {name} is still being destroyed")));
         }

@@ -40,8 +40,9 @@ impl SenderDefinition {
         self.queue.regions.contains(region)
     }
 
-    pub fn is_filtered(&self) -> bool {
-        !self.queue.lens.is_clear()
+    /// Whether the remote site gets only some of the region's entries or fields.
+    pub fn filters(&self, region: &RegionName) -> bool {
+        self.queue.lens.affects(region)
     }
 
     pub fn queue_name(&self, name: &str) -> QueueName {
@@ -113,21 +114,13 @@ impl fmt::Debug for Secret {
 }
 
 /// What senders, listeners and sources have in common.
-pub(super) trait Queued: Clone + PartialEq {
+pub(super) trait Queued: Clone {
     fn pause(&mut self) -> &mut bool;
-
-    fn lens(&mut self) -> Option<&mut LensDefinition> {
-        None
-    }
 }
 
 impl Queued for SenderDefinition {
     fn pause(&mut self) -> &mut bool {
         &mut self.queue.is_paused
-    }
-
-    fn lens(&mut self) -> Option<&mut LensDefinition> {
-        Some(&mut self.queue.lens)
     }
 }
 
@@ -135,18 +128,15 @@ impl Queued for ListenerDefinition {
     fn pause(&mut self) -> &mut bool {
         &mut self.queue.is_paused
     }
-
-    fn lens(&mut self) -> Option<&mut LensDefinition> {
-        Some(&mut self.queue.lens)
-    }
 }
 
-/// Adds or replaces a consumer. One that is there stays paused, or running.
-pub(super) fn set<T: Queued>(consumers: &mut BTreeMap<String, T>, name: &str, mut new: T) {
-    if let Some(old) = consumers.get_mut(name) {
-        *new.pause() = *old.pause();
+/// Each queue that is in both is paused or running as it is in `others`.
+pub(super) fn keep_pauses<T: Queued>(queues: &mut BTreeMap<String, T>, others: &BTreeMap<String, T>) {
+    for (name, queue) in queues {
+        if let Some(other) = others.get(name) {
+            *queue.pause() = *other.clone().pause();
+        }
     }
-    consumers.insert(name.into(), new);
 }
 
 /// A step of a listener's [`Turns`].
@@ -251,7 +241,7 @@ impl Catalog {
     /// What another site may see of a region, if all that is sent to it is filtered.
     pub fn lens_for<'a>(&'a self, site: &'a SiteName, region: &'a RegionName) -> Option<&'a LensDefinition> {
         let senders = || self.senders_to(site, region);
-        senders().next().filter(|_| senders().all(SenderDefinition::is_filtered)).map(|sender| &sender.queue.lens)
+        senders().next().filter(|_| senders().all(|sender| sender.filters(region))).map(|sender| &sender.queue.lens)
     }
 
     pub fn senders_to<'a>(

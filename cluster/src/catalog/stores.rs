@@ -146,13 +146,9 @@ impl Catalog {
                 ..QueueDefinition::default()
             };
             let sink = SinkDefinition::Store(region.clone(), store.clone());
-            listeners.extend(self.store_listeners.remove_entry(&name));
-            queues::set(
-                &mut listeners,
-                &name,
-                ListenerDefinition { sink, queue, start: Start::Snapshot, takes_expiry: false },
-            );
+            listeners.insert(name, ListenerDefinition { sink, queue, start: Start::Snapshot, takes_expiry: false });
         }
+        queues::keep_pauses(&mut listeners, &self.store_listeners);
         (self.store_listeners, self.loadings) = (listeners, loadings);
     }
 }

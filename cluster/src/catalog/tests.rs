@@ -30,6 +30,10 @@ fn site(members: u32, shards: u16, adjust: impl Fn(u32, &mut Profile)) -> Catalo
     Catalog::found(1, shards, all.next().unwrap(), all.collect()).settled()
 }
 
+fn declaration(id: u32, profile: Profile, is_new: bool) -> Edit {
+    Edit::Declare { id: MemberId(id), profile: profile.into(), is_new, facts: Facts::default() }
+}
+
 fn down(member: u32, is_lost: bool) -> Outlook {
     let lost = is_lost.then_some(MemberId(member)).into_iter().collect();
     Outlook { down: [MemberId(member)].into(), lost, ..Outlook::default() }
@@ -41,8 +45,13 @@ impl Catalog {
     }
 
     fn with(&self, id: u32, profile: Profile) -> Self {
-        self.after(Edit::Declare { id: MemberId(id), profile: profile.into(), is_new: true }, &Outlook::default())
-            .unwrap()
+        self.after(declaration(id, profile, true), &Outlook::default()).unwrap()
+    }
+
+    fn redefined(&self, change: impl FnOnce(&mut Definitions)) -> Self {
+        let mut after = self.definitions.clone();
+        change(&mut after);
+        self.operated(Operation::Redefine([self.definitions.clone(), after].into())).unwrap()
     }
 
     fn operated(&self, operation: Operation) -> Result<Self, ShardError> {
@@ -154,7 +163,7 @@ fn a_member_that_dies_before_it_has_its_copies_can_be_removed() {
 #[test]
 fn a_name_passes_to_a_new_member_only_while_its_old_bearer_is_down() {
     let catalog = site(3, 2, |_, _| {});
-    let declare = |id, is_new| Edit::Declare { id: MemberId(id), profile: profile(1).into(), is_new };
+    let declare = |id, is_new| declaration(id, profile(1), is_new);
     assert!(catalog.after(declare(9, true), &Outlook::default()).is_err());
     let replaced = catalog.after(declare(9, true), &down(1, false)).unwrap();
     assert!(
@@ -168,8 +177,7 @@ fn a_name_passes_to_a_new_member_only_while_its_old_bearer_is_down() {
 #[test]
 fn an_empty_disk_does_not_replace_a_copy_that_a_shard_depends_on() {
     let catalog = site(3, 3, |_, profile| profile.definitions.policy.copies = 2);
-    let refusal =
-        catalog.after(Edit::Declare { id: MemberId(9), profile: profile(1).into(), is_new: true }, &down(1, false));
+    let refusal = catalog.after(declaration(9, profile(1), true), &down(1, false));
     assert!(refusal.unwrap_err().to_string().contains("cannot go on without its old one"));
     assert_eq!(catalog.after(Edit::Maintain, &down(1, true)).unwrap().loads(3), catalog.loads(3));
 }
@@ -185,36 +193,76 @@ fn a_fixed_partition_has_its_tags_on_its_members_in_order_and_on_no_other() {
     assert_eq!(catalog.voters(ShardId(2)), [MemberId(3), MemberId(1)]);
 }
 
-#[test]
-fn a_file_counts_only_for_what_changed_in_it_and_the_rest_is_reported() {
-    let file = |member, batch_size: Option<usize>| {
-        let mut profile = profile(member);
-        let sender = |batch_size| SenderDefinition {
-            queue: QueueDefinition { batch_size, ..Default::default() },
-            ..SenderDefinition::new("b".parse().unwrap(), vec![format!("via:{member}")])
-        };
-        profile.definitions.senders.extend(batch_size.map(|size| ("b".to_owned(), sender(size))));
-        profile.definitions.regions.insert("r".parse().unwrap(), RegionDefinition::default());
-        profile
-    };
-    let size = |catalog: &Catalog| catalog.definitions.senders.get("b").map(|sender| sender.queue.batch_size);
-    let differences = |catalog: &Catalog, member| {
-        catalog.definitions.differences(&catalog.members[&MemberId(member)].profile.definitions)
-    };
-    let catalog = site(2, 1, |member, profile| *profile = file(member, Some(1))).with(2, file(2, Some(7)));
-    assert_eq!((size(&catalog), differences(&catalog, 1).len(), differences(&catalog, 2).len()), (Some(1), 0, 1));
-    let catalog = catalog.with(0, file(0, Some(7))).with(1, file(1, Some(1)));
-    assert_eq!((size(&catalog), differences(&catalog, 1).len(), differences(&catalog, 2).len()), (Some(7), 1, 0));
-    let catalog = catalog
-        .with(0, file(0, None))
-        .operated(Operation::DestroyRegion("r".parse().unwrap()))
-        .unwrap()
-        .with(2, file(2, Some(7)));
-    assert_eq!(differences(&catalog, 2), ["region r has been destroyed", "sender b has been removed"]);
+/// The member's file, with a sender `b` that `adjust` changes.
+fn sending(member: u32, adjust: impl FnOnce(&mut SenderDefinition)) -> Profile {
+    let mut profile = profile(member);
+    let mut sender = SenderDefinition::new("b".parse().unwrap(), vec![format!("via:{member}")]);
+    adjust(&mut sender);
+    profile.definitions.senders.insert("b".into(), sender);
+    profile
 }
 
 #[test]
-fn a_resolver_and_a_pause_outlast_a_restart_and_yield_to_a_change_in_the_file() {
+fn a_file_counts_only_for_what_changed_in_it_and_the_rest_is_reported() {
+    let file = |member, batch_size| sending(member, |sender| sender.queue.batch_size = batch_size);
+    let size = |catalog: &Catalog| catalog.definitions.senders["b"].queue.batch_size;
+    let differences = |catalog: &Catalog, member, batch_size| {
+        catalog.differences(MemberId(member), &file(member, batch_size).definitions).len()
+    };
+    let catalog = site(2, 1, |member, profile| *profile = file(member, 1)).with(2, file(2, 7));
+    assert_eq!((size(&catalog), differences(&catalog, 1, 1), differences(&catalog, 2, 7)), (1, 0, 1));
+    let catalog = catalog.with(0, file(0, 7)).with(1, file(1, 1));
+    assert_eq!((size(&catalog), differences(&catalog, 1, 1), differences(&catalog, 2, 7)), (7, 1, 0));
+    let catalog = catalog.with(0, profile(0));
+    assert_eq!(
+        catalog.differences(MemberId(0), &profile(0).definitions),
+        ["the site has sender b, which the file lacks"]
+    );
+}
+
+/// Every history of four changes among three values, each followed by a start with each value.
+#[test]
+fn a_start_never_undoes_a_later_change_even_if_the_site_has_changed_back() {
+    let file = |batch_size| sending(0, |sender| sender.queue.batch_size = batch_size);
+    let size = |catalog: &Catalog| catalog.definitions.senders["b"].queue.batch_size;
+    for history in 0..81_usize {
+        let mut catalog = site(1, 1, |_, profile| *profile = file(1));
+        let sizes = [1, 3, 9, 27].map(|place| 1 + history / place % 3);
+        for batch_size in sizes {
+            catalog = catalog.redefined(|site| *site = file(batch_size).definitions);
+        }
+        for in_file in 1..=3 {
+            let expected = if sizes == [1; 4] { in_file } else { sizes[3] };
+            assert_eq!(size(&catalog.with(0, file(in_file))), expected, "{sizes:?}, and then a file with {in_file}");
+        }
+    }
+}
+
+#[test]
+fn each_member_uses_its_own_addresses_until_the_site_is_given_others() {
+    let moved = |member| sending(member, |sender| sender.addresses = vec!["new:1".into()]);
+    let used = |catalog: &Catalog, member, file: Profile| {
+        catalog.sender_at(MemberId(member), &file.definitions, "b").unwrap().addresses.remove(0)
+    };
+    let catalog = site(2, 1, |member, profile| *profile = sending(member, |_| {}));
+    assert_eq!([0, 1].map(|member| used(&catalog, member, sending(member, |_| {}))), ["via:0", "via:1"]);
+    let catalog = catalog.redefined(|site| *site = moved(0).definitions).with(0, moved(0)).with(1, sending(1, |_| {}));
+    assert_eq!([used(&catalog, 0, moved(0)), used(&catalog, 1, sending(1, |_| {}))], ["new:1", "new:1"]);
+    assert_eq!(catalog.differences(MemberId(1), &sending(1, |_| {}).definitions).len(), 1);
+}
+
+#[test]
+fn what_is_remembered_of_removed_queues_is_bounded() {
+    let sender = SenderDefinition::new("b".parse().unwrap(), Vec::new());
+    let catalog = (0..300).fold(site(1, 1, |_, _| {}), |catalog, number| {
+        let added = catalog.redefined(|site| drop(site.senders.insert(number.to_string(), sender.clone())));
+        added.operated(Operation::RemoveQueue(QueueKind::Sender, number.to_string())).unwrap()
+    });
+    assert_eq!(catalog.baseline(MemberId(0)).unwrap().senders.len(), 257);
+}
+
+#[test]
+fn a_resolver_and_a_pause_outlast_a_start_that_changes_something_else() {
     let file = |resolver, batch_size| {
         let (mut profile, sender) = (profile(0), SenderDefinition::new("b".parse().unwrap(), Vec::new()));
         profile.definitions.senders.insert(
@@ -228,12 +276,11 @@ fn a_resolver_and_a_pause_outlast_a_restart_and_yield_to_a_change_in_the_file() 
         (catalog.definitions.regions["r"].resolver.clone(), catalog.sender("b").unwrap().queue.is_paused)
     };
     let catalog = site(1, 1, |_, profile| *profile = file(Rule::LastWriteWins, 1));
-    let catalog =
-        catalog.operated(Operation::CreateRegion("r".parse().unwrap(), None, Some(Rule::MergeFields))).unwrap();
+    let catalog = catalog.redefined(|site| site.regions.get_mut("r").unwrap().resolver = Rule::MergeFields);
     let catalog = catalog
         .operated(Operation::SetPaused(QueueKind::Sender, "b".into(), true))
         .unwrap()
         .with(0, file(Rule::LastWriteWins, 2));
     assert_eq!(state(&catalog), (Rule::MergeFields, true));
-    assert_eq!(state(&catalog.with(0, file(Rule::Highest("n".into()), 2))), (Rule::Highest("n".into()), true));
+    assert_eq!(catalog.sender("b").unwrap().queue.batch_size, 2);
 }

@@ -22,7 +22,7 @@ use super::{Call, Greeting, Reply};
 use crate::ShardError;
 
 /// The magic, and the protocol's version.
-const PREAMBLE: &[u8; 10] = b"TIDESITE\x01\0";
+const PREAMBLE: &[u8; 10] = b"TIDESITE\x02\0";
 
 const TLS_ALERT: [u8; 3] = [21, 3, 3];
 

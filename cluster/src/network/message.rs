@@ -12,6 +12,7 @@ use tidegate_region::{Exported, Verdict};
 
 use crate::catalog::Edit;
 use crate::id::{CopyId, MemberId};
+use crate::shard::LogEnds;
 use crate::state::{Answer, Proposal, Question};
 use crate::{Bulletin, Catalog, Commission, LoadProgress, Move, Profile, ShardId, StreamStatus, bulletins};
 
@@ -138,6 +139,7 @@ pub(crate) struct CopyReport {
     pub(crate) behind: Vec<CopyId>,
     /// Whether it has, since it was opened, held all that a leader had committed.
     pub(crate) has_caught_up: bool,
+    pub(crate) log_ends: Option<LogEnds>,
     /// Its log on disk, or what it has received of a transfer.
     pub(crate) bytes: u64,
     /// Why it has stopped.

@@ -3,6 +3,7 @@
 //! Who is up decides only where requests and new copies go. Who leads is for Raft alone.
 
 use std::collections::BTreeMap;
+use std::io::ErrorKind;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -12,8 +13,9 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{Call, Connection, CopyReport, Greeting, Reply, Report};
 use crate::id::MemberId;
+use crate::shard::LogEnds;
 use crate::state::Surroundings;
-use crate::{Catalog, ShardError, ShardId};
+use crate::{Catalog, Definitions, ShardError, ShardId};
 
 const PING_INTERVAL: Duration = Duration::from_millis(200);
 const PING_TIMEOUT: Duration = Duration::from_secs(2);
@@ -27,9 +29,34 @@ struct Contact {
     link: Option<(Arc<Connection>, Report)>,
     /// When it last came up or went down.
     since: Instant,
+    /// Whether the last attempt to connect was turned away. A member that is only silent may be slow, and still running.
+    is_turned_away: bool,
+    /// Where its copies' logs were last heard to stand. What was committed stays known after the member has gone.
+    logs: BTreeMap<ShardId, LogEnds>,
+    /// What its configuration file defines, once it has been asked.
+    file: Option<Arc<Definitions>>,
 }
 
 impl Contact {
+    fn new(address: &str) -> Self {
+        Self {
+            address: address.into(),
+            listed_address: address.into(),
+            link: None,
+            since: Instant::now(),
+            is_turned_away: false,
+            logs: BTreeMap::new(),
+            file: None,
+        }
+    }
+
+    fn note_logs(&mut self, report: &Report) {
+        for (shard, ends) in report.copies.iter().filter_map(|copy| Some((copy.shard, copy.log_ends?))) {
+            let committed = ends.committed.max(self.logs.get(&shard).and_then(|known| known.committed));
+            self.logs.insert(shard, LogEnds { committed, ..ends });
+        }
+    }
+
     fn copy(&self, shard: ShardId) -> Option<&CopyReport> {
         self.link.as_ref()?.1.copies.iter().find(|copy| copy.shard == shard)
     }
@@ -74,9 +101,7 @@ impl Peers {
         for (id, member) in catalog.members.iter().filter(|(id, _)| **id != self.surroundings.member) {
             let listed = &member.profile.address;
             let peer = peers.entry(*id).or_insert_with(|| {
-                let (address, listed_address) = (listed.clone(), listed.clone());
-                let contact =
-                    Arc::new(Mutex::new(Contact { address, listed_address, link: None, since: Instant::now() }));
+                let contact = Arc::new(Mutex::new(Contact::new(listed)));
                 let pinging = ping(
                     *id,
                     self.transport.clone(),
@@ -116,6 +141,21 @@ impl Peers {
 
     pub(crate) fn is_connected(&self, id: MemberId) -> bool {
         self.with(id, |contact| contact.link.is_some()).unwrap_or(false)
+    }
+
+    /// Whether nothing takes calls for the member at its address.
+    pub(crate) fn is_known_to_be_down(&self, id: MemberId) -> bool {
+        self.with(id, |contact| contact.is_turned_away).unwrap_or(false)
+    }
+
+    /// Where the member's copy of the shard last stood, if it has said so since this member started.
+    pub(crate) fn log_ends(&self, id: MemberId, shard: ShardId) -> Option<LogEnds> {
+        self.with(id, |contact| contact.logs.get(&shard).copied()).flatten()
+    }
+
+    /// What the member's file defined when it was last reached.
+    pub(crate) fn file_of(&self, id: MemberId) -> Option<Arc<Definitions>> {
+        self.with(id, |contact| contact.file.clone()).flatten()
     }
 
     /// Whether the member has said that its copy of the shard is damaged.
@@ -162,11 +202,17 @@ async fn ping(
     let name = || surroundings.catalog().name_of(id).map(ToString::to_string);
     loop {
         let address = contact.lock().address.clone();
-        if let Ok(connection) = Connection::open(&transport, &address, &greeting).await.map(Arc::new) {
+        let opened = Connection::open(&transport, &address, &greeting).await.map(Arc::new);
+        contact.lock().is_turned_away = opened.as_ref().is_err_and(|cause| cause.kind() != ErrorKind::TimedOut);
+        if let Ok(connection) = opened
+            && let Ok(Reply::Probe(probe)) = connection.call_while_heard(&Call::Probe, PING_TIMEOUT).await
+        {
+            contact.lock().file = Some(probe.profile.definitions.into());
             while let Ok(Reply::Report(mut report)) =
                 connection.call_while_heard(&Call::Ping(surroundings.catalog().version), PING_TIMEOUT).await
             {
                 report.catalog.take().into_iter().for_each(|catalog| surroundings.learn(catalog));
+                contact.lock().note_logs(&report);
                 if contact.lock().link.replace((connection.clone(), report)).is_none() {
                     contact.lock().since = Instant::now();
                     tracing::info!(member = name(), "a member is up");

@@ -82,7 +82,7 @@ impl Node {
                 }
                 Call::Raft(shard, copy, call) => {
                     let shard = self.copy(shard).filter(|shard| shard.copy() == copy).ok_or(ShardError::Unreachable)?;
-                    shard.answer_raft(call).await.map(Reply::Raft)
+                    shard.answer_raft(call, &self.peers).await.map(Reply::Raft)
                 }
                 // A step must not be dropped halfway because its connection was.
                 Call::Transfer(shard, copy, id, step) => {

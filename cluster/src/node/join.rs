@@ -17,7 +17,7 @@ use crate::catalog::Edit;
 use crate::id::MemberId;
 use crate::network::{Call, Connection, Probe, Reply};
 use crate::shard::blocking;
-use crate::{Role, ShardError};
+use crate::{Change, Obstacle, Role, ShardError};
 
 const EAGER_PAUSE: Duration = Duration::from_millis(100);
 const CALM_PAUSE: Duration = Duration::from_secs(1);
@@ -152,14 +152,12 @@ impl Node {
         let (mut catalogs, is_new) = (self.surroundings.catalogs.subscribe(), !self.data.identity().has_joined);
         let _ = catalogs.wait_for(|catalog| catalog.is_founded()).await;
         // With nothing new to declare, a member serves what it can even while the catalog has no leader.
-        let declared = self.catalog().members.get(&self.id()).map(|member| member.profile.definitions.clone());
-        if !is_new && !self.is_alone() && declared.as_ref() == Some(&self.profile.definitions) {
+        if !is_new && !self.is_alone() && self.catalog().baseline(self.id()) == Some(&self.profile.definitions) {
             self.admission.send_replace(Admission::Admitted);
         }
         for attempt in 0.. {
-            match self.edit(Edit::Declare { id: self.id(), profile: self.profile.clone().into(), is_new }, false).await
-            {
-                Ok(_) => break,
+            match self.declare(is_new).await {
+                Ok(()) => break,
                 Err(ShardError::Conflict(reason)) if !is_new || attempt >= NAME_ATTEMPTS => return self.refuse(reason),
                 Err(stopped @ ShardError::Stopped { .. }) => {
                     return drop(self.admission.send_replace(Admission::Refused(stopped)));
@@ -168,11 +166,10 @@ impl Node {
             }
             tokio::time::sleep(EAGER_PAUSE).await;
         }
-        for loss in declared.iter().flat_map(|before| before.losses(&self.profile.definitions)) {
-            tracing::warn!("{loss} is no longer in the configuration file, so the site has it no more");
-        }
-        for difference in self.catalog().definitions.differences(&self.profile.definitions) {
-            tracing::warn!("the configuration file differs from the site's catalog, which holds: {difference}");
+        for difference in self.catalog().differences(self.id(), &self.profile.definitions) {
+            tracing::warn!(
+                "the configuration file differs from the site, and `tidegate apply` settles that: {difference}"
+            );
         }
         if is_new {
             self.wait_for("the site's shards are getting their copies");
@@ -184,6 +181,26 @@ impl Node {
             }
         }
         self.admission.send_replace(Admission::Admitted);
+    }
+
+    /// Tells the catalog that the member has started with its file, and logs the changes that this does not make.
+    async fn declare(self: &Arc<Self>, is_new: bool) -> Result<(), ShardError> {
+        self.edit(Edit::Nothing, false).await?;
+        let catalog = self.catalog();
+        let file = &self.profile.definitions;
+        let facts = self.facts(&catalog, &catalog.wanted_at_start(self.id(), file)).await;
+        let changes = catalog.review_start(self.id(), file, &facts).changes;
+        self.edit(Edit::Declare { id: self.id(), profile: self.profile.clone().into(), is_new, facts }, false).await?;
+        for Change { subject, obstacle, .. } in changes {
+            match obstacle {
+                None => tracing::info!("{subject} has been changed as the configuration file says"),
+                Some(Obstacle::Fixed(reason)) => tracing::warn!("{subject} stays as it is: {reason}"),
+                Some(Obstacle::Danger(harm)) => tracing::warn!(
+                    "{subject} stays as it is; the file's change needs `tidegate apply --force`, since {harm}"
+                ),
+            }
+        }
+        Ok(())
     }
 
     fn wait_for(&self, what: impl Into<String>) {

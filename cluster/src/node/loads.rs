@@ -48,6 +48,7 @@ struct Loaded {
 
 impl Node {
     pub(super) fn stores(&self) -> Result<&dyn Stores, ShardError> {
+        self.catalog().check_connected(&self.surroundings.site)?;
         self.data.settings.stores.as_deref().ok_or_else(|| ShardError::NotServing("the member opens no stores".into()))
     }
 

@@ -64,6 +64,9 @@ impl Line {
         is_trial: bool,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
         let (vote, last) = (stored_vote(&request.vote), request.last_log_id.as_ref().map(record_id));
+        if let Some(peers) = self.network.peers.as_ref().filter(|_| !request.leadership_transfer) {
+            self.network.replica.check_candidate(peers, last).map_err(|cause| Unreachable::new(&cause))?;
+        }
         match self.send(RaftCall::Vote { vote, last, is_handover: request.leadership_transfer, is_trial }).await? {
             RaftReply::Voted { vote, last, is_granted } => {
                 Ok(VoteResponse::new(raft_vote(vote), last.map(log_id), is_granted))

@@ -5,6 +5,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
+use std::time::Instant;
 
 use futures_util::FutureExt;
 use parking_lot::Mutex;
@@ -34,6 +35,9 @@ pub(crate) struct Replica {
     pub(crate) damage: OnceLock<String>,
     /// Whether it has, since it was opened, held all that a leader had committed.
     pub(super) has_caught_up: AtomicBool,
+    pub(super) opened: Instant,
+    /// Why it has last kept out of an election.
+    pub(super) objection: Mutex<Option<String>>,
     /// The keeper wants the records before this one gone.
     pub(crate) reclaiming_before: AtomicU64,
     limits: ShardLimits,
@@ -74,6 +78,8 @@ impl Replica {
             failure: Failure::new(id).into(),
             damage: OnceLock::new(),
             has_caught_up: AtomicBool::new(false),
+            opened: Instant::now(),
+            objection: Mutex::default(),
             reclaiming_before: AtomicU64::new(0),
             head: watch::Sender::new((ledger.head.position.index, ledger.head.time)),
             gate: Default::default(),
@@ -82,6 +88,11 @@ impl Replica {
             unsaved_log_bytes: AtomicU64::new(0),
             owed_bytes: Mutex::new(0),
         })
+    }
+
+    /// Until then it may lack acknowledged writes: it was away, or its folder is an old copy.
+    pub(crate) fn has_caught_up(&self) -> bool {
+        self.has_caught_up.load(Ordering::Relaxed)
     }
 
     pub(crate) fn fail(&self, cause: impl Display) -> ShardError {

@@ -47,7 +47,7 @@ impl Shards {
     async fn tend(&self, regions: &mut BTreeMap<RegionName, Upkeep>) -> Result<(), ShardError> {
         let survey = self.survey().await?;
         let (board, definitions) = (
-            self.post(Post::Own(Notice { links: self.link_states().await, ..survey.notice() })).await?,
+            self.post(Post::Own(Notice { links: self.link_states().await, ..survey.notice(self.site()) })).await?,
             survey.catalog.definitions(),
         );
         regions.retain(|region, _| definitions.regions.contains_key(region));
@@ -117,12 +117,15 @@ impl Shards {
 }
 
 impl Survey {
-    fn notice(&self) -> Notice {
+    fn notice(&self, here: &SiteName) -> Notice {
         let definitions = self.catalog.definitions();
         let regions = definitions.regions.iter().map(|(region, definition)| {
             let sites = |is_filtered| {
                 let senders = definitions.senders.values().filter(|sender| sender.sends(region));
-                senders.filter(|sender| sender.is_filtered() == is_filtered).map(|sender| sender.site.clone()).collect()
+                senders
+                    .filter(|sender| sender.filters(region) == is_filtered)
+                    .map(|sender| sender.site.clone())
+                    .collect()
             };
             let notice = RegionNotice {
                 resolver: definition.resolver.to_string(),
@@ -133,7 +136,7 @@ impl Survey {
             };
             (region.clone(), notice)
         });
-        Notice { regions: regions.collect(), retired: self.catalog.retired().clone(), ..Notice::default() }
+        Notice { regions: regions.collect(), retired: self.catalog.retired(here), ..Notice::default() }
     }
 
     /// Whether every conflict that the site holds shows what the region's present resolver makes of it.

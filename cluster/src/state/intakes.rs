@@ -144,7 +144,7 @@ impl State {
                 let lag = oldest.map_or(Duration::ZERO, |oldest| wall.since(oldest));
                 status.add(QueueStatus { state, problem, pending, lag, failures, ..QueueStatus::idle() });
             }
-            if source.is_paused {
+            if source.is_paused || catalog.is_isolated(&self.surroundings.site) {
                 (status.state, status.problem) = (QueueState::Paused, None);
             }
             (name, status)

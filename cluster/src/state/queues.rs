@@ -263,7 +263,8 @@ impl State {
             if let Some((_, report)) = self.turn_reports.lock().get(name.name()).filter(|(turn, _)| is_latest(*turn)) {
                 status.add(QueueStatus { state: report.state, problem: report.problem.clone(), ..QueueStatus::idle() });
             }
-            if queue.is_paused {
+            let is_isolated = name.kind() != QueueKind::Subscription && catalog.is_isolated(&self.surroundings.site);
+            if queue.is_paused || is_isolated {
                 (status.state, status.problem) = (QueueState::Paused, None);
             }
             (name, status)

@@ -1,32 +1,21 @@
 //! Applying a configuration file to the running site.
 
 use axum::Json;
-use serde::Deserialize;
 use serde_json::{Value, json};
-use tidegate_cluster::{Definitions, Operation};
 use tidegate_event::decode_text;
 
+use super::Problem;
+use super::changes::{ChangeOptions, ChangeReport, redefine};
 use super::extract::{Parameters, Running};
 use super::guard::Pass;
-use super::queues::check_sink;
 use super::upload::Upload;
-use super::{Problem, stores};
 use crate::Config;
-use crate::config::is_loopback;
-use crate::config::plan::Planner;
-use crate::site::Site;
-
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-pub(super) struct Options {
-    dry_run: bool,
-    force: bool,
-}
+use crate::config::changes::changed_member_keys;
 
 pub(super) async fn apply(
     Running(site): Running,
     pass: Pass,
-    Parameters(Options { dry_run, force }): Parameters<Options>,
+    Parameters(options): Parameters<ChangeOptions>,
     mut body: Upload,
 ) -> Result<Json<Value>, Problem> {
     let body = body.whole().await?;
@@ -40,40 +29,27 @@ pub(super) async fn apply(
             site.cluster.site()
         )));
     }
-    let (catalog, queues) = (site.cluster.serving()?, site.cluster.shards().queue_status().await);
-    if file.storage.shards.is_some_and(|shards| shards != catalog.hashed_shards()) {
-        return Err(Problem::malformed(format!("the site has shards = {}, which is fixed", catalog.hashed_shards())));
+    let shards = site.cluster.serving()?.hashed_shards();
+    if file.storage.shards.is_some_and(|wanted| wanted != shards) {
+        return Err(Problem::malformed(format!("the site has shards = {shards}, which is fixed")));
     }
-    let backlogs = queues.iter().filter(|(_, status)| status.pending != Some(0));
-    let backlogs = backlogs.map(|(queue, _)| (queue.kind(), queue.name().into())).collect();
-    let (next, changes) = Planner::new(force, &backlogs).plan(catalog.definitions(), &file, &site.config);
-    check(&site, &next)?;
-    if !dry_run && next != *catalog.definitions() {
+    let mut changes = redefine(&site, options, |catalog, wanted| {
+        let present = catalog.definitions();
+        wanted.clone_from(&file.profile.definitions);
+        wanted.keep_pauses_of(present);
+        if file.cluster.is_none() {
+            wanted.policy = present.policy;
+            wanted.partitions.clone_from(&present.partitions);
+        }
+        Ok(())
+    })
+    .await?;
+    let own_keys = changed_member_keys(&site.config, &file);
+    if file.profile.name == site.config.profile.name && !own_keys.is_empty() {
+        changes.push(ChangeReport::of_member(file.profile.name.as_str(), own_keys));
+    }
+    if !options.dry_run && !changes.is_empty() {
         pass.record(format_args!("applying {}", json!(changes)));
-        site.cluster.operate(Operation::Redefine([catalog.definitions().clone(), next].into()), false).await?;
     }
     Ok(Json(json!({ "changes": changes })))
-}
-
-/// What only a running member can tell.
-fn check(site: &Site, next: &Definitions) -> Result<(), Problem> {
-    let (shards, api) = (site.cluster.shards(), &site.config.api);
-    if next.tokens.is_empty() && !api.is_insecure && !is_loopback(&api.listen) {
-        return Err(Problem::malformed("this member's API is beyond loopback, so the site needs a token"));
-    }
-    for (name, store) in next.stores() {
-        stores::check(site, Some(name), store).map_err(|problem| problem.within(format_args!("region {name}")))?;
-    }
-    next.store_patterns.values().try_for_each(|store| stores::check(site, None, store))?;
-    for (name, sender) in &next.senders {
-        shards
-            .lens(&sender.queue.lens)
-            .map_err(|cause| Problem::malformed(cause).within(format_args!("sender {name}")))?;
-    }
-    next.listeners.iter().try_for_each(|(name, listener)| {
-        let checked = shards.lens(&listener.queue.lens).map_err(Problem::malformed);
-        checked
-            .and_then(|_| check_sink(site, name, &listener.sink))
-            .map_err(|problem| problem.within(format_args!("listener {name}")))
-    })
 }

@@ -17,7 +17,7 @@ use tidegate_cluster::{Rights, TokenDefinition};
 use tidegate_region::LockName;
 
 use super::{Problem, Ready, door};
-use crate::config::digest_of;
+use crate::config::{digest_of, is_loopback};
 use crate::site::Site;
 
 /// A smaller answer is not counted against the member's room for answers.
@@ -50,9 +50,19 @@ impl FromRequestParts<Ready> for Pass {
 
 impl Pass {
     fn of(site: &Site, digest: Option<[u8; 32]>) -> Result<Self, Problem> {
-        // Until the catalog has taken the member's file in, it may not know of any token.
-        let (catalog, own) = (site.cluster.catalog(), &site.cluster.profile().definitions.tokens);
-        let tokens = if own.is_empty() || site.cluster.serving().is_ok() { &catalog.definitions().tokens } else { own };
+        let catalog = site.cluster.catalog();
+        let api = &site.config.api;
+        // The tokens in the member's file may have been revoked, so they count only while the site has none. They then
+        // guard a member that has yet to bring them to its site, and a port beyond loopback that must not be open.
+        let needs_own = site.cluster.serving().is_err() || !(api.is_insecure || is_loopback(&api.listen));
+        let tokens = match &catalog.definitions().tokens {
+            none if none.is_empty() && needs_own => &site.cluster.profile().definitions.tokens,
+            tokens => tokens,
+        };
+        // The site can have been given tokens through another member.
+        if !tokens.is_empty() {
+            api.check_tokens().map_err(Problem::forbidden)?;
+        }
         let matching = tokens.iter().filter(|(_, token)| digest.is_some_and(|given| token.digest.ct_eq(&given).into()));
         match matching.max_by_key(|(name, _)| *name) {
             Some((name, token)) => Ok(Self(Some((name.clone(), token.clone()).into()))),

@@ -78,6 +78,7 @@ pub(super) async fn replay(
     Parameters(choice): Parameters<Choice>,
 ) -> Result<Json<Value>, Problem> {
     let (shards, is_chosen) = (site.cluster.shards(), |letter: &Letter| choice.takes(letter));
+    shards.check_connected()?;
     let replay = async {
         match kind {
             QueueKind::Sender => {

@@ -16,7 +16,7 @@ use crate::budget::Overload;
 pub(super) struct Problem {
     status: StatusCode,
     detail: String,
-    /// Of a write that a shard has refused, for programs to tell a conflict from a lost lock.
+    /// Of a write or a change that is refused, for programs to tell a conflict from a lost lock.
     reason: Option<&'static str>,
     /// Of a bulk write: the line at fault, and how many writes before it are on disk.
     line: Option<u64>,
@@ -55,6 +55,10 @@ impl Problem {
     /// Names the part of the request that is at fault.
     pub(super) fn within(self, place: impl std::fmt::Display) -> Self {
         Self { detail: format!("{place}: {}", self.detail), ..self }
+    }
+
+    pub(super) fn with_reason(self, reason: &'static str) -> Self {
+        Self { reason: Some(reason), ..self }
     }
 
     pub(super) fn at_line(self, line: u64) -> Self {

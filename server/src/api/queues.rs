@@ -1,17 +1,18 @@
 //! Adding, changing, removing, pausing and draining senders, listeners and sources. None of it waits for a consumer,
 //! but for a drain that is asked to.
 
-use std::path::PathBuf;
 use std::time::Duration;
 
 use axum::Json;
 use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use serde_json::{Value, json};
-use tidegate_cluster::{Operation, ShardError, SinkDefinition};
+use tidegate_cluster::{Catalog, Definitions, Operation, ShardError};
 use tidegate_event::json::{member, merge_patch};
-use tidegate_queue::{QueueDefinition, QueueKind, QueueName};
+use tidegate_queue::{QueueKind, QueueName};
 
+use super::changes::{ChangeOptions, ChangeReport, redefine, status_of, unless_made};
 use super::extract::{Named, Nothing, Parameters};
 use super::upload::Upload;
 use crate::api::problem::Problem;
@@ -39,29 +40,38 @@ impl DrainOptions {
 }
 
 pub(super) async fn get(queue: Named, _: Parameters<Nothing>) -> Result<Json<Value>, Problem> {
-    queue.settings(Secrets::Hidden).map(Json)
+    queue.settings(&*queue.site.cluster.serving()?, Secrets::Hidden).map(Json)
 }
 
 pub(super) async fn put(
     queue: Named,
-    _: Parameters<Nothing>,
+    Parameters(options): Parameters<ChangeOptions>,
     headers: HeaderMap,
     mut body: Upload,
-) -> Result<(StatusCode, Json<Value>), Problem> {
-    let exists = queue.site.cluster.serving()?.queue_name(queue.kind, &queue.name).is_ok();
-    if exists && headers.get(header::IF_NONE_MATCH).is_some_and(|tags| tags == "*") {
-        return Err(Problem::new(
-            StatusCode::PRECONDITION_FAILED,
-            format!("the site already has a {} {:?}", queue.kind.as_str(), queue.name),
-        ));
-    }
-    let settings = queue.define(None, &body.value().await?).await?;
-    Ok((if exists { StatusCode::OK } else { StatusCode::CREATED }, settings))
+) -> Result<Response, Problem> {
+    let body = body.value().await?;
+    let only_adds = headers.get(header::IF_NONE_MATCH).is_some_and(|tags| tags == "*");
+    let changes = redefine(&queue.site, options, |catalog, wanted| {
+        if only_adds && catalog.queue_name(queue.kind, &queue.name).is_ok() {
+            let detail = format!("the site already has a {} {:?}", queue.kind.as_str(), queue.name);
+            return Err(Problem::new(StatusCode::PRECONDITION_FAILED, detail));
+        }
+        queue.define(catalog, wanted, None, &body)
+    });
+    queue.answer(options, &changes.await?)
 }
 
-pub(super) async fn patch(queue: Named, _: Parameters<Nothing>, mut body: Upload) -> Result<Json<Value>, Problem> {
+pub(super) async fn patch(
+    queue: Named,
+    Parameters(options): Parameters<ChangeOptions>,
+    mut body: Upload,
+) -> Result<Response, Problem> {
     let patch = body.value().await?;
-    queue.define(Some(queue.settings(Secrets::Shown)?.to_string().as_bytes()), &patch).await
+    let changes = redefine(&queue.site, options, |catalog, wanted| {
+        let present = queue.settings(catalog, Secrets::Shown)?.to_string();
+        queue.define(catalog, wanted, Some(present.as_bytes()), &patch)
+    });
+    queue.answer(options, &changes.await?)
 }
 
 pub(super) async fn remove(queue: Named, _: Parameters<Nothing>) -> Result<StatusCode, Problem> {
@@ -95,13 +105,15 @@ pub(super) async fn await_drain(
     drain: impl Future<Output = Result<(), ShardError>>,
 ) -> Result<(), Problem> {
     let (shards, is_paused) = (site.cluster.shards(), site.cluster.catalog().is_paused(queue));
-    let patience = if is_paused { GLANCE } else { timeout.max(GLANCE) };
+    let isolation = shards.check_connected();
+    let patience = if is_paused || isolation.is_err() { GLANCE } else { timeout.max(GLANCE) };
     let drained = site.tasks.unless_stopped(tokio::time::timeout(patience, drain)).await;
     if let Ok(outcome) = drained.ok_or_else(|| Problem::unavailable("the member is stopping"))? {
         return Ok(outcome?);
     } else if is_paused {
         return Err(Problem::new(StatusCode::CONFLICT, format!("{queue} is paused, and has events that wait")));
     }
+    isolation?;
     let status = tokio::time::timeout(GLANCE, shards.queue_status()).await.unwrap_or_default().remove(queue);
     let pending =
         status.as_ref().and_then(|status| status.pending).map(|pending| format!(": {pending} events are pending"));
@@ -115,8 +127,7 @@ pub(super) async fn await_drain(
 }
 
 impl Named {
-    fn settings(&self, secrets: Secrets) -> Result<Value, Problem> {
-        let catalog = self.site.cluster.serving()?;
+    fn settings(&self, catalog: &Catalog, secrets: Secrets) -> Result<Value, Problem> {
         Ok(match self.kind {
             QueueKind::Sender => settings::of_sender(catalog.sender(&self.name)?),
             QueueKind::Source => settings::of_source(catalog.source(&self.name)?, secrets),
@@ -124,59 +135,45 @@ impl Named {
         })
     }
 
-    /// A queue that exists stays paused, or running, unless the request says otherwise.
-    async fn define(&self, base: Option<&[u8]>, patch: &[u8]) -> Result<Json<Value>, Problem> {
-        let (cluster, json) = (&self.site.cluster, merge_patch(base, patch)?);
+    /// Puts the queue into `wanted`. One that exists stays paused, or running, unless the request says otherwise.
+    fn define(
+        &self,
+        catalog: &Catalog,
+        wanted: &mut Definitions,
+        base: Option<&[u8]>,
+        patch: &[u8],
+    ) -> Result<(), Problem> {
+        let json = merge_patch(base, patch)?;
         if json.len() > MAX_SETTINGS_BYTES {
             return Err(Problem::too_large("the settings are over the limit of 128 KiB"));
         }
-        let (catalog, name) = (cluster.serving()?, self.name.clone());
+        let name = self.name.clone();
         let folder = &self.site.sinks.folder;
-        let checked = |queue: &QueueDefinition| {
-            cluster.shards().lens(&queue.lens).map(|_| queue.is_paused).map_err(Problem::malformed)
-        };
-        let (is_paused, operation) = match self.kind {
-            QueueKind::Sender => {
-                let sender = settings::sender(&name, &json, cluster.site(), &catalog).map_err(Problem::malformed)?;
-                (checked(&sender.queue)?, Operation::SetSender(name, sender.into()))
-            }
+        let defined = match self.kind {
+            QueueKind::Sender => settings::sender(&name, &json, self.site.cluster.site(), catalog)
+                .map(|sender| drop(wanted.senders.insert(name, sender))),
             QueueKind::Source => {
-                let source = settings::source(&name, &json, folder, &catalog).map_err(Problem::malformed)?;
-                (source.is_paused, Operation::SetSource(name, source.into()))
+                settings::source(&name, &json, folder, catalog).map(|source| drop(wanted.sources.insert(name, source)))
             }
-            _ => {
-                let listener = settings::listener(&name, &json, folder, &catalog).map_err(Problem::malformed)?;
-                check_sink(&self.site, &self.name, &listener.sink)?;
-                (checked(&listener.queue)?, Operation::SetListener(name, listener.into()))
-            }
+            _ => settings::listener(&name, &json, folder, catalog)
+                .map(|listener| drop(wanted.listeners.insert(name, listener))),
         };
+        if member(patch, "paused").is_none() {
+            wanted.keep_pauses_of(catalog.definitions());
+        }
+        defined.map_err(Problem::malformed)
+    }
 
-        let is_told = member(patch, "paused").is_some() && catalog.queue_name(self.kind, &self.name).is_ok();
-        if is_told && is_paused {
-            let _ = self.set_paused(true).await?;
+    fn answer(&self, options: ChangeOptions, changes: &[ChangeReport]) -> Result<Response, Problem> {
+        if let Some(answer) = unless_made(options, changes) {
+            return Ok(answer);
         }
-        cluster.operate(operation, false).await?;
-        if is_told && !is_paused {
-            let _ = self.set_paused(false).await?;
-        }
-        self.settings(Secrets::Hidden).map(Json)
+        let settings = self.settings(&self.site.cluster.catalog(), Secrets::Hidden)?;
+        Ok((status_of(changes), Json(settings)).into_response())
     }
 
     async fn set_paused(&self, is_paused: bool) -> Result<Json<Value>, Problem> {
         self.site.cluster.operate(Operation::SetPaused(self.kind, self.name.clone(), is_paused), false).await?;
         Ok(Json(json!({ "paused": is_paused })))
     }
-}
-
-/// A request must not be able to append to any file that the member can write.
-pub(super) fn check_sink(site: &Site, name: &str, sink: &SinkDefinition) -> Result<(), Problem> {
-    let catalog = site.cluster.catalog();
-    let path =
-        |sink: &SinkDefinition| if let SinkDefinition::File(file) = sink { Some(file.path.clone()) } else { None };
-    let old = catalog.listener(name).ok().and_then(|(listener, _)| path(&listener.sink));
-    let is_for_events = |path: &PathBuf| path.extension().is_some_and(|ending| ending == "ndjson" || ending == "jsonl");
-    if path(sink).is_some_and(|new| !is_for_events(&new) && Some(new) != old) {
-        return Err(Problem::malformed("a `file` that is given in a request must end in .ndjson or .jsonl"));
-    }
-    site.sinks.check(sink).map_err(Problem::malformed)
 }

@@ -3,11 +3,13 @@
 use axum::Json;
 use axum::body::{Body, HttpBody};
 use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use tidegate_cluster::{Board, Operation, RegionCounts, RegionDefinition, RegionKind, Survey};
 use tidegate_event::RegionName;
 
+use super::changes::{ChangeOptions, redefine, status_of, unless_made};
 use super::extract::{Nothing, Parameters, Running, Segments, Target};
 use super::guard::Pass;
 use super::upload::Upload;
@@ -93,23 +95,28 @@ fn describe(
 pub(super) async fn create(
     Running(site): Running,
     Segments(region): Segments<String>,
-    _: Parameters<Nothing>,
+    Parameters(options): Parameters<ChangeOptions>,
     mut body: Upload,
-) -> Result<StatusCode, Problem> {
-    let (Definition { kind, resolver, settings }, region) = (body.arguments().await?, name(&region)?);
+) -> Result<Response, Problem> {
+    let Definition { kind, resolver, settings } = body.arguments().await?;
+    let name = name(&region)?;
     let resolver = resolver.map(|choice| choice.check(None)).transpose().map_err(Problem::malformed)?;
-    let catalog = site.cluster.serving()?;
-    let before = catalog.definitions().regions.get(&region).map(|region| region.charter.clone());
-    let (existed, before) = (before.is_some(), before.unwrap_or_else(|| catalog.definitions().first_charter(&region)));
-    let (is_amended, after) = (!settings.is_empty(), region::amended(&before, settings).map_err(Problem::malformed)?);
-    after.store.iter().try_for_each(|store| stores::check(&site, Some(&region), store))?;
-    let operation = if is_amended {
-        Operation::SetRegion(region, kind, resolver, [before, after.into()])
-    } else {
-        Operation::CreateRegion(region, kind, resolver)
-    };
-    site.cluster.operate(operation, false).await?;
-    Ok(if existed { StatusCode::OK } else { StatusCode::CREATED })
+    let changes = redefine(&site, options, |catalog, wanted| {
+        let charter = catalog.definitions().first_charter(&name);
+        let new = RegionDefinition { kind: kind.unwrap_or_default(), charter, ..RegionDefinition::default() };
+        let region = wanted.regions.entry(name.clone()).or_insert(new);
+        if kind.is_some_and(|kind| kind != region.kind) {
+            let detail = format!("region {name} exists, with type {}", region.kind.as_str());
+            return Err(Problem::new(StatusCode::CONFLICT, detail));
+        }
+        if let Some(resolver) = &resolver {
+            region.resolver.clone_from(resolver);
+        }
+        region.charter = region::amended(&region.charter, settings.clone()).map_err(Problem::malformed)?.into();
+        Ok(())
+    })
+    .await?;
+    Ok(unless_made(options, &changes).unwrap_or_else(|| status_of(&changes).into_response()))
 }
 
 pub(super) async fn clear(

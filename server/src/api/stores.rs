@@ -90,6 +90,7 @@ pub(super) async fn settle(site: &Site, region: &RegionName, deletes_rows: bool)
     if !deletes_rows {
         return Ok(());
     }
+    site.cluster.shards().check_connected()?;
     site.sinks.databases().clear(&StoreOf { region: region.clone(), store }).await.map_err(|failure| {
         let status = if let StoreFailure::Rejected(_) = failure {
             StatusCode::CONFLICT

@@ -11,7 +11,7 @@ use tidegate_event::{RegionName, SiteName, TokenName};
 use tidegate_wire::CertificateFiles;
 use toml::Spanned;
 
-use super::address::check_port;
+use super::address::{check_port, is_loopback};
 use super::error::Fault;
 use super::within;
 
@@ -68,9 +68,22 @@ pub(crate) struct ApiPort {
     pub(crate) listen: String,
     pub(crate) is_insecure: bool,
     pub(crate) certificate: Option<CertificateFiles>,
+    /// Whether the file says `tls = false`.
+    declines_tls: bool,
     /// Of the web pages that may call it.
     pub(crate) origins: Vec<String>,
     pub(crate) max_connections: usize,
+}
+
+impl ApiPort {
+    /// An error if tokens that are sent to this port would cross the network in the clear, and the file has not said so.
+    pub(crate) fn check_tokens(&self) -> Result<(), &'static str> {
+        match self.certificate.is_some() || self.declines_tls || is_loopback(&self.listen) {
+            true => Ok(()),
+            false => Err("the API is beyond loopback and has no TLS, so tokens would cross the network in the clear; \
+                 add a [tls] table (`tidegate certs` makes its files), or set `tls = false` in [api] if a proxy adds TLS"),
+        }
+    }
 }
 
 pub(crate) fn digest_of(secret: &[u8]) -> [u8; 32] {
@@ -101,15 +114,22 @@ impl ApiTable {
         if let Some(wanted) = self.tls.as_ref().filter(|wanted| *wanted.get_ref() && certificate.is_none()) {
             return Err(Fault::new(wanted.span(), "`tls = true` needs a [tls] table, or `cert` and `key`"));
         }
-        let certificate = certificate.filter(|_| self.tls.is_none_or(Spanned::into_inner));
+        let declines_tls = self.tls.is_some_and(|wanted| !wanted.into_inner());
+        let certificate = certificate.filter(|_| !declines_tls);
+        let listen_span = self.listen.as_ref().map(Spanned::span).unwrap_or_default();
         let connections = self.max_connections.map(|most| within(&most, "max-connections", 8, 1_000_000));
-        Ok(ApiPort {
+        let port = ApiPort {
             listen: check_port(self.listen, DEFAULT_API, self.insecure || has_tokens, "define a [token.NAME]")?,
             is_insecure: self.insecure,
             certificate: certificate.map(|(cert, key)| CertificateFiles { cert, key, mutual: None }),
             origins: self.origins.into_iter().map(check_origin).collect::<Result<_, _>>()?,
             max_connections: connections.transpose()?.unwrap_or(DEFAULT_CONNECTIONS) as usize,
-        })
+            declines_tls,
+        };
+        if has_tokens {
+            port.check_tokens().map_err(|cause| Fault::new(listen_span, cause))?;
+        }
+        Ok(port)
     }
 }
 

@@ -85,7 +85,7 @@ pub(super) fn check_listener(
             sink,
             queue,
             start: table.start.unwrap_or_default(),
-            takes_expiry: table.expiry_events == Some(true),
+            takes_expiry: table.expiry_events.unwrap_or(true),
         }),
     }
 }
@@ -151,15 +151,15 @@ fn check_queue(table: QueueTable, known: &KnownRegions) -> Result<QueueDefinitio
         }
         count => count.map_or(Ok(1), |count| within(&count, "dispatchers", 1, 64))? as usize,
     };
+    let regions = table.regions.map_or(Ok(Regions::All), |regions| check_regions(regions, known))?;
     if let Some(condition) = &table.r#where {
-        Predicate::parse(condition.get_ref())
-            .map_err(|cause| Fault::new(condition.span(), format!("`where`: {cause}")))?;
+        check_where(condition, &regions, known)?;
     }
     let (condition, select) = (table.r#where.map(Spanned::into_inner), table.select.map(check_select).transpose()?);
     let batch_size = table.batch_size.map(|size| within(&size, "batch-size", 1, 1_000_000)).transpose()?;
     Ok(QueueDefinition {
         is_for_store: false,
-        regions: table.regions.map_or(Ok(Regions::All), |regions| check_regions(regions, known))?,
+        regions,
         mode,
         lanes: Lanes { order, count },
         batch_size: batch_size.map_or(usual.batch_size, |size| size as usize),
@@ -168,6 +168,19 @@ fn check_queue(table: QueueTable, known: &KnownRegions) -> Result<QueueDefinitio
         lens: LensDefinition { condition, select, filter: table.filter, substitute: table.substitute },
         is_paused: table.paused == Some(true),
     })
+}
+
+/// A filter that named the wrong region would let all entries of the right one through.
+fn check_where(condition: &Spanned<String>, carried: &Regions, known: &KnownRegions) -> Result<(), Fault> {
+    let fault = |cause: String| Fault::new(condition.span(), format!("`where`: {cause}"));
+    let predicate = Predicate::parse(condition.get_ref()).map_err(|cause| fault(cause.to_string()))?;
+    let Some(named) = predicate.region else { return Ok(()) };
+    let region = named.parse::<RegionName>().map_err(|cause| fault(cause.to_string()))?;
+    let region = check_region(Spanned::new(condition.span(), region), known)?;
+    match carried.contains(&region) {
+        true => Ok(()),
+        false => Err(fault(format!("it names region {region}, which is not in `regions`"))),
+    }
 }
 
 fn check_regions(regions: Spanned<Vec<Spanned<RegionName>>>, known: &KnownRegions) -> Result<Regions, Fault> {

@@ -13,7 +13,9 @@ impl Page {
         let shards =
             |counts: &dyn Fn(&ShardOverview) -> bool| overview.shards.iter().filter(|shard| counts(shard)).count();
         let up = overview.members.iter().filter(|member| member.is_up).count();
+        let is_isolated = cluster.catalog().is_isolated(cluster.site());
         let counts = [
+            (("site_isolated", "1 from a restore until the site is told to connect."), is_isolated.into()),
             (("cluster_members_up", "Members that this one is in touch with, and itself."), up),
             (("cluster_members_down", "Members that this one cannot reach."), overview.members.len() - up),
             (("cluster_shards_led", "Shards that this member leads."), shards(&|shard| shard.leader.as_ref() == own)),

@@ -362,10 +362,10 @@ impl Member {
         self.status()["listeners"][name].take()
     }
 
-    /// Changes the settings of a queue such as `senders/b`.
+    /// Changes the settings of a queue such as `senders/b`, by force if need be.
     #[track_caller]
     pub(crate) fn set(&self, queue: &str, settings: Value) {
-        let answer = self.call("PATCH", &format!("/v1/{queue}"), &[], settings.to_string());
+        let answer = self.call("PATCH", &format!("/v1/{queue}?force=true"), &[], settings.to_string());
         assert_eq!(answer.status, 200, "{answer:?}");
     }
 

@@ -32,7 +32,7 @@ fn a_miss_loads_its_row_once_and_nothing_is_written_back(database: &Database) {
     assert_eq!(a.send("query", json!({ "query": "SELECT COUNT(*) FROM /r" })).json()["rows"], json!([2]));
     assert_eq!(a.entry("PUT", "k", &[("if-match", first.header("etag"))], "3").status, 200);
 
-    a.command("region set r ttl=1ms");
+    a.command("region set r ttl=1ms --force");
     for value in ["4", "5"] {
         database.sql(&format!("DELETE FROM r WHERE key = 'brief'; INSERT INTO r VALUES ('brief', '{value}')"));
         wait_for("the row is read again", || a.get("brief").as_deref() == Some(value));
