@@ -111,6 +111,7 @@ impl Node {
             node.close().await;
             return Err(error);
         }
+        node.spawn(node.clone().stop_copies_after_panic());
         node.spawn(node.clone().follow_catalog());
         node.spawn(node.clone().keep_logs());
         node.spawn(node.clone().join());
@@ -183,7 +184,16 @@ impl Node {
     }
 
     pub(crate) fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
-        self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(work));
+        self.tasks.spawn(self.surroundings.panics.watch(self.stop.clone().run_until_cancelled_owned(work)));
+    }
+
+    /// Lets the other members take over, even if the program that embeds this one never stops it. A stopped copy also
+    /// takes no checkpoint of memory that the panic may have left half changed.
+    async fn stop_copies_after_panic(self: Arc<Self>) {
+        self.surroundings.panics.wait().await;
+        for copy in self.copies() {
+            copy.replica.fail("a task of the member has panicked");
+        }
     }
 
     /// Hands its shards' leadership over, saves cursors and checkpoints, and frees the data folder.

@@ -66,7 +66,7 @@ impl fmt::Debug for Shard {
 impl Shard {
     pub(crate) async fn start(replica: Replica, peers: Option<Arc<Peers>>) -> Result<Self, ShardError> {
         let replica = Arc::new(replica);
-        match raft::start(&replica, peers).await {
+        match replica.state.surroundings.panics.watch(raft::start(&replica, peers)).await {
             Ok(raft) => Ok(Self { leader: Leader::start(replica.clone(), raft.clone()).into(), replica, raft }),
             Err(error) => {
                 replica.close().await;

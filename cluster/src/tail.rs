@@ -33,7 +33,7 @@ pub struct Tail {
 impl Tail {
     pub(crate) fn new(node: Arc<Node>, shard: ShardId) -> Self {
         let (tell, heard) = watch::channel(Ok(Head::default()));
-        let asking = AbortOnDropHandle::new(tokio::spawn(keep_asking(node.clone(), shard, tell)));
+        let asking = AbortOnDropHandle::new(tidegate_task::spawn(keep_asking(node.clone(), shard, tell)));
         Self { node, shard, head: Head::default(), heard, _asking: asking }
     }
 

@@ -102,10 +102,12 @@ impl Log {
         let shelf = Arc::new(Mutex::new(recovery::recover(&folder, limits.cache_bytes)?));
         let (jobs, queue) = mpsc::channel();
         let writer = Writer::new(folder.clone(), shelf.clone(), limits.segment_bytes);
-        let thread =
-            std::thread::Builder::new().name("log".into()).spawn(move || writer.run(&queue)).map_err(|cause| {
-                StorageError::Io { action: "start a thread for", file: folder.path().into(), cause: cause.into() }
-            })?;
+        let work = tidegate_task::watched_blocking(move || writer.run(&queue));
+        let thread = std::thread::Builder::new().name("log".into()).spawn(work).map_err(|cause| StorageError::Io {
+            action: "start a thread for",
+            file: folder.path().into(),
+            cause: cause.into(),
+        })?;
         Ok(Self { folder, shelf, jobs, thread: Mutex::new(Some(thread)) })
     }
 

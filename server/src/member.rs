@@ -18,9 +18,9 @@ use crate::metrics::Requests;
 use crate::queries::Queries;
 use crate::site::{Site, Tasks};
 use crate::stream::Hub;
-use crate::{Client, Config, api};
+use crate::{Client, Config, api, permissions};
 
-/// Why a member did not start.
+/// Why a member did not start, or cannot go on.
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
 pub struct StartError(Box<dyn Error + Send + Sync>);
@@ -45,7 +45,17 @@ impl Member {
     /// A lone member serves when this returns. One of a cluster depends on the others, so start them all
     /// and then wait for [`ready`](Self::ready).
     pub async fn start(config: Config) -> Result<Self, StartError> {
-        let Config { mut storage, data_dir, sinks, mut profile, .. } = config.clone();
+        let tasks = Tasks::default();
+        let panics = tasks.panics.clone();
+        tokio::select! {
+            started = panics.watch(Box::pin(Self::open(config, tasks))) => started,
+            cause = panics.wait() => Err(failed(cause)),
+        }
+    }
+
+    async fn open(config: Config, tasks: Tasks) -> Result<Self, StartError> {
+        let Config { mut storage, data_dir, mut sinks, mut profile, .. } = config.clone();
+        sinks.data_folder.clone_from(&data_dir);
         let [public, mutual] = config.transports().map_err(failed)?;
         if !public.is_secure() && !is_loopback(&config.api.listen) && !profile.definitions.tokens.is_empty() {
             tracing::warn!("the API is beyond loopback and has no TLS, so tokens cross the network in the clear");
@@ -53,7 +63,8 @@ impl Member {
         config.check_code().map_err(failed)?;
         storage.stores = Some(sinks.databases().clone());
         // The folder comes first: a second process is told that it is in use, and not merely that a port is.
-        let data = DataFolder::claim(Folder::new(Arc::new(SystemDisk), data_dir), storage).map_err(failed)?;
+        let data = DataFolder::claim(Folder::new(Arc::new(SystemDisk), &data_dir), storage).map_err(failed)?;
+        permissions::make_private(&data_dir);
         let (api, api_address) = listen("[api]", &config.api.listen).await?;
         let receiver = OptionFuture::from(config.receiver.as_ref().map(|address| listen("[receiver]", address)))
             .await
@@ -71,10 +82,10 @@ impl Member {
             Some((host, _)) if api_address.ip().is_unspecified() => format!("{scheme}://{host}:{}", api_address.port()),
             _ => format!("{scheme}://{api_address}"),
         };
-        let (tasks, ready) = (Tasks::default(), Arc::new(OnceLock::new()));
+        let ready = Arc::new(OnceLock::new());
         let stop_on_drop = tasks.stop.clone().drop_guard();
         // The API answers during recovery, so that a supervisor can tell a long one from a hang.
-        tasks.tracker.spawn(api::serve(api, config.api.clone(), public.clone(), ready.clone(), tasks.stop.clone()));
+        tasks.spawn_graceful(api::serve(api, config.api.clone(), public.clone(), ready.clone(), tasks.stop.clone()));
 
         let cluster = Cluster::open(data, profile, seat).await.map_err(failed)?;
         if cluster_address.is_none()
@@ -91,7 +102,7 @@ impl Member {
         tasks.spawn(tidegate_sender::run(cluster.shards().clone(), dialler.clone()));
         tasks.spawn(cluster.shards().clone().curate());
         let sinks = Arc::new(sinks);
-        tasks.tracker.spawn(tidegate_connector::run(cluster.clone(), sinks.clone(), tasks.stop.clone()));
+        tasks.spawn_graceful(tidegate_connector::run(cluster.clone(), sinks.clone(), tasks.stop.clone()));
         let (queries, hub) = (Queries::new(config.queries), Hub::new(cluster.clone(), tasks.clone()).into());
         let uploads = Budget::new("request bodies", (config.storage.memory / 4).max(64 << 20));
         let (answers, transports) =
@@ -109,6 +120,7 @@ impl Member {
                     queries,
                     hub,
                     requests: Requests::default(),
+                    dropped_log_lines: OnceLock::new(),
                     tasks,
                 })
             })
@@ -119,14 +131,31 @@ impl Member {
     /// Waits until the member has joined its site, every shard has a leader, and eager loads are over. An error means
     /// that it never will.
     pub async fn ready(&self) -> Result<(), StartError> {
-        self.site.cluster.ready().await.map_err(failed)?;
-        let _ = self.site.cluster.catalogs().wait_for(|catalog| catalog.awaited_load().is_none()).await;
-        Ok(())
+        let ready = async {
+            self.site.cluster.ready().await.map_err(failed)?;
+            let _ = self.site.cluster.catalogs().wait_for(|catalog| catalog.awaited_load().is_none()).await;
+            Ok(())
+        };
+        tokio::select! {
+            biased;
+            cause = self.site.tasks.panics.wait() => Err(failed(cause)),
+            outcome = ready => outcome,
+        }
     }
 
-    /// Ends if the member's site will not have it, as when another member has its name. Stop the member then.
+    /// Ends if the member can no longer serve: its site will not have it, as when another member has its name, or one
+    /// of its tasks has panicked. Stop the member then. After a panic it can be started again.
     pub async fn refusal(&self) -> StartError {
-        failed(self.site.cluster.refusal().await)
+        tokio::select! {
+            cause = self.site.tasks.panics.wait() => failed(cause),
+            refusal = self.site.cluster.refusal() => failed(refusal),
+        }
+    }
+
+    /// Has the metric `tidegate_log_lines_dropped_total` show what `count` returns, for a program whose log drops lines
+    /// rather than wait for its reader. Only the first call has an effect.
+    pub fn report_dropped_log_lines(&self, count: fn() -> u64) {
+        self.site.dropped_log_lines.get_or_init(|| count);
     }
 
     /// Where the site's other members connect, if the member has a `[cluster]`.

@@ -1,10 +1,11 @@
 //! The running parts of a member, as the API sees them.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use tidegate_cluster::Cluster;
 use tidegate_connector::Sinks;
 use tidegate_sender::Dialler;
+use tidegate_task::PanicMonitor;
 use tidegate_wire::{CertificateState, Transport};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -29,6 +30,8 @@ pub(crate) struct Site {
     pub(crate) queries: Queries,
     pub(crate) hub: Arc<Hub>,
     pub(crate) requests: Requests,
+    /// Reads the count of log lines that the program has dropped, if it keeps one.
+    pub(crate) dropped_log_lines: OnceLock<fn() -> u64>,
     pub(crate) tasks: Tasks,
 }
 
@@ -44,18 +47,31 @@ impl Site {
 /// Work that ends when the member stops.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Tasks {
-    pub(crate) tracker: TaskTracker,
+    tracker: TaskTracker,
     pub(crate) stop: CancellationToken,
+    pub(crate) panics: PanicMonitor,
 }
 
 impl Tasks {
+    /// For work that the member cannot do without. Its panic fails the member.
     pub(crate) fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        self.spawn_graceful(self.stop.clone().run_until_cancelled_owned(work));
+    }
+
+    /// As [`spawn`](Self::spawn), for work that watches `stop` itself, and is waited for.
+    pub(crate) fn spawn_graceful(&self, work: impl Future<Output: Send> + Send + 'static) {
+        self.tracker.spawn(self.panics.watch(work));
+    }
+
+    /// For work that serves one request. Its panic fails only that request.
+    pub(crate) fn spawn_for_request(&self, work: impl Future<Output = ()> + Send + 'static) {
         self.tracker.spawn(self.stop.clone().run_until_cancelled_owned(work));
     }
 
     /// On a thread of its own, for work that must keep up with all of the runtime's other tasks together.
     pub(crate) fn spawn_apart(&self, work: impl Future<Output = ()> + Send + 'static) {
-        let (runtime, work) = (tokio::runtime::Handle::current(), self.stop.clone().run_until_cancelled_owned(work));
+        let runtime = tokio::runtime::Handle::current();
+        let work = self.panics.watch(self.stop.clone().run_until_cancelled_owned(work));
         self.tracker.spawn_blocking(move || runtime.block_on(work));
     }
 

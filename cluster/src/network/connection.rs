@@ -68,7 +68,7 @@ impl Connection {
         let ((frames, outbox), waiting) = (mpsc::channel(WAITING_FRAMES), Waiting::new(Some(HashMap::new()).into()));
         let (callers, heard) = (waiting.clone(), Arc::default());
         let reader = counting(reader, Arc::clone(&heard));
-        let task = tokio::spawn(async move {
+        let task = tidegate_task::spawn(async move {
             let mut reader = BufReader::with_capacity(64 << 10, reader);
             let hand_out = async {
                 while let Ok((number, answer)) = read_frame::<(u64, Answer)>(&mut reader, MAX_FRAME_BYTES).await {

@@ -84,7 +84,10 @@ impl Peers {
                     contact.clone(),
                     self.surroundings.clone(),
                 );
-                Peer { contact, _pinging: AbortOnDropHandle::new(tokio::spawn(pinging)) }
+                Peer {
+                    contact,
+                    _pinging: AbortOnDropHandle::new(tokio::spawn(self.surroundings.panics.watch(pinging))),
+                }
             });
             let mut contact = peer.contact.lock();
             if contact.listed_address != *listed {

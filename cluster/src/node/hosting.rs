@@ -137,7 +137,9 @@ impl Node {
                 data.folder.rename(&old, &name)?;
             }
             [incoming, old].iter().try_for_each(|name| data.folder.remove_child(name))?;
-            Replica::open(shard, copy, &data.folder.child(&name), node.limits(), node.surroundings.clone())
+            node.surroundings.panics.watch_blocking(|| {
+                Replica::open(shard, copy, &data.folder.child(&name), node.limits(), node.surroundings.clone())
+            })
         });
         let running = Shard::start(replica.await?, (!self.is_alone()).then(|| self.peers.clone())).await?;
         self.copies.write().insert(shard, running);

@@ -215,7 +215,7 @@ impl Feed {
                 (None, None) => {
                     let (latest, statements) = watch::channel(statement);
                     let reporting = self.queue.clone().keep_reporting(source.shard, self.ticket.clone(), statements);
-                    source.reporter = Some((latest, AbortOnDropHandle::new(tokio::spawn(reporting))));
+                    source.reporter = Some((latest, AbortOnDropHandle::new(tidegate_task::spawn(reporting))));
                 }
             }
         }

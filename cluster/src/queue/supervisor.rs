@@ -1,9 +1,7 @@
 //! Keeping a task running for each duty that a member has to a queue, so that queues follow the leaders.
 
-use std::panic::AssertUnwindSafe;
 use std::time::Duration;
 
-use futures_util::FutureExt;
 use tidegate_queue::QueueName;
 use tokio::task::{Id, JoinSet};
 use tokio_util::sync::CancellationToken;
@@ -41,9 +39,10 @@ impl Shards {
                 // A driver that is on its way out must not deliver, or move its mark, after its successor has.
                 if running.iter().all(|task| task.duty != duty && !(task.stop.is_cancelled() && task.queue == queue)) {
                     let stop = stop.child_token();
-                    let (task, stopped) = (AssertUnwindSafe(perform(duty.clone(), stop.clone())), stop.clone());
+                    let task = tidegate_task::watched(perform(duty.clone(), stop.clone()));
+                    let stopped = stop.clone();
                     let task = tasks.spawn(async move {
-                        let _ = task.catch_unwind().await;
+                        task.await;
                         stopped.run_until_cancelled(tokio::time::sleep(RESTART_PAUSE)).await;
                     });
                     running.push(Running { queue, duty, stop, id: task.id() });

@@ -73,7 +73,8 @@ impl Leader {
     pub(super) fn start(replica: Arc<Replica>, raft: Raft) -> Self {
         let ((jobs, inbox), (epochs, epoch), moves) =
             (mpsc::channel(WAITING_JOBS), watch::channel(None), Arc::<Notify>::default());
-        let task = tokio::spawn(Office { replica, raft, inbox, moves: moves.clone(), epochs }.run());
+        let panics = replica.state.surroundings.panics.clone();
+        let task = tokio::spawn(panics.watch(Office { replica, raft, inbox, moves: moves.clone(), epochs }.run()));
         Self { jobs, moves, epoch, task: AbortOnDropHandle::new(task) }
     }
 
@@ -123,6 +124,9 @@ impl Office {
         tokio::select! {
             end = AssertUnwindSafe(self.hold_terms()).catch_unwind() => {
                 replica.fail(if end.is_ok() { "its Raft group has ended" } else { "its leader has panicked" });
+                if let Err(panic) = end {
+                    replica.state.surroundings.panics.report(&*panic);
+                }
             }
             _ = replica.failure.wait() => {}
         }

@@ -172,7 +172,7 @@ impl Replica {
         let ledger = self.state.ledger();
         let (note, unsaved) = (codec::encode(&*ledger), self.state.store.begin_checkpoint());
         self.unsaved_log_bytes.store(0, Ordering::Relaxed);
-        tokio::task::spawn_blocking(move || {
+        let checkpoint = move || {
             // A follower can apply a record before its own disk has it. A checkpoint never runs ahead of the log,
             // so that a log which ends before it is known to have lost something.
             let save = || Ok::<_, ShardError>(replica.log.sync().map(|()| replica.state.store.save(unsaved, &note))??);
@@ -184,7 +184,9 @@ impl Replica {
             }
             replica.revise_room();
             drop((timer, turn));
-        })
+        };
+        let panics = self.state.surroundings.panics.clone();
+        tokio::task::spawn_blocking(move || panics.watch_blocking(checkpoint))
     }
 
     fn revise_room(&self) {

@@ -11,6 +11,7 @@ use tidegate_query::{Hooks, Index, IndexDefinition};
 use tidegate_queue::QueueName;
 use tidegate_queue::disk::Folder;
 use tidegate_region::Charter;
+use tidegate_task::PanicMonitor;
 use tokio::sync::{broadcast, watch};
 
 use super::programs::Programs;
@@ -56,6 +57,8 @@ pub(crate) struct Surroundings {
     pub(crate) programs: Programs,
     pub(crate) meters: Meters,
     pub(crate) bulletins: Bulletins,
+    /// Watches the tasks and threads that the member cannot do without.
+    pub(crate) panics: PanicMonitor,
     custom: CustomResolvers,
     resolvers: Mutex<BTreeMap<RegionName, Arc<Resolver>>>,
     indexes: Mutex<BTreeMap<RegionName, Compiled>>,
@@ -77,6 +80,7 @@ impl Surroundings {
             programs: Programs::new(settings.code.clone()),
             meters: Meters::default(),
             bulletins: Bulletins::default(),
+            panics: PanicMonitor::current(),
             custom,
             resolvers,
             indexes: Mutex::default(),

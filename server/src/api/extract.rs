@@ -18,7 +18,7 @@ use crate::site::Site;
 
 const MAX_FENCES: usize = 64;
 
-/// The site, once it has recovered.
+/// The site, once it has recovered, and unless one of its tasks has panicked.
 pub(super) struct Running(pub(super) Arc<Site>);
 
 impl FromRequestParts<Ready> for Running {
@@ -31,7 +31,12 @@ impl FromRequestParts<Ready> for Running {
 
 impl Running {
     pub(super) fn of(ready: &Ready) -> Result<Self, Problem> {
-        ready.get().cloned().map(Self).ok_or_else(|| Problem::unavailable("the member is starting"))
+        let site = ready.get().ok_or_else(|| Problem::unavailable("the member is starting"))?;
+        match site.tasks.panics.cause() {
+            // The panic's message may quote users' data, and this answer needs no token.
+            Some(_) => Err(Problem::unavailable("a task of the member has panicked, so it must be restarted")),
+            None => Ok(Self(site.clone())),
+        }
     }
 }
 

@@ -1,6 +1,7 @@
 //! Members inside a program.
 #![cfg(test)]
 
+mod panics;
 mod stores;
 
 use std::error::Error;
