@@ -20,6 +20,7 @@ mod interest;
 mod letters;
 mod load;
 mod locks;
+mod logging;
 mod manual;
 mod output;
 mod partial;
@@ -36,14 +37,14 @@ mod streams;
 mod subscriptions;
 mod watch;
 
-use std::io::{ErrorKind, IsTerminal};
+use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
 use clap::Parser;
 use tidegate_client::Queue;
-use tracing_subscriber::EnvFilter;
 
 use self::arguments::{Arguments, Command};
+use self::logging::Log;
 use self::output::Output;
 use crate::arguments::LogFormat;
 
@@ -52,10 +53,11 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
-    match arguments.command {
-        Command::Serve { log_format, .. } => start_logging("info", log_format),
-        _ => start_logging("error", LogFormat::Text),
-    }
+    let is_member = matches!(arguments.command, Command::Serve { .. });
+    let log = match arguments.command {
+        Command::Serve { log_format, .. } => Log::start("info", log_format),
+        _ => Log::start("error", LogFormat::Text),
+    };
     let outcome = tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| {
         let outcome = runtime.block_on(run(arguments));
         // A thread may be waiting for standard input, which nothing can interrupt.
@@ -68,8 +70,14 @@ fn main() -> ExitCode {
         Err(error) if error.downcast_ref::<std::io::Error>().is_some_and(|io| io.kind() == ErrorKind::BrokenPipe) => {
             ExitCode::SUCCESS
         }
+        // A member must exit even if no one reads why, so that its supervisor can start it again.
+        Err(error) if is_member => {
+            log.write_line(&format!("error: {error:#}"));
+            ExitCode::FAILURE
+        }
         Err(error) => {
-            eprintln!("error: {error:#}");
+            drop(log);
+            let _ = writeln!(std::io::stderr(), "error: {error:#}");
             ExitCode::FAILURE
         }
     }
@@ -122,17 +130,5 @@ async fn run(Arguments { command, connection, json }: Arguments) -> anyhow::Resu
         Command::Store(command) => stores::run(&connection.client()?, output, command).await,
         Command::Cluster(command) => cluster::run(&connection.client()?, output, command).await,
         Command::Bench(options) => bench::run(&connection, output, options).await,
-    }
-}
-
-/// openraft and the HTTP libraries log their inner steps, so they stay quiet unless `RUST_LOG` names them.
-fn start_logging(default: &str, format: LogFormat) {
-    let wanted = std::env::var("RUST_LOG").ok().filter(|wanted| !wanted.is_empty());
-    let filter =
-        EnvFilter::new(format!("openraft=off,hyper_util=warn,sqlx=error,{}", wanted.as_deref().unwrap_or(default)));
-    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
-    match format {
-        LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal()).init(),
-        LogFormat::Json => logs.json().flatten_event(true).init(),
     }
 }

@@ -37,6 +37,12 @@ pub(crate) fn render(site: &Site) -> Result<String> {
     )?;
     page.include(&site.requests.counts)?;
     page.include(&site.requests.times)?;
+    let dropped_lines = site.dropped_log_lines.get().map_or(0, |count| count());
+    page.add(
+        ("log_lines_dropped_total", "Lines of the member's log that standard error did not take."),
+        [],
+        [([], dropped_lines as f64)],
+    )?;
     page.add(("build_info", "Always 1."), ["version"], [([env!("CARGO_PKG_VERSION")], 1.0)])?;
     page.0.register(Box::new(ProcessCollector::new(std::process::id().cast_signed(), "tidegate")))?;
     TextEncoder::new().encode_to_string(&page.0.gather())
