@@ -19,6 +19,7 @@ mod web;
 mod webhook;
 
 pub use duties::run;
+pub use file::FILE_RECORDS;
 pub use kafka::{check_source, read_schema, replay_source};
 pub use replay::replay;
 pub use sink::{Failure, Sink, Sinks, is_secret_property};

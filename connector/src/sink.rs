@@ -63,6 +63,8 @@ pub fn is_secret_property(name: &str) -> bool {
 pub struct Sinks {
     /// Where relative paths start.
     pub folder: PathBuf,
+    /// The member's data folder, where a file listener keeps its record.
+    pub data_folder: PathBuf,
     /// Those of the embedding program, by name.
     pub custom: BTreeMap<String, Arc<dyn Sink>>,
     pub stores: BTreeMap<String, Arc<dyn Backend>>,
@@ -97,7 +99,8 @@ impl Sinks {
         match definition {
             SinkDefinition::Webhook(webhook) => Ok(Arc::new(Webhook::new(webhook, &self.folder)?)),
             SinkDefinition::File(file) => {
-                Ok(Arc::new(FileSink(FileDefinition { path: self.folder.join(&file.path), ..*file })))
+                let definition = FileDefinition { path: self.folder.join(&file.path), ..*file };
+                Ok(Arc::new(FileSink { definition, data_folder: self.data_folder.clone() }))
             }
             SinkDefinition::Kafka(topic) => kafka::open_sink(topic, &self.folder, carrier),
             SinkDefinition::Store(region, store) => Ok(Arc::new(StoreSink {

@@ -26,6 +26,7 @@ mod listener;
 mod member;
 mod metrics;
 pub mod offline;
+mod permissions;
 mod queries;
 mod site;
 mod status;

@@ -1,18 +1,19 @@
 //! The operating system's files.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::Path;
 
 use super::{Disk, DiskFile};
 
+/// The real file system. Only their owner can use the files and directories that it creates.
 #[derive(Debug)]
 pub struct SystemDisk;
 
 impl Disk for SystemDisk {
     fn open(&self, path: &Path, create: bool) -> io::Result<Box<dyn DiskFile>> {
-        Ok(Box::new(File::options().read(true).write(true).create(create).truncate(false).open(path)?))
+        Ok(Box::new(File::options().read(true).write(true).create(create).truncate(false).mode(0o600).open(path)?))
     }
 
     fn list(&self, dir: &Path) -> io::Result<Vec<String>> {
@@ -30,7 +31,7 @@ impl Disk for SystemDisk {
     fn create_dir(&self, dir: &Path) -> io::Result<()> {
         let dir = std::path::absolute(dir)?;
         let missing = dir.ancestors().take_while(|ancestor| !ancestor.exists()).count();
-        fs::create_dir_all(&dir)?;
+        DirBuilder::new().recursive(true).mode(0o700).create(&dir)?;
         dir.ancestors().skip(1).take(missing).try_for_each(|parent| self.sync_dir(parent))
     }
 
