@@ -39,9 +39,10 @@ pub(crate) struct RecoverOptions {
 pub(crate) async fn take(client: &Client, output: Output, path: &Path) -> anyhow::Result<()> {
     let place = || path.display().to_string();
     ensure!(path != Path::new("-"), "a backup goes to a file, so that it can be verified");
-    let is_other = path.metadata().is_ok_and(|there| there.is_file() && there.len() > 0)
-        && !offline::is_backup(File::open(path).with_context(place)?);
-    ensure!(!is_other, "{} is no backup, and is not replaced", place());
+    // The file is checked again at the end, since another backup may take its name meanwhile.
+    if path.exists() {
+        check_replaceable(path, &client.status().await?.site)?;
+    }
     let (stop, mut partial) = (stop_signal()?, Partial::begin(path, PRIVATE).with_context(place)?);
     let progress = ProgressBar::no_length().with_style(ProgressStyle::with_template("{bytes} at {bytes_per_sec}")?);
     let receiving = async {
@@ -58,8 +59,23 @@ pub(crate) async fn take(client: &Client, output: Output, path: &Path) -> anyhow
     }
     progress.finish_and_clear();
     let backup = offline::verify(BufReader::new(partial.file.reopen()?)).context("what has arrived is not kept")?;
+    check_replaceable(path, &backup.site)?;
     partial.finish().with_context(place)?;
     tell(output, "Saved", &backup)
+}
+
+/// Refuses a file that is there, unless it is empty or a backup of this site.
+fn check_replaceable(path: &Path, site: &str) -> anyhow::Result<()> {
+    if !path.metadata().is_ok_and(|there| there.is_file() && there.len() > 0) {
+        return Ok(());
+    }
+    let place = path.display();
+    let open = || File::open(path).with_context(|| place.to_string());
+    ensure!(offline::is_backup(open()?), "{place} is no backup, and is not replaced");
+    let other = offline::site_of_backup(open()?)
+        .with_context(|| format!("{place} may be another site's backup, and is not replaced"))?;
+    ensure!(other == site, "{place} is a backup of site {other}, and is not replaced by one of site {site}");
+    Ok(())
 }
 
 pub(crate) fn restore(output: Output, RestoreOptions { file, config, check }: &RestoreOptions) -> anyhow::Result<()> {

@@ -58,6 +58,11 @@ pub fn is_backup(file: impl Read) -> bool {
     tidegate_cluster::is_backup(file)
 }
 
+/// The site that a backup is of. Only the start of the backup is read.
+pub fn site_of_backup(backup: impl Read) -> Result<String, OfflineError> {
+    tidegate_cluster::site_of_backup(backup).map(|site| site.to_string()).map_err(failed)
+}
+
 /// Checks every checksum of a backup.
 pub fn verify(backup: impl Read) -> Result<BackupSummary, OfflineError> {
     tidegate_cluster::verify_backup(backup).map(described).map_err(failed)
