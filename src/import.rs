@@ -16,16 +16,19 @@ use anyhow::{Context, bail, ensure};
 use tidegate_event::{SiteName, TextDecoder, decode_text};
 use tidegate_server::Config;
 
-use self::draft::Draft;
+use self::draft::{Draft, Finished};
 
 const MAX_FILE_BYTES: usize = 16 << 20;
 
 pub(crate) fn run(file: &Path, site: Option<SiteName>) -> anyhow::Result<()> {
     let converted = read(file).and_then(|text| convert(&text, site));
-    let (text, notes) = converted.with_context(|| file.display().to_string())?;
+    let Finished { text, notes, blanks, .. } = converted.with_context(|| file.display().to_string())?;
     io::stdout().write_all(text.as_bytes())?;
     if notes > 0 {
         eprintln!("Read the comments in the output: {notes} say what to check, or what to do instead.");
+    }
+    if blanks > 0 {
+        eprintln!("The file does not start until you fill in what Java code did ({blanks} to do); `check` names each.");
     }
     Ok(())
 }
@@ -46,8 +49,7 @@ fn read(file: &Path) -> anyhow::Result<String> {
     Ok(text.replace("\r\n", "\n").replace('\r', "\n").trim_start_matches('\u{feff}').into())
 }
 
-/// With the number of comments.
-fn convert(text: &str, site: Option<SiteName>) -> anyhow::Result<(String, usize)> {
+fn convert(text: &str, site: Option<SiteName>) -> anyhow::Result<Finished> {
     let document = if text.trim_start().starts_with('<') {
         xml::parse(text)?
     } else {
@@ -71,9 +73,9 @@ fn convert(text: &str, site: Option<SiteName>) -> anyhow::Result<(String, usize)
             "it is neither a Geode cache.xml nor a configuration of Hazelcast: it has no `cache`, `client-cache`, `hazelcast` or `hazelcast-client` at the top"
         ),
     }
-    let (text, notes) = draft.finish(advice::leftovers(&document));
-    Config::parse(&text, Path::new("the result")).context("it gives no valid configuration")?;
-    Ok((text, notes))
+    let finished = draft.finish(&advice::leftovers(&document));
+    Config::parse(&finished.text_without_blanks, Path::new("the result")).context("it gives no valid configuration")?;
+    Ok(finished)
 }
 
 #[cfg(test)]

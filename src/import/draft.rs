@@ -30,8 +30,19 @@ pub(super) struct Table {
     pub(super) name: String,
     notes: Vec<String>,
     keys: Vec<(String, Value)>,
+    /// The keys that the reader must fill in. The file does not start until then.
+    blanks: Vec<(&'static str, Value)>,
     /// It is written as a comment.
     is_off: bool,
+}
+
+/// A configuration as text.
+pub(super) struct Finished {
+    pub(super) text: String,
+    /// The same without the keys that must be filled in, so that the rest can be checked.
+    pub(super) text_without_blanks: String,
+    pub(super) notes: usize,
+    pub(super) blanks: usize,
 }
 
 pub(super) struct Draft {
@@ -82,6 +93,35 @@ impl Table {
         let keys = [("policy", policy.into()), limit, ("action", if destroys { "destroy" } else { "overflow" }.into())];
         self.set("eviction", toml::Table::from_iter(keys.map(|(key, value)| (key.into(), value))));
         self.note("The limit of `eviction` was for each member. Here it is for the whole site, without copies.");
+    }
+
+    /// For a region whose data was in a database. Without a store, what it evicts or expires would be gone, and no
+    /// write would reach the database. `former` says what the region had.
+    pub(super) fn require_store(&mut self, former: &str, mut keys: toml::Table) {
+        let url =
+            self.blank("STORE_URL", former, "give its `store` the URL of the database, like postgres://host/name");
+        keys.insert("url".into(), url);
+        self.blanks.push(("store", keys.into()));
+    }
+
+    /// For a region whose writes Java code could veto.
+    pub(super) fn require_writer(&mut self, former: &str) {
+        let script = self.blank("WRITER", former, "give its `writer` the file of a script that does the same");
+        self.blanks.push(("writer", toml::Table::from_iter([("script".into(), script)]).into()));
+    }
+
+    /// For a region whose entries got their deadlines from Java code, and so may have outlived the region's own.
+    pub(super) fn require_ttl_field(&mut self, former: &str) {
+        let field = self.blank("TTL_FIELD", former, "give `ttl-field` the field that holds each entry's lifetime");
+        self.blanks.push(("ttl-field", field));
+    }
+
+    /// A variable whose error says what to fill in.
+    fn blank(&mut self, suffix: &str, former: &str, task: &str) -> Value {
+        self.note(format!("It had {former}, so this file does not start until you {task}."));
+        let name = &self.name;
+        let prefix = name.to_uppercase().replace(|c: char| !c.is_ascii_alphanumeric(), "_");
+        format!("${{{prefix}_{suffix}:?region {name} had {former}; {task}, or remove that key to do without}}").into()
     }
 
     pub(super) fn hold_for_filter(&mut self) {
@@ -160,15 +200,23 @@ impl Draft {
             .note("For senders on other machines, add [tls] (`tidegate certs` makes its files) and listen on 0.0.0.0.");
     }
 
-    /// With the number of comments.
-    pub(super) fn finish(self, leftovers: Vec<String>) -> (String, usize) {
-        let (mut text, mut notes) = (String::new(), leftovers.len());
+    pub(super) fn finish(mut self, leftovers: &[String]) -> Finished {
+        let text = self.render(leftovers);
+        let notes = leftovers.len() + self.tables.values().map(|table| table.notes.len()).sum::<usize>();
+        let blanks = self.tables.values().map(|table| table.blanks.len()).sum();
+        self.tables.values_mut().for_each(|table| table.blanks.clear());
+        Finished { text, text_without_blanks: self.render(leftovers), notes, blanks }
+    }
+
+    fn render(&self, leftovers: &[String]) -> String {
+        let mut text = String::new();
         for ((kind, _), table) in &self.tables {
             text.extend(table.notes.iter().map(|note| format!("# {}\n", plain(note))));
-            notes += table.notes.len();
             let kind_name = format!("{kind:?}").to_lowercase();
             let heading = if *kind >= Kind::Region { format!("{kind_name}.{}", key(&table.name)) } else { kind_name };
-            let keys: String = table.keys.iter().map(|(key, value)| literal(&format!("{key} = {value}\n"))).collect();
+            let mut keys: String =
+                table.keys.iter().map(|(key, value)| literal(&format!("{key} = {value}\n"))).collect();
+            keys.extend(table.blanks.iter().map(|(key, value)| format!("{key} = {value}\n")));
             let mark = if table.is_off { "# " } else { "" };
             text.extend(format!("[{heading}]\n{keys}").lines().map(|line| format!("{mark}{line}\n")));
             text.push('\n');
@@ -177,6 +225,6 @@ impl Draft {
             text += "# Not carried over:\n";
             text.extend(leftovers.iter().map(|note| format!("# - {}\n", plain(note))));
         }
-        (text.trim_end().to_owned() + "\n", notes)
+        text.trim_end().to_owned() + "\n"
     }
 }

@@ -14,11 +14,14 @@ struct Cache<'a> {
     templates: HashMap<&'a str, &'a Node>,
     /// The regions that name each queue.
     feeds: BTreeMap<(Kind, &'a str), Vec<String>>,
+    /// Whether Java code could veto the transactions of every region.
+    has_transaction_writer: bool,
 }
 
 pub(super) fn convert(root: &Node, draft: &mut Draft) {
     root.child("version");
-    let mut cache = Cache { templates: HashMap::new(), feeds: BTreeMap::new() };
+    let has_transaction_writer = root.peek("cache-transaction-manager").any(|node| node.has("transaction-writer"));
+    let mut cache = Cache { templates: HashMap::new(), feeds: BTreeMap::new(), has_transaction_writer };
     root.walk(&mut |node| {
         if node.name == "region-attributes" {
             cache.templates.extend(node.peek("id").map(|id| (id.text.trim(), node)));
@@ -51,9 +54,7 @@ pub(super) fn convert(root: &Node, draft: &mut Draft) {
             5,
             "pause-event-processing",
         );
-        if node.flag("forward-expiration-destroy") {
-            table.set("expiry-events", true);
-        }
+        table.set("expiry-events", node.flag("forward-expiration-destroy"));
     }
     if let Some(receiver) = root.child("gateway-receiver") {
         draft.add_receiver(receiver.number("start-port", 1..=65535).filter(|port| *port != 7070).unwrap_or(7071));
@@ -137,11 +138,19 @@ impl<'a> Cache<'a> {
                 "{shortcut} destroyed entries to free memory. Here they go to disk, unless you set `eviction`."
             ));
         }
-        expiry(&chain, table);
-        chain
-            .iter()
-            .find_map(|attributes| attributes.peek("eviction-attributes").next())
-            .and_then(|node| eviction(node, table));
+        if says("caching_proxy") || chain.iter().any(|attributes| attributes.has("pool-name")) {
+            table.note("It was a client's copy of a server's region. Its expiry and eviction are left out, since here they would destroy the data itself.");
+        } else {
+            expiry(&chain, table);
+            chain
+                .iter()
+                .find_map(|attributes| attributes.peek("eviction-attributes").next())
+                .and_then(|node| eviction(node, table));
+        }
+        store(node, &chain, table);
+        if self.has_transaction_writer {
+            table.require_writer("a transaction writer");
+        }
         if attribute("scope").is_some_and(|scope| scope.eq_ignore_ascii_case("global")) {
             table.set("scope", "global");
         }
@@ -155,9 +164,26 @@ impl<'a> Cache<'a> {
     }
 }
 
+/// Only Java knows where the rows are, so the classes stay among what is not carried over.
+fn store(region: &Node, chain: &[&Node], table: &mut Table) {
+    let has = |name| chain.iter().any(|attributes| attributes.has(name));
+    let former = match (has("cache-loader"), has("cache-writer")) {
+        (true, true) => "a cache loader and a cache writer",
+        (true, false) => "a cache loader",
+        (false, true) => "a cache writer",
+        _ if region.children.iter().any(|node| node.name.rsplit(':').next() == Some("mapping")) => "a JDBC mapping",
+        _ => return,
+    };
+    table.require_store(former, toml::Table::new());
+    if has("cache-writer") {
+        table.note("If the cache writer checked writes, rather than store them, give the region a `writer` for it.");
+    }
+}
+
 /// A region has one action here, so if Geode's differ, the one that keeps keys is taken.
 fn expiry(chain: &[&Node], table: &mut Table) {
     let mut invalidates = Vec::new();
+    let mut is_custom = false;
     for (theirs, ours) in [
         ("entry-time-to-live", "ttl"),
         ("entry-idle-time", "idle-timeout"),
@@ -166,11 +192,15 @@ fn expiry(chain: &[&Node], table: &mut Table) {
     ] {
         let Some(setting) = chain.iter().find_map(|attributes| attributes.child(theirs)) else { continue };
         let Some(terms) = setting.child("expiration-attributes") else { continue };
+        is_custom |= terms.has("custom-expiry");
         let action = terms.text("action").unwrap_or("invalidate");
         if let Some(seconds @ 1..) = terms.number("timeout", SECONDS) {
             table.set(ours, format!("{seconds}s"));
             invalidates.push(action.to_ascii_lowercase().ends_with("invalidate"));
         }
+    }
+    if is_custom {
+        table.require_ttl_field("a custom expiry");
     }
     if invalidates.contains(&true) {
         table.set("expiry-action", "invalidate");

@@ -8,6 +8,9 @@ use super::tree::{ITEM, Node};
 
 const FIRST_WRITE_WINS: &str = "fn resolve(key, candidates) { candidates[0] }";
 
+/// The ways in which a JCache `cache` names the code that reads or writes its database.
+const JCACHE_STORES: [&str; 4] = ["cache-loader", "cache-loader-factory", "cache-writer", "cache-writer-factory"];
+
 /// What refers to a `wan-replication`.
 #[derive(Default)]
 struct Feed {
@@ -31,7 +34,11 @@ pub(super) fn convert(root: &Node, draft: &mut Draft) {
                 }
             }
             map.peek("eviction").for_each(|node| _ = eviction(node, table));
-            map.peek("map-store").for_each(|node| store(node, table));
+            if let Some(node) = map.peek("map-store").next() {
+                store(node, table);
+            } else if JCACHE_STORES.iter().any(|name| map.has(name)) {
+                table.require_store("a cache loader or writer", toml::Table::new());
+            }
             for (scheme, reference) in map.take().named("wan-replication-ref") {
                 let feed = feeds.entry(scheme).or_default();
                 feed.regions.push(table.name.clone());
@@ -95,7 +102,7 @@ fn store(node: &Node, table: &mut Table) {
     if is_off("enabled") {
         return;
     }
-    let mut keys = toml::Table::from_iter([("url".into(), "postgres://user:password@host/database".into())]);
+    let mut keys = toml::Table::new();
     if let Some(seconds @ 1..) = node.take().number("write-delay-seconds", 0..=86_400) {
         keys.insert("write-delay".into(), format!("{seconds}s").into());
     }
@@ -107,7 +114,7 @@ fn store(node: &Node, table: &mut Table) {
     keys.extend(is_off("write-coalescing").then(|| ("coalesce".into(), false.into())));
     let is_eager = node.text("initial-mode").is_some_and(|mode| mode.eq_ignore_ascii_case("eager"));
     keys.insert("initial-load".into(), if is_eager { "eager" } else { "lazy" }.into());
-    table.note(format!("It had a map store. Give it the database's URL in: store = {}", toml::Value::from(keys)));
+    table.require_store("a map store", keys);
 }
 
 fn resolver(reference: &Node, table: &mut Table) {

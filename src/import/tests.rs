@@ -7,12 +7,12 @@ const HAZELCAST: [&str; 2] =
     [include_str!("../../tests/fixtures/hazelcast.xml"), include_str!("../../tests/fixtures/hazelcast.yaml")];
 
 fn import(text: &str) -> (Table, String) {
-    let (text, _) = convert(text, None).unwrap();
+    let text = convert(text, None).unwrap().text;
     (text.parse().unwrap(), text)
 }
 
 fn refusal(text: &str) -> String {
-    format!("{:#}", convert(text, None).unwrap_err())
+    format!("{:#}", convert(text, None).err().unwrap())
 }
 
 #[test]
@@ -200,4 +200,13 @@ fn a_map_store_becomes_a_store_that_only_lacks_its_url() {
     {
         assert!(words.contains(part), "{text}");
     }
+}
+
+#[test]
+fn a_clients_eviction_of_its_own_copies_is_not_carried_over() {
+    let (table, text) = import(
+        "<client-cache><region name='r'><region-attributes refid='CACHING_PROXY'>\
+         <eviction-attributes><lru-entry-count/></eviction-attributes></region-attributes></region></client-cache>",
+    );
+    assert_eq!(table["region"]["r"], toml! { type = "partition" }.into(), "{text}");
 }

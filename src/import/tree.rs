@@ -30,6 +30,10 @@ impl Node {
         self.children.iter().filter(move |child| child.name == name)
     }
 
+    pub(super) fn has(&self, name: &str) -> bool {
+        self.peek(name).next().is_some()
+    }
+
     pub(super) fn all<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a Self> {
         self.peek(name).map(Self::take)
     }
