@@ -40,6 +40,7 @@ mod backup;
 mod batch;
 mod choice;
 mod client;
+mod closing_line;
 mod convergence;
 mod error;
 mod event;

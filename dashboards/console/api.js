@@ -34,19 +34,25 @@ export async function call(path, options) {
   return text ? JSON.parse(text) : null;
 }
 
-/** The lines of a long answer, as they come. Leaving the loop ends the request.
+/** The lines of a long answer, as they come. Leaving the loop ends the request. An answer that lacks its
+ * closing line is an error, since a proxy may end one cleanly when the member has broken it off.
  * @param {string} path
  * @param {RequestInit} [options]
  * @returns {AsyncGenerator<any>} */
 export async function* lines(path, options) {
-  const answer = await send(path, { ...options, headers: { Accept: 'application/x-ndjson' } });
+  const headers = { Accept: 'application/x-ndjson', 'Tidegate-Closing-Line': 'true' };
+  const answer = await send(path, { ...options, headers });
   const reader = answer.body?.pipeThrough(new TextDecoderStream()).getReader();
   try {
     for (let rest = '', read; reader && !(read = await reader.read()).done;) {
       const parts = (rest + read.value).split('\n');
       rest = parts.pop() ?? '';
-      yield* parts.map(parseExactly);
+      for (const part of parts) {
+        if (part === '{"end":true}') return;
+        yield parseExactly(part);
+      }
     }
+    throw new Error('The answer was cut off.');
   } finally {
     reader?.cancel().catch(() => {});
   }

@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
 use super::ANSWER_TIMEOUT;
-use crate::{Client, Error, Lines, Problem};
+use crate::{Client, Error, Lines, Problem, closing_line};
 
 /// Twice the largest value.
 const MAX_ANSWER_BYTES: usize = 16 << 20;
@@ -144,6 +144,8 @@ impl Client {
         let mut request = request.map_err(|cause| Error::Setup(format!("cannot make a request of this: {cause}")))?;
         let headers = request.headers_mut();
         headers.clone_from(&call.headers);
+        // Every call asks, so that no long answer can be left out. A member ignores it for the others.
+        headers.insert(closing_line::HEADER, HeaderValue::from_static("true"));
         headers.extend(self.authorization.clone().map(|token| (AUTHORIZATION, token)));
         self.fences.iter().for_each(|token| _ = headers.append("tidegate-fence", (*token).into()));
         Ok(match tokio::time::timeout(self.patience, self.http.request(request)).await {

@@ -1,6 +1,6 @@
 //! The route of backups.
 
-use axum::http::header;
+use axum::http::{Method, header};
 use axum::response::IntoResponse;
 
 use super::Problem;
@@ -11,8 +11,14 @@ use crate::stream::Outlet;
 pub(super) async fn take(
     Running(site): Running,
     pass: Pass,
+    method: Method,
     _: Parameters<Nothing>,
 ) -> Result<impl IntoResponse, Problem> {
+    let headers = [(header::CONTENT_TYPE, "application/octet-stream")];
+    // Beginning a backup holds up every write.
+    if method == Method::HEAD {
+        return Ok((headers, Outlet::no_body()));
+    }
     pass.record("GET /v1/backup");
     let mut backup = site.cluster.backup().await?;
     let body = Outlet::spawn(&site.tasks, async move |outlet| {
@@ -21,5 +27,5 @@ pub(super) async fn take(
         }
         Ok(())
     });
-    Ok(([(header::CONTENT_TYPE, "application/octet-stream")], body))
+    Ok((headers, body))
 }

@@ -5,7 +5,8 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use axum::Json;
-use axum::http::{HeaderMap, StatusCode};
+use axum::body::Body;
+use axum::http::{HeaderMap, Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -60,6 +61,7 @@ pub(super) async fn of_region(
     Target { site, region, .. }: Target,
     pass: Pass,
     Parameters(options): Parameters<Options>,
+    method: Method,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
     let Options {
@@ -92,17 +94,28 @@ pub(super) async fn of_region(
         .transpose()?;
     let watch = Asked { region: Some(region), r#where, params, keys, prefix, regex, except_client, keys_only, patches }
         .check(&*site.cluster.serving()?, &pass)?;
-    Ok(respond(&site, manner, Feed::of_query(site.clone(), watch, manner, start).await?))
+    if method == Method::HEAD {
+        return Ok(respond(manner, Outlet::no_body()));
+    }
+    let feed = Feed::of_query(site.clone(), watch, manner, start).await?;
+    Ok(respond(manner, body_of(&site, feed)))
 }
 
 pub(super) async fn of_subscription(
     Readable { site, name, .. }: Readable,
     Parameters(delivery): Parameters<Delivery>,
+    method: Method,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
     let (after, reader, manner) =
         (last_id(&headers, delivery.after.as_deref())?, delivery.consumer, delivery.check(&headers)?);
-    Ok(respond(&site, manner, Feed::of_subscription(site.clone(), &name, manner, after, reader).await?))
+    // Opening the feed would take the subscription from its consumer.
+    if method == Method::HEAD {
+        site.cluster.serving()?.subscription(&name)?;
+        return Ok(respond(manner, Outlet::no_body()));
+    }
+    let feed = Feed::of_subscription(site.clone(), &name, manner, after, reader).await?;
+    Ok(respond(manner, body_of(&site, feed)))
 }
 
 pub(super) async fn list(Running(site): Running, _: Parameters<Nothing>) -> Json<Value> {
@@ -165,8 +178,12 @@ fn array<T: DeserializeOwned>(name: &str, text: &str) -> Result<T, Problem> {
     serde_json::from_slice(&json).map_err(|cause| Problem::malformed(format!("`{name}` must be a JSON array: {cause}")))
 }
 
-fn respond(site: &Site, manner: Manner, feed: Feed) -> Response {
+fn body_of(site: &Site, feed: Feed) -> Body {
+    Outlet::spawn(&site.tasks, async |outlet| feed.run(outlet).await)
+}
+
+fn respond(manner: Manner, body: Body) -> Response {
     let content_type = if manner.format == Format::Sse { SSE } else { NDJSON };
     let headers = [("content-type", content_type), ("cache-control", "no-cache"), ("x-accel-buffering", "no")];
-    (headers, Outlet::spawn(&site.tasks, async |outlet| feed.run(outlet).await)).into_response()
+    (headers, body).into_response()
 }

@@ -93,7 +93,11 @@ impl Upload {
             Err(_) => {
                 return Err(Problem::new(StatusCode::REQUEST_TIMEOUT, "no more of the body has arrived for 60 s"));
             }
-            Ok(Some(Err(cause))) => return Err(Problem::malformed(format!("the body broke off: {cause}"))),
+            Ok(Some(Err(cause))) => {
+                return Err(Problem::malformed(format!(
+                    "the body broke off, or is not in its Content-Encoding: {cause}"
+                )));
+            }
             Ok(Some(Ok(frame))) => frame.into_data().unwrap_or_default(),
             Ok(None) => return Ok(None),
         };
@@ -109,12 +113,13 @@ impl Upload {
 
     /// A route's arguments. An empty body stands for `{}`.
     pub(super) async fn arguments<T: DeserializeOwned>(&mut self) -> Result<T, Problem> {
-        parse(&if self.body.size_hint().exact() == Some(0) { b"{}".into() } else { self.value().await? })
+        let body = self.whole().await?;
+        if body.is_empty() { parse(b"{}") } else { parse(&compact(&body)?) }
     }
 
     /// One JSON value, made compact.
     pub(super) async fn value(&mut self) -> Result<Vec<u8>, Problem> {
-        Ok(json::compact(&decode_text(&self.whole().await?).map_err(Problem::malformed)?)?.into_owned())
+        compact(&self.whole().await?)
     }
 
     /// One that declares too great a length is refused unread.
@@ -131,6 +136,10 @@ impl Upload {
         }
         Err(JsonError::TooLarge.into())
     }
+}
+
+fn compact(body: &[u8]) -> Result<Vec<u8>, Problem> {
+    Ok(json::compact(&decode_text(body).map_err(Problem::malformed)?)?.into_owned())
 }
 
 pub(super) fn parse<'a, T: Deserialize<'a>>(body: &'a [u8]) -> Result<T, Problem> {

@@ -46,14 +46,14 @@ pub(crate) struct Outlet(mpsc::Sender<Option<Bytes>>);
 
 impl Outlet {
     /// A body that `fill` writes. Unless that succeeds, the connection is broken off, so that no reader
-    /// takes a part for the whole.
+    /// takes a part for the whole. The work begins when the body is first read, so it never does for `HEAD`.
     pub(crate) fn spawn<F>(tasks: &Tasks, fill: impl FnOnce(Outlet) -> F) -> Body
     where
         F: Future<Output = Result<(), Interruption>> + Send + 'static,
     {
         let (pieces, mut body) = mpsc::channel(1);
         let filling = fill(Self(pieces.clone()));
-        tasks.spawn(async move {
+        let work = async move {
             tokio::select! {
                 () = pieces.closed() => {}
                 filled = filling => match filled {
@@ -62,10 +62,19 @@ impl Outlet {
                     Err(cause) => tracing::warn!("broke off a long answer: {cause}"),
                 },
             }
-        });
+        };
+        let mut unstarted = Some((tasks.clone(), Box::pin(work)));
         Body::from_stream(futures_util::stream::poll_fn(move |cx| {
+            if let Some((tasks, work)) = unstarted.take() {
+                tasks.spawn_for_request(work);
+            }
             body.poll_recv(cx).map(|piece| piece.ok_or(io::Error::from(io::ErrorKind::ConnectionAborted)).transpose())
         }))
+    }
+
+    /// The body of an answer to `HEAD`, which does not claim that the real one has a length of zero.
+    pub(crate) fn no_body() -> Body {
+        Body::from_stream(futures_util::stream::empty::<io::Result<Bytes>>())
     }
 
     /// Waits for as long as the reader takes.
