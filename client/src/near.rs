@@ -123,10 +123,10 @@ impl Writing {
     }
 
     /// Ends it, with the value that it has left.
-    pub(crate) fn keep(mut self, value: Bytes, tag: Option<Tag>) {
+    pub(crate) fn keep(mut self, value: Bytes, tag: Option<Tag>, idle_timeout: Option<Duration>) {
         if let Some(ticket) = self.ticket.take() {
             self.keys.clear();
-            ticket.redeem_write(value, tag);
+            ticket.redeem_write(value, tag, idle_timeout);
         }
     }
 }

@@ -3,10 +3,11 @@
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use serde::de::DeserializeOwned;
 use tidegate_query::{Limits, QueryError};
 use tokio::sync::watch;
@@ -47,10 +48,10 @@ pub struct QueryCache {
 pub struct QueryCacheStatus {
     /// Whether it has caught up with the site, and has not lost its connection since. If not, it answers from what it has.
     pub is_current: bool,
-    /// Whether it holds every entry that matches. It does not during a snapshot, if it was not populated, or once it
-    /// has evicted one.
+    /// Whether it holds every entry that matches. It does not during a snapshot, if it was not populated, or while a
+    /// key lacks its value, which was evicted.
     pub is_complete: bool,
-    /// How many entries it has evicted.
+    /// How many values it has evicted.
     pub evicted: u64,
     /// How often events were lost, so that it has started over from a snapshot.
     pub resets: u64,
@@ -68,25 +69,34 @@ struct Shared {
     client: Client,
     settings: QueryCacheSettings,
     view: RwLock<View>,
+    /// Whether a snapshot is filling the view. It changes only under the view's write lock.
+    is_filling: AtomicBool,
     listeners: Mutex<Arc<Vec<(ListenerId, Listener)>>>,
 }
 
 struct Follower {
     shared: Arc<Shared>,
     status: watch::Sender<QueryCacheStatus>,
-    /// Whether it will be complete once it is live.
-    lacks_nothing: bool,
+    /// Whether it will have every key that matches once it is live.
+    has_all_keys: bool,
 }
 
 impl QueryCache {
     /// Returns once the view is current.
     pub async fn open(client: &Client, settings: QueryCacheSettings) -> Result<Self, Error> {
         settings.check()?;
-        let (view, lacks_nothing) = (View::new(&settings)?.into(), settings.populate);
-        let shared = Arc::new(Shared { client: client.clone(), settings, view, listeners: Mutex::default() });
+        let view = View::new(&settings)?.into();
+        let has_all_keys = settings.populate;
+        let shared = Arc::new(Shared {
+            client: client.clone(),
+            settings,
+            view,
+            is_filling: AtomicBool::new(false),
+            listeners: Mutex::default(),
+        });
         let ((sender, status), events) =
-            (watch::channel(QueryCacheStatus::default()), shared.watch(lacks_nothing).await?);
-        let task = tokio::spawn(Follower { shared: shared.clone(), status: sender, lacks_nothing }.run(events));
+            (watch::channel(QueryCacheStatus::default()), shared.watch(has_all_keys).await?);
+        let task = tokio::spawn(Follower { shared: shared.clone(), status: sender, has_all_keys }.run(events));
         let cache = Self { shared, status, _task: AbortOnDropHandle::new(task).into() };
         cache.wait_until_current().await.map(|()| cache)
     }
@@ -102,11 +112,13 @@ impl QueryCache {
         self.status.borrow().clone()
     }
 
-    /// The key's value, if the view has the key. Only a view of keys asks the site, and gives what that has now.
+    /// The key's value, if the view has the key. If it holds only the key, or has evicted the value, it gives what the
+    /// site has now. While a snapshot fills the view again, a key that has not arrived is an error.
     pub async fn get<T: DeserializeOwned>(&self, key: &str) -> Result<Option<T>, Error> {
         match self.shared.view.read().get(key) {
+            Some(Some(value)) => return Ok(Some(serde_json::from_str(value.get())?)),
             Some(None) => {}
-            held => return Ok(held.flatten().map(|value| serde_json::from_str(value.get())).transpose()?),
+            None => return self.check_filled().map(|()| None),
         }
         self.shared.client.get(&self.shared.settings.region, key).await
     }
@@ -116,7 +128,7 @@ impl QueryCache {
         self.shared.view.read().entries.contains_key(key)
     }
 
-    /// How many entries it has.
+    /// How many keys it has, with those whose values it has evicted.
     pub fn len(&self) -> usize {
         self.shared.view.read().entries.len()
     }
@@ -126,14 +138,14 @@ impl QueryCache {
         self.len() == 0
     }
 
-    /// Its keys, in order.
+    /// Its keys in order, with those whose values it has evicted.
     pub fn keys(&self) -> Vec<String> {
         self.shared.view.read().entries.keys().map(|key| key.to_string()).collect()
     }
 
-    /// Its entries, in the order of their keys. It is an error for a view of keys only.
+    /// Its entries, in the order of their keys. It is an error if the view lacks some, as for [`query`](Self::query).
     pub fn entries(&self) -> Result<Vec<Entry>, Error> {
-        let view = self.values()?.read();
+        let view = self.all_values()?;
         Ok(view
             .entries
             .iter()
@@ -142,6 +154,9 @@ impl QueryCache {
     }
 
     /// Runs OQL over the view as it is at one moment, in place of the whole region. Changes wait meanwhile.
+    ///
+    /// It never answers from a part of the values. So it is an error for a view of keys only, for one that lacks values
+    /// that it has evicted, and while a snapshot fills the view again.
     pub fn query<T: DeserializeOwned>(&self, query: &Query) -> Result<Vec<T>, Error> {
         let limits =
             Limits { timeout: query.patience.unwrap_or(QUERY_TIMEOUT), spent: Duration::ZERO, memory: QUERY_BYTES };
@@ -150,7 +165,7 @@ impl QueryCache {
             rows.push(serde_json::from_slice(row));
             Ok(())
         };
-        query.parse()?.run(&*self.values()?.read(), limits, take).map_err(failed)?;
+        query.parse()?.run(&*self.all_values()?, limits, take).map_err(failed)?;
         Ok(rows.into_iter().collect::<Result<_, _>>()?)
     }
 
@@ -175,6 +190,26 @@ impl QueryCache {
     /// A call that is under way goes on.
     pub fn remove_listener(&self, id: ListenerId) {
         Arc::make_mut(&mut self.shared.listeners.lock()).retain(|(other, _)| *other != id);
+    }
+
+    fn all_values(&self) -> Result<RwLockReadGuard<'_, View>, Error> {
+        let view = self.values()?.read();
+        self.check_filled()?;
+        match view.evicted_values() {
+            0 => Ok(view),
+            evicted => Err(Error::Query(format!(
+                "this query cache has evicted {evicted} of its {} values; raise its `max-entries`, or query the site",
+                view.entries.len()
+            ))),
+        }
+    }
+
+    /// The caller holds the view's lock.
+    fn check_filled(&self) -> Result<(), Error> {
+        match self.shared.is_filling.load(Ordering::Relaxed) {
+            true => Err(Error::Connection("this query cache is being filled again; wait until it is current".into())),
+            false => Ok(()),
+        }
     }
 
     fn values(&self) -> Result<&RwLock<View>, Error> {
@@ -236,29 +271,34 @@ impl Follower {
     fn take(&mut self, mut event: Event) {
         let (listeners, mut view) = (self.shared.listeners.lock().clone(), self.shared.view.write());
         let mut status = self.status.borrow().clone();
+        let mut is_filling = self.shared.is_filling.load(Ordering::Relaxed);
         match (event.op, &event.key) {
             (Op::Heartbeat, _) => return,
             (Op::Create | Op::Update | Op::Snapshot, Some(key)) => {
                 let has_evicted =
                     view.set(key, if listeners.is_empty() { event.value.take() } else { event.value.clone() });
-                (status.evicted, self.lacks_nothing) =
-                    (status.evicted + u64::from(has_evicted), self.lacks_nothing && !has_evicted);
-                status.is_current &= event.op != Op::Snapshot;
-                status.is_complete &= !has_evicted && event.op != Op::Snapshot;
+                status.evicted += u64::from(has_evicted);
+                is_filling |= event.op == Op::Snapshot;
             }
             (Op::Destroy | Op::Expire | Op::Invalidate, Some(key)) => view.remove(key),
             (Op::Reset | Op::Clear, _) => {
                 view.clear();
                 // A clear that leaves nothing has a position, and no snapshot follows it.
-                let is_whole = event.id != Event::NO_POSITION;
-                (self.lacks_nothing, status.is_complete, status.is_current) =
-                    (true, is_whole, status.is_current && is_whole);
+                is_filling = event.id == Event::NO_POSITION;
+                self.has_all_keys = true;
                 status.resets += u64::from(event.op == Op::Reset);
             }
-            (Op::Live, _) => (status.is_current, status.is_complete, status.problem) = (true, self.lacks_nothing, None),
+            (Op::Live, _) => {
+                is_filling = false;
+                status.is_current = true;
+                status.problem = None;
+            }
             (Op::Disconnected | Op::Closed, _) => (status.is_current, status.problem) = (false, event.detail.clone()),
             _ => {}
         }
+        self.shared.is_filling.store(is_filling, Ordering::Relaxed);
+        status.is_current &= !is_filling;
+        status.is_complete = self.has_all_keys && !is_filling && view.evicted_values() == 0;
         self.status.send_if_modified(|known| std::mem::replace(known, status) != *known);
         drop(view);
         // One that panics must not leave the view behind unnoticed.

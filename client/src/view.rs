@@ -31,9 +31,11 @@ struct Postings {
 pub(crate) struct View {
     region: String,
     policy: EvictionPolicy,
-    /// Zero is no limit.
+    /// The most values that it holds. Zero is no limit.
     max_entries: u64,
-    /// A view of keys only has no values.
+    /// How many keys have lost their value to that limit.
+    evicted_values: usize,
+    /// Every key that matches. It has no value if that was evicted, or in a view of keys only.
     pub(crate) entries: BTreeMap<Key, Option<Box<RawValue>>>,
     indexes: BTreeMap<String, Postings>,
     ranks: Mutex<Ranks>,
@@ -58,9 +60,15 @@ impl Postings {
 
 impl View {
     pub(crate) fn new(settings: &QueryCacheSettings) -> Result<Self, Error> {
-        let (QueryCacheSettings { region, policy, max_entries, .. }, (entries, indexes, ranks)) =
-            (settings.clone(), Default::default());
-        let mut view = Self { region, policy, max_entries, entries, indexes, ranks };
+        let mut view = Self {
+            region: settings.region.clone(),
+            policy: settings.policy,
+            max_entries: if settings.keys_only { 0 } else { settings.max_entries },
+            evicted_values: 0,
+            entries: BTreeMap::new(),
+            indexes: BTreeMap::new(),
+            ranks: Mutex::default(),
+        };
         settings.indexes.iter().try_for_each(|(name, expression)| view.add_index(name, expression)).map(|()| view)
     }
 
@@ -74,35 +82,57 @@ impl View {
     /// It counts as a use.
     pub(crate) fn get(&self, key: &str) -> Option<Option<&RawValue>> {
         let (key, value) = self.entries.get_key_value(key)?;
-        self.touch(key);
+        if value.is_some() {
+            self.touch(key);
+        }
         Some(value.as_deref())
     }
 
-    /// True if another entry had to go for it.
+    pub(crate) fn evicted_values(&self) -> usize {
+        self.evicted_values
+    }
+
+    /// True if another key's value had to go for it.
     pub(crate) fn set(&mut self, key: &str, value: Option<Box<RawValue>>) -> bool {
-        let is_full =
-            self.max_entries > 0 && self.entries.len() as u64 >= self.max_entries && !self.entries.contains_key(key);
-        if let Some(coldest) = self.ranks.get_mut().in_order.values().next().filter(|_| is_full).cloned() {
-            self.remove(&coldest);
+        let (key, old) = self.take_out(key).unwrap_or_else(|| (key.into(), None));
+        let held_values = self.entries.len() - self.evicted_values;
+        let is_full = self.max_entries > 0 && old.is_none() && held_values as u64 >= self.max_entries;
+        if is_full {
+            self.evict_coldest();
         }
-        let (key, old) = self.entries.remove_entry(key).unwrap_or_else(|| (key.into(), None));
-        for postings in self.indexes.values_mut() {
-            postings.file(&key, old.as_deref(), false);
-            postings.file(&key, value.as_deref(), true);
-        }
+        self.indexes.values_mut().for_each(|postings| postings.file(&key, value.as_deref(), true));
         self.touch(&key);
         self.entries.insert(key, value);
         is_full
     }
 
     pub(crate) fn remove(&mut self, key: &str) {
-        let (Some((key, old)), ranks) = (self.entries.remove_entry(key), self.ranks.get_mut()) else { return };
-        self.indexes.values_mut().for_each(|postings| postings.file(&key, old.as_deref(), false));
-        ranks.by_key.remove(&key).and_then(|rank| ranks.in_order.remove(&rank));
+        self.take_out(key);
+        let ranks = self.ranks.get_mut();
+        ranks.by_key.remove(key).and_then(|rank| ranks.in_order.remove(&rank));
+    }
+
+    /// Takes an entry out of the view and its indexes, and leaves its rank.
+    fn take_out(&mut self, key: &str) -> Option<(Key, Option<Box<RawValue>>)> {
+        let (key, value) = self.entries.remove_entry(key)?;
+        self.indexes.values_mut().for_each(|postings| postings.file(&key, value.as_deref(), false));
+        // The keys that hold a value are exactly those that have a rank.
+        if self.max_entries > 0 && !self.ranks.get_mut().by_key.contains_key(&key) {
+            self.evicted_values -= 1;
+        }
+        Some((key, value))
+    }
+
+    fn evict_coldest(&mut self) {
+        if let Some(coldest) = self.ranks.get_mut().in_order.values().next().cloned() {
+            self.remove(&coldest);
+            self.entries.insert(coldest, None);
+            self.evicted_values += 1;
+        }
     }
 
     pub(crate) fn clear(&mut self) {
-        (self.entries, self.ranks) = Default::default();
+        (self.entries, self.ranks, self.evicted_values) = Default::default();
         self.indexes.values_mut().for_each(|postings| postings.keys.clear());
     }
 

@@ -23,6 +23,7 @@ struct Found {
     value: Bytes,
     tag: Option<Tag>,
     may_be_kept: bool,
+    idle_timeout: Option<Duration>,
 }
 
 impl Client {
@@ -56,7 +57,7 @@ impl Client {
                     keeps.then(|| json::compact(&value).ok().map(|value| Bytes::copy_from_slice(&value))).flatten();
                 let response = self.put_alone(region, key, value).await?;
                 if let Some(value) = kept.filter(|_| response.headers().contains_key("tidegate-as-written")) {
-                    writing.keep(value, tag_of(&response));
+                    writing.keep(value, tag_of(&response), idle_timeout_of(&response));
                 }
                 Ok(())
             }
@@ -200,12 +201,13 @@ impl Client {
         }
         let (path, ticket) = (entry_path(region, key)?, cache.map(|cache| cache.ticket(key)));
         // On the heap, so that the future of a hit is small.
-        let Some(Found { value, tag, may_be_kept }) = Box::pin(self.fetch(region, key, &path)).await? else {
+        let Some(Found { value, tag, may_be_kept, idle_timeout }) = Box::pin(self.fetch(region, key, &path)).await?
+        else {
             return Ok(None);
         };
         Ok(Some(match ticket.filter(|_| may_be_kept) {
             // The bytes may be part of a far larger buffer.
-            Some(ticket) => ticket.redeem(Bytes::copy_from_slice(&value), tag),
+            Some(ticket) => ticket.redeem(Bytes::copy_from_slice(&value), tag, idle_timeout),
             None => Slot::loose(value),
         }))
     }
@@ -217,10 +219,15 @@ impl Client {
         }
         let (tag, may_be_kept) =
             (tag_of(&response), response.headers().get(CACHE_CONTROL).is_none_or(|rule| rule != "no-store"));
-        Ok(Some(Found { value: self.read(self.accept(response).await?).await?, tag, may_be_kept }))
+        let idle_timeout = idle_timeout_of(&response);
+        Ok(Some(Found { value: self.read(self.accept(response).await?).await?, tag, may_be_kept, idle_timeout }))
     }
 }
 
 fn tag_of(response: &Response<Incoming>) -> Option<Tag> {
     Tag::parse(response.headers().get(ETAG)?.to_str().ok()?.trim_start_matches("W/").trim_matches('"'))
+}
+
+fn idle_timeout_of(response: &Response<Incoming>) -> Option<Duration> {
+    response.headers().get("tidegate-idle-timeout-ms")?.to_str().ok()?.parse().ok().map(Duration::from_millis)
 }

@@ -17,6 +17,9 @@ use tidegate_event::Tag;
 
 use crate::{Error, EvictionPolicy, NearCacheFormat, NearCacheSettings};
 
+/// An entry that is in use is read from the site this many times within its region's idle timeout.
+const REFRESHES_PER_IDLE_TIMEOUT: u32 = 10;
+
 /// How a near cache is doing.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -41,13 +44,15 @@ pub(crate) struct Slot {
     tag: Option<Tag>,
     /// It counts only until the cache is wiped.
     era: u64,
+    /// After this a read goes to the site, so that the entry does not go idle there.
+    refresh_at: Option<Instant>,
     object: Option<OnceLock<Arc<dyn Any + Send + Sync>>>,
 }
 
 impl Slot {
     /// One that is in no cache.
     pub(crate) fn loose(value: Bytes) -> Arc<Self> {
-        Self { value, tag: None, era: 0, object: None }.into()
+        Self { value, tag: None, era: 0, refresh_at: None, object: None }.into()
     }
 
     pub(crate) fn object<T: DeserializeOwned + Send + Sync + 'static>(&self) -> Result<Arc<T>, Error> {
@@ -122,6 +127,7 @@ impl NearCache {
     pub(crate) fn get(&self, key: &str) -> Option<Arc<Slot>> {
         let slot = self.is_answering().then(|| self.slots.get(key)).flatten();
         let slot = slot.filter(|slot| slot.era == self.era.load(Ordering::SeqCst));
+        let slot = slot.filter(|slot| slot.refresh_at.is_none_or(|due| Instant::now() < due));
         (if slot.is_some() { &self.hits } else { &self.misses }).fetch_add(1, Ordering::Relaxed);
         slot
     }
@@ -206,21 +212,22 @@ impl NearCache {
 
 impl Ticket {
     /// With what the read has found.
-    pub(crate) fn redeem(self, value: Bytes, tag: Option<Tag>) -> Arc<Slot> {
-        self.enter(value, tag, false)
+    pub(crate) fn redeem(self, value: Bytes, tag: Option<Tag>, idle_timeout: Option<Duration>) -> Arc<Slot> {
+        self.enter(value, tag, idle_timeout, false)
     }
 
     /// With what a put has left. Other reads that are under way may have found less.
-    pub(super) fn redeem_write(self, value: Bytes, tag: Option<Tag>) {
-        self.enter(value, tag, true);
+    pub(super) fn redeem_write(self, value: Bytes, tag: Option<Tag>, idle_timeout: Option<Duration>) {
+        self.enter(value, tag, idle_timeout, true);
     }
 
-    fn enter(&self, value: Bytes, tag: Option<Tag>, is_written: bool) -> Arc<Slot> {
+    fn enter(&self, value: Bytes, tag: Option<Tag>, idle_timeout: Option<Duration>, is_written: bool) -> Arc<Slot> {
         let (cache, mut ledger) = (&self.cache, self.cache.ledger.lock());
         let (era, object) =
             (cache.era.load(Ordering::SeqCst), (cache.settings.format == NearCacheFormat::Object).then(OnceLock::new));
         let news = ledger.waiting[&self.key].iter().find(|(number, _)| *number == self.number).map(|(_, news)| *news);
-        let slot = Arc::new(Slot { value, tag, era, object });
+        let refresh_at = idle_timeout.and_then(|idle| Instant::now().checked_add(idle / REFRESHES_PER_IDLE_TIMEOUT));
+        let slot = Arc::new(Slot { value, tag, era, refresh_at, object });
         if is_written {
             cache.tell(&mut ledger, &self.key, News::Spoiled);
         }
@@ -255,7 +262,7 @@ mod tests {
     }
 
     fn fill(cache: &Arc<NearCache>, key: &str) {
-        cache.clone().ticket(key).redeem(Bytes::from_static(b"12345678"), None);
+        cache.clone().ticket(key).redeem(Bytes::from_static(b"12345678"), None, None);
         cache.slots.run_pending_tasks();
     }
 
@@ -265,7 +272,7 @@ mod tests {
             let cache = live(NearCacheSettings::default());
             let ticket = cache.clone().ticket("k");
             meanwhile(&cache);
-            ticket.redeem(Bytes::from_static(b"1"), Some(Tag(1)));
+            ticket.redeem(Bytes::from_static(b"1"), Some(Tag(1)), None);
             assert!(cache.ledger.lock().waiting.is_empty());
             cache.get("k").is_some()
         };
@@ -286,7 +293,7 @@ mod tests {
             Arc::new(NearCache::new(NearCacheSettings { max_silence: Duration::MAX, ..NearCacheSettings::default() }));
         let ticket = cache.clone().ticket("k");
         cache.resume();
-        ticket.redeem(Bytes::from_static(b"1"), Some(Tag(1)));
+        ticket.redeem(Bytes::from_static(b"1"), Some(Tag(1)), None);
         assert!(cache.get("k").is_none());
     }
 

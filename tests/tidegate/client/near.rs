@@ -191,3 +191,21 @@ async fn a_client_that_has_stood_still_does_not_go_by_the_lines_that_have_waited
     }
     assert_eq!(read(&client, "k").await, Some(2));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_entry_that_is_read_through_the_cache_does_not_go_idle() {
+    let mut a = Member::new("a", "shards = 1");
+    a.config += "idle-timeout = '4s'\n";
+    a.start();
+    let client = cached(&a, |_| {}).await;
+    a.put("used", 1);
+    assert_eq!(read(&client, "used").await, Some(1));
+    a.put("unused", 2);
+    until("the entry that is not read goes idle", async || {
+        assert_eq!(read(&client, "used").await, Some(1));
+        client.version("r", "unused").await.unwrap().is_none()
+    })
+    .await;
+    assert_eq!(a.get("used").as_deref(), Some("1"));
+    assert!(hits(&client) > 0);
+}

@@ -72,11 +72,42 @@ async fn a_view_of_keys_fetches_values_and_one_that_is_not_populated_or_evicts_s
     }
     a.put("k13", order(13));
     until("it arrives", async || [&keys, &later, &lru, &lfu].iter().all(|cache| cache.contains("k13"))).await;
-    assert_eq!(
-        [later.keys(), lru.keys(), lfu.keys()].map(|keys| keys.join(" ")),
-        ["k13", "k11 k12 k13", "k10 k12 k13"]
-    );
+    assert_eq!(later.keys(), ["k13"]);
     assert_eq!((lru.status().is_complete, lru.status().evicted), (false, 1));
+    // With the site out of reach, only the values that a view still holds can be read.
+    a.door.cut();
+    for (cache, evicted) in [(&lru, "k10"), (&lfu, "k11")] {
+        for key in cache.keys() {
+            assert_eq!(cache.get::<Value>(&key).await.is_err(), key == evicted, "{key}");
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_view_holds_all_that_matches_by_default() {
+    let a = Member::new("a", "shards = 1").started();
+    a.load((0..10_500).map(|n| format!("{{\"key\":\"k{n}\",\"value\":{{\"n\":10}}}}\n")).collect());
+    let cache = view(&client_of(&a), |_| {}).await;
+    assert_eq!(cache.query::<u64>(&Query::new("SELECT r.n FROM /r r")).unwrap().len(), 10_500);
+    assert!(cache.status().is_complete);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_view_that_has_evicted_gives_whole_answers_or_none() {
+    let a = Member::new("a", "shards = 1").started();
+    (10..15).for_each(|number| a.put(&format!("k{number}"), order(number)));
+    let cache = view(&client_of(&a), |settings| settings.max_entries = 2).await;
+    let all = Query::new("SELECT r.n FROM /r r");
+    assert_eq!((cache.len(), cache.keys().join(" ")), (5, "k10 k11 k12 k13 k14".into()));
+    for number in 10..15 {
+        assert_eq!(cache.get(&format!("k{number}")).await.unwrap(), Some(order(number)));
+    }
+    assert!(cache.query::<u64>(&all).unwrap_err().to_string().contains("evicted 3 of its 5 values"));
+    assert!(cache.entries().is_err());
+    (11..15).for_each(|number| a.delete(&format!("k{number}")));
+    a.put("k10", order(20));
+    until("it is whole again", async || cache.status().is_complete).await;
+    assert_eq!(cache.query::<u64>(&all).unwrap(), [20]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -87,6 +118,10 @@ async fn lost_events_are_reported_and_made_up_for_by_a_snapshot_and_a_region_may
     a.put("gone", order(10));
     let (cache, heard) = (view(&client_of(&a), |_| {}).await, Arc::new(Mutex::new(Vec::new())));
     let kept = heard.clone();
+    let answered = Arc::new(Mutex::new(Vec::new()));
+    let same = cache.clone();
+    let answers = answered.clone();
+    cache.add_listener(move |_| answers.lock().unwrap().push(same.entries().is_ok()));
     cache.add_listener(move |event| kept.lock().unwrap().push(event.op));
     a.door.cut();
     until("the loss is told", async || !cache.status().is_current).await;
@@ -99,6 +134,7 @@ async fn lost_events_are_reported_and_made_up_for_by_a_snapshot_and_a_region_may
     a.door.heal();
     until("it is live", async || heard.lock().unwrap().last() == Some(&Op::Live)).await;
     assert_eq!(*heard.lock().unwrap(), [Op::Disconnected, Op::Reconnected, Op::Reset, Op::Snapshot, Op::Live]);
+    assert_eq!(*answered.lock().unwrap(), [true, true, false, false, true], "a half filled view has answered");
     assert_eq!((cache.keys(), cache.status().resets, cache.status().is_complete), (vec!["new".into()], 1, true));
     a.command("region destroy r --force");
     a.command("region create r");
