@@ -28,9 +28,9 @@ pub(crate) enum Command {
     Renew {
         #[arg(id = "lease-token", value_name = "TOKEN")]
         token: u64,
-        /// From now
-        #[arg(long, default_value = "2m", value_parser = humantime::parse_duration)]
-        lease: Duration,
+        /// From now. Without it, the lease lasts at least 2m more and is never shortened
+        #[arg(long, value_parser = humantime::parse_duration)]
+        lease: Option<Duration>,
     },
     /// Release a lock
     Release {
@@ -54,7 +54,8 @@ pub(crate) async fn run(client: &Client, output: Output, command: Command) -> an
             };
             held(client.lock(lock, lease, wait).await?)?;
         }
-        Command::Renew { token, lease } => held(client.renew(token, lease).await?)?,
+        Command::Renew { token, lease: Some(lease) } => held(client.renew(token, lease).await?)?,
+        Command::Renew { token, lease: None } => held(client.extend_lease(token).await?)?,
         Command::Release { token } => {
             client.unlock(token).await?;
             output.either("Released.", &json!({ "released": token }))?;

@@ -117,3 +117,16 @@ fn a_restored_site_has_no_leases_and_nothing_takes_a_token_that_it_does_not_chec
     }
     assert!(take(&a, json!({ "name": "job" })) > token);
 }
+
+#[test]
+fn a_renewal_that_gives_no_lease_never_shortens_one() {
+    let a = Member::new("a", "shards = 1").started();
+    let expires = |lease: &Value| lease["expires"].as_str().unwrap().to_owned();
+    let hour = a.send("locks", json!({ "name": "long", "lease": "1h" })).json();
+    let token = &hour["token"];
+    assert_eq!(expires(&a.command(&format!("lock renew {token}"))[0]), expires(&hour));
+    assert_eq!(expires(&a.call("POST", &format!("/v1/locks/{token}/renew"), &[], "").json()), expires(&hour));
+    assert!(expires(&a.command(&format!("lock renew {token} --lease 1m"))[0]) < expires(&hour));
+    let minute = a.send("locks", json!({ "name": "short", "lease": "1m" })).json();
+    assert!(expires(&a.command(&format!("lock renew {}", minute["token"]))[0]) > expires(&minute));
+}

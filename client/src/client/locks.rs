@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use hyper::Method;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::transport::Call;
 use super::{Client, json_body, spell};
@@ -23,7 +23,16 @@ impl Client {
 
     /// Has a lease end this long from now. If it has ended, the status is 404.
     pub async fn renew(&self, token: u64, lease: Duration) -> Result<Lease, Error> {
-        let body = json_body(&json!({ "lease": spell(lease) }))?;
+        self.send_renewal(token, json!({ "lease": spell(lease) })).await
+    }
+
+    /// Has a lease last at least two more minutes, and never shortens it. If it has ended, the status is 404.
+    pub async fn extend_lease(&self, token: u64) -> Result<Lease, Error> {
+        self.send_renewal(token, json!({})).await
+    }
+
+    async fn send_renewal(&self, token: u64, renewal: Value) -> Result<Lease, Error> {
+        let body = json_body(&renewal)?;
         self.decode(self.make(Call::new(Method::POST, &format!("/v1/locks/{token}/renew"), body).repeatable()).await?)
             .await
     }

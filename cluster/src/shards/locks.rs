@@ -54,6 +54,16 @@ impl Shards {
         self.tell(&self.guarded_by(&lease.name)?, LockStep::Post(lease.clone())).await.map(|()| lease)
     }
 
+    /// The lease then ends no sooner than `least` from now, and no sooner than it did.
+    pub async fn extend(&self, token: u64, least: Duration) -> Result<Lease, ShardError> {
+        let lease = self.lease(token).await?;
+        if lease.until < self.wall().plus(least) {
+            return self.renew(token, least).await;
+        }
+        // An earlier renewal may have failed before it reached every shard.
+        self.tell(&self.guarded_by(&lease.name)?, LockStep::Post(lease.clone())).await.map(|()| lease)
+    }
+
     pub async fn unlock(&self, lease: &Lease) -> Result<(), ShardError> {
         // Its region may have been destroyed.
         let guarded = self.guarded_by(&lease.name).unwrap_or_else(|_| self.catalog().shards().collect());

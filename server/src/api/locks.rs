@@ -70,10 +70,13 @@ pub(super) async fn renew(
     _: Parameters<Nothing>,
     mut body: Upload,
 ) -> Result<Json<Value>, Problem> {
-    let (Renewal { lease }, shards) = (body.arguments().await?, site.cluster.shards());
-    let lease = period("lease", lease, LEASE, SHORTEST_LEASE)?;
+    let Renewal { lease } = body.arguments().await?;
+    let may_shorten = lease.is_some();
+    let length = period("lease", lease, LEASE, SHORTEST_LEASE)?;
+    let shards = site.cluster.shards();
     pass.lock(&shards.lease(token).await?.name)?;
-    Ok(Json(describe(&shards.renew(token, lease).await?)))
+    let lease = if may_shorten { shards.renew(token, length).await? } else { shards.extend(token, length).await? };
+    Ok(Json(describe(&lease)))
 }
 
 pub(super) async fn release(
