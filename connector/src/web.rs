@@ -1,9 +1,9 @@
 //! Requests to web servers: webhooks and schema registries.
 
 use std::error::Error;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
@@ -14,14 +14,28 @@ use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
+use parking_lot::Mutex;
 use rustls::{ClientConfig, RootCertStore};
 use tidegate_wire::read_roots;
 
 /// How much of an answer is quoted.
 const QUOTED_BYTES: usize = 300;
 
+/// The file of certificates is read again before a request, but no more often than this.
+const REREAD_INTERVAL: Duration = Duration::from_secs(1);
+
+type Http = Client<HttpsConnector<HttpConnector>, Full<Bytes>>;
+
+/// A pool of connections, and the certificates that it trusts.
+struct Pool {
+    http: Http,
+    roots: Arc<RootCertStore>,
+    roots_read_at: Instant,
+}
+
 pub(crate) struct Web {
-    http: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+    pool: Mutex<Pool>,
+    ca_file: Option<PathBuf>,
     /// The host and the port, which hold no secret.
     place: String,
 }
@@ -44,6 +58,22 @@ pub(crate) fn check_url(url: &str, key: &str, instead: &str) -> Result<Uri, Stri
     }
 }
 
+impl Pool {
+    fn new(roots: Arc<RootCertStore>) -> Result<Self, String> {
+        #[expect(deprecated, reason = "ring lacks post-quantum key exchange, but needs no more than a C compiler")]
+        let tls = ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+        let tls = tls.with_safe_default_protocol_versions().map_err(|cause| cause.to_string())?;
+        let mut tcp = HttpConnector::new();
+        tcp.set_nodelay(true);
+        tcp.enforce_http(false);
+        let connector = HttpsConnectorBuilder::new()
+            .with_tls_config(tls.with_root_certificates(roots.clone()).with_no_client_auth());
+        let connector = connector.https_or_http().enable_http1().wrap_connector(tcp);
+        let http = Client::builder(TokioExecutor::new()).pool_timer(TokioTimer::new()).build(connector);
+        Ok(Self { http, roots, roots_read_at: Instant::now() })
+    }
+}
+
 impl Web {
     /// It trusts the certificates in `ca_file`, or else the system's. An error names that file.
     pub(crate) fn new(url: &Uri, ca_file: Option<&Path>) -> Result<Self, String> {
@@ -52,18 +82,30 @@ impl Web {
             None if url.scheme_str() == Some("https") => system_roots(),
             None => RootCertStore::empty().into(),
         };
-        #[expect(deprecated, reason = "ring lacks post-quantum key exchange, but needs no more than a C compiler")]
-        let tls = ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
-        let tls = tls.with_safe_default_protocol_versions().map_err(|cause| cause.to_string())?;
-        let mut tcp = HttpConnector::new();
-        tcp.set_nodelay(true);
-        tcp.enforce_http(false);
-        let connector =
-            HttpsConnectorBuilder::new().with_tls_config(tls.with_root_certificates(roots).with_no_client_auth());
-        let connector = connector.https_or_http().enable_http1().wrap_connector(tcp);
-        let http = Client::builder(TokioExecutor::new()).pool_timer(TokioTimer::new()).build(connector);
+        Ok(Self {
+            pool: Pool::new(roots)?.into(),
+            ca_file: ca_file.map(Into::into),
+            place: url.authority().map_or("", |place| place.as_str()).into(),
+        })
+    }
 
-        Ok(Self { http, place: url.authority().map_or("", |place| place.as_str()).into() })
+    /// The client for the certificates that `ca_file` holds now. While the file cannot be read, as when it is half
+    /// written, the earlier ones stay in use.
+    fn http(&self) -> Http {
+        let mut pool = self.pool.lock();
+        if let Some(file) = &self.ca_file
+            && pool.roots_read_at.elapsed() >= REREAD_INTERVAL
+        {
+            pool.roots_read_at = Instant::now();
+            if let Ok(roots) = read_roots(file)
+                && roots.roots != pool.roots.roots
+                && let Ok(renewed) = Pool::new(roots.into())
+            {
+                tracing::info!(?file, "trusting the renewed certificates");
+                *pool = renewed;
+            }
+        }
+        pool.http.clone()
     }
 
     pub(crate) async fn send(
@@ -73,7 +115,8 @@ impl Web {
     ) -> Result<Response<Incoming>, String> {
         let agent = HeaderValue::from_static(concat!("tidegate/", env!("CARGO_PKG_VERSION")));
         request.headers_mut().entry(USER_AGENT).or_insert(agent);
-        let (place, response) = (&self.place, tokio::time::timeout(timeout, self.http.request(request)).await);
+        let place = &self.place;
+        let response = tokio::time::timeout(timeout, self.http().request(request)).await;
         let response = response.map_err(|_| format!("{place} has not answered within {timeout:?}"))?;
         response.map_err(|cause| format!("{place}: {}", root_cause(&cause)))
     }

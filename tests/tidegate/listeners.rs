@@ -46,6 +46,22 @@ fn a_webhook_gets_signed_events_with_its_headers_over_https() {
 }
 
 #[test]
+fn a_webhooks_renewed_ca_file_is_read_with_no_restart() {
+    let (hook, certificate) = Webhook::secure();
+    let mut a = Member::new("a", "shards = 1");
+    a.config += &hook.table("l", "ca-file = 'ca.pem'");
+    fs::write(a.path("ca.pem"), crate::harness::self_signed().1).unwrap();
+    a.start();
+    a.put("k", 1);
+    wait_for("the certificate is doubted", || {
+        a.listener("l")["problem"].as_str().is_some_and(|text| text.contains("certificate"))
+    });
+    fs::write(a.path("ca.pem"), certificate).unwrap();
+    a.drain();
+    assert_eq!(ops(&hook.events()), ["create k"]);
+}
+
+#[test]
 fn a_batch_that_times_out_or_is_put_off_comes_again_with_its_ids_and_says_so() {
     let (hook, mut answers) =
         (Webhook::new(), [None, Some("429 Slow\r\nretry-after: 2"), Some("404 Where")].into_iter());
