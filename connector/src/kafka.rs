@@ -46,6 +46,7 @@ fn fingerprint(schema: &Schema) -> String {
 }
 
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(), String> {
+    let work = tidegate_task::watched_blocking(work);
     let thread = std::thread::Builder::new().name(name.into()).stack_size(tidegate_avro::STACK_BYTES).spawn(work);
     thread.map(drop).map_err(|cause| format!("a thread cannot be started: {cause}"))
 }

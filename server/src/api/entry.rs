@@ -47,8 +47,17 @@ pub(super) async fn get(
         // No event would tell of the end of a value that the region does not keep.
         let is_unkept = has_charter(&target, |charter| charter.keeps_nothing);
         let caching = is_unkept.then_some([(header::CACHE_CONTROL, "no-store")]);
-        Ok((etag(tag), caching, [(header::CONTENT_TYPE, "application/json")], value.to_vec()).into_response())
+        Ok((etag(tag), caching, idle_timeout(&target), [(header::CONTENT_TYPE, "application/json")], value.to_vec())
+            .into_response())
     }
+}
+
+/// Tells a near cache how soon it must read an entry again for the site to know that it is in use.
+fn idle_timeout(target: &Target) -> Option<[(&'static str, HeaderValue); 1]> {
+    let catalog = target.site.cluster.catalog();
+    let charter = &catalog.definitions().regions.get(&target.region)?.charter;
+    let timeout = charter.idle_timeout.into_iter().chain(charter.region_idle_timeout).min()?;
+    Some([("tidegate-idle-timeout-ms", u64::try_from(timeout.as_millis()).ok()?.into())])
 }
 
 fn has_charter(target: &Target, holds: impl FnOnce(&Charter) -> bool) -> bool {
@@ -67,7 +76,7 @@ pub(super) async fn put(
     if was_kept && is_kept() {
         response.headers_mut().insert("tidegate-as-written", HeaderValue::from_static("true"));
     }
-    Ok(response)
+    Ok((idle_timeout(&target), response).into_response())
 }
 
 pub(super) async fn patch(
