@@ -133,7 +133,7 @@ pub struct QueryCacheSettings {
     /// Or once the first has waited this long. By default none waits.
     #[serde(deserialize_with = "duration")]
     pub batch_delay: Duration,
-    /// 10,000 by default. Zero is no limit.
+    /// The most values that it holds. It keeps every key. Zero, the default, is no limit.
     pub max_entries: u64,
     /// Which go first.
     pub policy: EvictionPolicy,
@@ -157,7 +157,7 @@ impl Default for QueryCacheSettings {
             coalesce,
             batch_size,
             batch_delay,
-            max_entries: MAX_ENTRIES,
+            max_entries: 0,
             policy,
             indexes,
             max_silence,

@@ -36,7 +36,7 @@ mod tail;
 mod usage;
 mod writes;
 
-pub use backup::{Backup, BackupSummary, RestoreError, is_backup, recover, restore, verify_backup};
+pub use backup::{Backup, BackupSummary, RestoreError, is_backup, recover, restore, site_of_backup, verify_backup};
 pub use bulletins::{Bulletin, BulletinReader};
 pub use catalog::{
     Catalog, Definitions, FileDefinition, FunctionDefinition, Grant, Interest, KafkaDefinition, KafkaFormat,

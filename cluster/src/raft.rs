@@ -4,6 +4,7 @@ mod log_store;
 mod machine;
 mod messages;
 mod network;
+mod runtime;
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -30,7 +31,7 @@ use crate::shard::Replica;
 const HEARTBEAT: u64 = 150;
 const ELECTION_TIMEOUT: std::ops::Range<u64> = 400..700;
 
-openraft::declare_raft_types!(pub(crate) Types: D = Payload, R = (), Node = EmptyNode);
+openraft::declare_raft_types!(pub(crate) Types: D = Payload, R = (), Node = EmptyNode, AsyncRuntime = runtime::WatchedRuntime);
 
 pub(crate) type Raft = openraft::Raft<Types, Machine>;
 

@@ -2,6 +2,7 @@
 
 mod backup;
 mod bulk;
+mod closing_line;
 mod cluster;
 mod configuration;
 mod conflicts;
@@ -9,6 +10,7 @@ mod connections;
 mod console;
 mod door;
 mod dump;
+mod encoding;
 mod entry;
 mod events;
 mod extract;
@@ -40,7 +42,7 @@ use axum::Router;
 use axum::extract::{Request, State};
 use axum::handler::Handler;
 use axum::http::{HeaderMap, Method, StatusCode, Uri, header};
-use axum::middleware::{Next, from_fn_with_state};
+use axum::middleware::{Next, from_fn, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodFilter, MethodRouter, on};
 
@@ -189,6 +191,8 @@ fn router(ready: Ready, port: ApiPort) -> Router {
         .method_not_allowed_fallback(async |method: Method| {
             Problem::new(StatusCode::METHOD_NOT_ALLOWED, format!("this route does not take {method}"))
         })
+        .layer(from_fn(encoding::decompress))
+        .layer(from_fn(closing_line::append))
         .layer(from_fn_with_state(Arc::new(port), door::check_origin))
         .with_state(ready)
 }

@@ -2,14 +2,13 @@
 
 use hyper::Method;
 
-use super::{Client, origin};
+use super::Client;
 use crate::{Backup, ConfigChange, Error, OnDataLoss};
 
 impl Client {
     /// A copy of the whole site as of now.
     pub async fn backup(&self) -> Result<Backup, Error> {
-        let response = self.call(Method::GET, "/v1/backup", None).await?;
-        Ok(Backup { url: origin(&response), body: response.into_body() })
+        self.call(Method::GET, "/v1/backup", None).await.map(Backup::new)
     }
 
     /// Brings the site into line with a configuration in TOML, which can name no variable, script or schema file.

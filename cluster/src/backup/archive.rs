@@ -122,6 +122,11 @@ pub fn is_backup(mut source: impl Read) -> bool {
     source.read_exact(&mut start).is_ok() && start == *MAGIC
 }
 
+/// Reads only the head of a backup.
+pub fn site_of_backup(source: impl Read) -> Result<SiteName, RestoreError> {
+    Reader::open(source).map(|(_, summary, _)| summary.site)
+}
+
 /// Reads a backup to its end.
 pub fn verify_backup(source: impl Read) -> Result<BackupSummary, RestoreError> {
     let (mut reader, summary, _) = Reader::open(source)?;

@@ -46,11 +46,13 @@ impl Node {
                     && !self.is_stopping.load(Ordering::Relaxed)
                 {
                     let node = self.clone();
-                    progress.step = Some(self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(async move {
-                        if let Err(cause) = node.take_step(&shard, group, mark).await {
-                            tracing::debug!(shard = %shard.id(), "a change of copies has to wait: {cause}");
-                        }
-                    })));
+                    progress.step = Some(self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(
+                        tidegate_task::watched(async move {
+                            if let Err(cause) = node.take_step(&shard, group, mark).await {
+                                tracing::debug!(shard = %shard.id(), "a change of copies has to wait: {cause}");
+                            }
+                        }),
+                    )));
                 }
             }
         }
@@ -117,7 +119,7 @@ impl Node {
         if !shard.sees_end_of(term, SUCCESSION).await && shard.health().is_ok() {
             tracing::warn!(shard = %shard.id(), "no copy has taken leadership over, so this one starts again");
             // It must not be dropped halfway, as this task is when the member stops.
-            let _ = tokio::spawn(self.clone().reopen(shard.id())).await;
+            let _ = tidegate_task::spawn(self.clone().reopen(shard.id())).await;
         }
     }
 

@@ -1,4 +1,4 @@
-//! `${NAME}` in the strings of a configuration.
+//! `${NAME}` in the strings of a configuration. As in a shell, `${NAME:?text}` gives the error for an unset variable.
 //!
 //! It is replaced after parsing, so a comment is left alone and a variable's text can never become TOML.
 
@@ -33,9 +33,13 @@ fn expand_text(mut text: &str, lookup: Lookup<'_>) -> Result<String, String> {
             text = after;
             continue;
         }
-        let name;
-        (name, text) = after.split_once('}').ok_or("a `${` has no closing brace; write `$${` for the text itself")?;
-        out += &lookup(name).ok_or_else(|| format!("the environment variable {name:?} is not set"))?;
+        let variable;
+        (variable, text) =
+            after.split_once('}').ok_or("a `${` has no closing brace; write `$${` for the text itself")?;
+        let (name, advice) = variable.split_once(":?").unwrap_or((variable, ""));
+        let separator = if advice.is_empty() { "" } else { ": " };
+        let unset = || format!("the environment variable {name:?} is not set{separator}{advice}");
+        out += &lookup(name).ok_or_else(unset)?;
     }
     Ok(out + text)
 }
