@@ -4,13 +4,15 @@
 
 mod code;
 mod function;
+mod json;
 mod sandbox;
 mod script;
 mod writer;
 
 pub use code::{Code, Registered};
 pub use function::{Call, Function, Invocation, Workspace};
-pub use script::{Failure, Script, check_json, on_large_stack};
+pub use json::{from_json, to_json};
+pub use script::{Failure, Script, on_large_stack};
 pub use writer::{PendingWrite, Writer, pending_write, vet, vet_transaction};
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! A compiled script, the thread that it runs on, and JSON going in and out.
+//! A compiled script, and the thread that it runs on.
 
 use std::error::Error;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -6,7 +6,6 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use rhai::{AST, CallFnOptions, Dynamic, Engine, EvalAltResult, FuncArgs, Scope};
-use tidegate_event::json::MAX_NESTING;
 
 use crate::sandbox;
 
@@ -77,34 +76,5 @@ pub(crate) fn thrown(error: &EvalAltResult) -> Failure {
             format!("it has thrown something other than text ({position})").into()
         }
         other => other.to_string().into(),
-    }
-}
-
-pub(crate) fn from_json(text: Option<&str>) -> Result<Dynamic, Failure> {
-    serde_json::from_str(text.unwrap_or("null"))
-        .map_err(|cause| format!("a script cannot be given this value: {cause}").into())
-}
-
-pub(crate) fn to_json(value: &Dynamic) -> Result<String, Failure> {
-    check_json(value, 0)?;
-    Ok(serde_json::to_string(value)?)
-}
-
-pub fn check_json(value: &Dynamic, depth: i32) -> Result<(), Failure> {
-    if depth > MAX_NESTING as i32 {
-        Err("its result is nested deeper than the limit of 128".into())
-    } else if let Ok(array) = value.as_array_ref() {
-        array.iter().try_for_each(|item| check_json(item, depth + 1))
-    } else if let Ok(map) = value.as_map_ref() {
-        map.values().try_for_each(|item| check_json(item, depth + 1))
-    } else if value.as_float().map_or(value.is_int(), f64::is_finite)
-        || value.is_unit()
-        || value.is_bool()
-        || value.is_string()
-        || value.is_char()
-    {
-        Ok(())
-    } else {
-        Err(format!("its result holds a {} that JSON cannot", value.type_name()).into())
     }
 }

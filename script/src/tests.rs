@@ -62,7 +62,7 @@ fn a_writer_leaves_alone_what_it_does_not_change() {
         ("true", value),
         ("write", value),
         ("#{ patch: #{ was: write.old } }", Some(r#"{"z":1.10,"a":1,"was":0}"#)),
-        ("write.value.a = 2; write", Some(r#"{"a":2,"z":1.1}"#)),
+        ("write.value.a = 2; write", Some(r#"{"z":1.10,"a":2}"#)),
     ] {
         assert_eq!(vetted(body, value).unwrap().as_deref(), result, "{body}");
     }
@@ -75,4 +75,31 @@ fn whatever_goes_wrong_in_a_writer_is_a_veto() {
     for (body, value) in [("false", Some("1")), ("7", Some("1")), ("loop {}", Some("1")), ("#{ value: 1 }", None)] {
         assert!(vetted(body, value).is_err(), "{body}");
     }
+}
+
+#[test]
+fn what_a_script_does_not_change_keeps_its_spelling_and_its_order_wherever_it_is_put() {
+    let value = r#"{"z":18446744073709551615,"p":0.10,"h":1e400,"s":"\u00e9\ud800","m":{"y":-0,"x":[1E2]}}"#;
+    for (change, expected) in [
+        ("v.a = 1; v", format!(r#"{},"a":1}}"#, &value[..value.len() - 1])),
+        ("v.remove(\"s\"); v.remove(\"m\"); v.p += 1; v", r#"{"z":18446744073709551615,"p":1.1,"h":1e400}"#.into()),
+        ("[v.z, v.m.x[0], v.m, #{ moved: v.h }]", r#"[18446744073709551615,1E2,{"y":-0,"x":[1E2]},{"moved":1e400}]"#.into()),
+        ("let p = v.p; [1].map(|n| p) + [p]", "[0.10,0.10]".into()),
+        ("[v.z > 9223372036854775807, v.p == 0.1, v.p * 2, v.h > v.z]", "[true,true,0.2,true]".into()),
+        ("v.s.clear(); v.s", r#""""#.into()),
+    ] {
+        let body = format!("let v = write.value; let changed = {{ {change} }}; #{{ value: changed }}");
+        assert_eq!(vetted(&body, Some(value)), Ok(Some(expected)), "{change}");
+    }
+    let overflow = vetted("#{ value: write.value.h * 2 }", Some(value)).unwrap_err();
+    assert!(overflow.contains("JSON cannot"), "{overflow}");
+}
+
+#[test]
+fn a_function_copies_and_returns_numbers_digit_for_digit() {
+    let value = r#"{"id":123456789012345678901234567890,"a":0.10}"#;
+    let mut entries = [("r/k".to_owned(), value.to_owned())].into();
+    let results = run(r#"let v = get("k"); put("copy", v); patch("part", #{ n: v.id }); emit(v.a); v"#, &mut entries);
+    assert_eq!(results.unwrap(), ["0.10", value]);
+    assert_eq!(Vec::from_iter(entries.values()), [value, value, r#"{"n":123456789012345678901234567890}"#]);
 }

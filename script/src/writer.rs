@@ -3,8 +3,8 @@
 use rhai::{Array, Dynamic, Map};
 use tidegate_event::{Context, Op, json};
 
-use crate::script::{contain, from_json, thrown, to_json};
-use crate::{Failure, Script, on_large_stack};
+use crate::script::{contain, thrown};
+use crate::{Failure, Script, from_json, on_large_stack, to_json};
 
 /// A check on the writes that are made to a region at this site. Writes from other sites have passed their own.
 ///

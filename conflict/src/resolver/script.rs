@@ -4,7 +4,7 @@
 use std::time::UNIX_EPOCH;
 
 use rhai::{Array, Dynamic, Map};
-use tidegate_script::{Failure, check_json, on_large_stack};
+use tidegate_script::{Failure, from_json, on_large_stack, to_json};
 
 use crate::{Candidate, Conflict, Resolution, Resolve};
 
@@ -21,7 +21,8 @@ impl Script {
     }
 
     fn call(&self, conflict: &Conflict<'_>) -> Result<Resolution, Failure> {
-        let candidates = conflict.candidates.iter().enumerate().map(describe).collect::<Result<Array, _>>()?;
+        let candidates = conflict.candidates.iter().enumerate().map(|candidate| describe(candidate).map(Dynamic::from));
+        let candidates = candidates.collect::<Result<Array, _>>()?;
         let answer = self.0.call("resolve", (conflict.key.to_owned(), candidates))?;
         let answer = answer.try_cast::<Map>().unwrap_or_default();
         let is_true = |flag: &Dynamic| flag.as_bool() == Ok(true);
@@ -33,8 +34,7 @@ impl Script {
         } else if answer.get("destroyed").is_some_and(is_true) {
             Ok(Resolution::Destroyed)
         } else if let Some(value) = answer.get("value") {
-            check_json(value, 0)?;
-            Ok(Resolution::Value(serde_json::to_string(value)?))
+            Ok(Resolution::Value(to_json(value)?))
         } else {
             Err("it must return one of the candidates, #{ value: … } or #{ destroyed: true }".into())
         }
@@ -47,20 +47,20 @@ impl Resolve for Script {
     }
 }
 
-fn describe((index, candidate): (usize, &Candidate<'_>)) -> Result<Dynamic, Failure> {
+fn describe((index, candidate): (usize, &Candidate<'_>)) -> Result<Map, Failure> {
     let millis = candidate.time.duration_since(UNIX_EPOCH)?.as_millis() as rhai::INT;
     let fields: [(&str, Dynamic); 5] = [
         ("index", (index as rhai::INT).into()),
         ("site", candidate.site.into()),
         ("time", millis.into()),
         ("destroyed", candidate.value.is_none().into()),
-        ("value", serde_json::from_str(candidate.value.unwrap_or("null"))?),
+        ("value", from_json(candidate.value)?),
     ];
-    Ok(fields.into_iter().map(|(name, value)| (name.into(), value)).collect::<Map>().into())
+    Ok(fields.into_iter().map(|(name, value)| (name.into(), value)).collect())
 }
 
 /// A candidate that comes back untouched keeps its value exactly as it was written.
-fn is_unchanged(answer: &Map, candidate: &Dynamic) -> bool {
-    let answer = Dynamic::from(answer.clone());
-    check_json(&answer, -1).is_ok() && serde_json::to_string(&answer).ok() == serde_json::to_string(candidate).ok()
+fn is_unchanged(answer: &Map, candidate: &Map) -> bool {
+    let is_kept = |(name, field)| answer.get(name).is_some_and(|answered| to_json(answered).ok() == to_json(field).ok());
+    answer.len() == candidate.len() && candidate.iter().all(is_kept)
 }

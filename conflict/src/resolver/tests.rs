@@ -154,6 +154,8 @@ fn a_script_can_choose_a_candidate_as_written_or_make_a_value_or_destroy() {
     let writes = [r#"{"z":0.10,"a":12345678901234567890123}"#, r#"{"z":2}"#];
     assert_eq!(outcome(&script("candidates[0]"), "0", &writes), writes[0]);
     assert_eq!(outcome(&script("let c = candidates[1]; c.value.z += 1; c"), "0", &writes), r#"{"z":3}"#);
+    let merged = script("let c = candidates[0]; c.value.n = candidates[1].value.z; c");
+    assert_eq!(outcome(&merged, "0", &writes), r#"{"z":0.10,"a":12345678901234567890123,"n":2}"#);
     let described = script("#{ value: [key] + candidates.map(|c| [c.site, c.time, c.destroyed, c.value]) }");
     assert_eq!(outcome(&described, "0", &["1", ""]), r#"["k",["a",10,false,1],["b",11,true,null]]"#);
     assert_eq!(outcome(&script("#{ destroyed: true }"), "0", &writes), "");

@@ -5,8 +5,8 @@ use std::sync::mpsc::{Sender, channel};
 
 use rhai::{Array, Dynamic, Engine, EvalAltResult};
 
-use crate::script::{from_json, thrown, to_json};
-use crate::{Call, Failure, Function, Script, on_large_stack};
+use crate::script::thrown;
+use crate::{Call, Failure, Function, Script, from_json, on_large_stack, to_json};
 
 type Favour = Box<dyn FnOnce(&mut Call<'_>) + Send>;
 type Outcome<T> = Result<T, Box<EvalAltResult>>;
