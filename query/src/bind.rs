@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use crate::QueryError;
 use crate::aggregate::{Aggregate, Kind};
 use crate::error::malformed;
-use crate::expression::{Expression, Function, KEY, Slot, Step, Unbound, VALUE};
+use crate::expression::{Expression, Fallback, Function, KEY, Slot, Step, Unbound, VALUE};
 use crate::method::Method;
 use crate::parse::{Iterated, Statement};
 use crate::select::{Each, Grouping, Over, Select};
@@ -97,6 +97,7 @@ impl Binder {
                 let first = steps.remove(0);
                 *expression = follow(self.resolve(first)?, std::mem::take(steps));
             }
+            read_records_by_field(expression);
         }
         Ok(())
     }
@@ -323,6 +324,42 @@ fn follow(start: Expression, mut steps: Vec<Step>) -> Expression {
     start.followed_by(steps)
 }
 
+/// On a record, a bare name is a field even if a method has that name: `o.size` does not count the fields of `o`.
+/// An object that a name leads to may stand for a Java map, so `p.positions.size` does count them.
+fn read_records_by_field(path: &mut Expression) {
+    let Expression::Path(start, steps) = path else { return };
+    let mut is_on_record = is_record(start);
+    for step in steps {
+        if let Step::Field { fallback, .. } = step
+            && let Fallback::Method(method) = *fallback
+            && is_on_record
+        {
+            *fallback = Fallback::MethodUnlessObject(method);
+        }
+        is_on_record = picks_an_item(step);
+    }
+}
+
+/// Whether it gives an entry, an entry's value, or an item of a collection.
+fn is_record(expression: &Expression) -> bool {
+    match expression {
+        Expression::Variable(_) | Expression::Struct(_) | Expression::Call(Function::Element, _) => true,
+        Expression::Call(Function::FirstDefined | Function::Nvl, choices) => choices.iter().any(is_record),
+        Expression::Path(_, steps) => steps.last().is_some_and(picks_an_item),
+        _ => false,
+    }
+}
+
+fn picks_an_item(step: &Step) -> bool {
+    let is_place = |index: &Expression| matches!(index, Expression::Literal(Value::Integer(_)));
+    match step {
+        Step::Each | Step::Every(_) => true,
+        Step::Index(index) => is_place(index),
+        Step::Call(Method::Get, arguments) => arguments.iter().all(is_place),
+        _ => false,
+    }
+}
+
 #[derive(Clone, Copy)]
 enum View {
     Values,
@@ -371,7 +408,7 @@ fn of_region(region: String, mut steps: Vec<Step>) -> Expression {
     );
     let count = Aggregate { kind: Kind::Count, is_distinct: false, of: Aggregate::STAR, at_most: None };
     let (start, taken) = match steps.first().cloned() {
-        Some(Step::Field { method: Some(Method::Size), .. } | Step::Call(Method::Size, _)) => {
+        Some(Step::Field { fallback: Fallback::Method(Method::Size), .. } | Step::Call(Method::Size, _)) => {
             (select(region, Some(Expression::Aggregate(count.into())), None).followed_by([first]), 1)
         }
         Some(Step::Index(key)) => (select(entries, Some(own("value")), Some(key)).followed_by([first]), 1),

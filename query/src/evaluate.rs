@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use tidegate_event::json;
 
-use crate::expression::{Expression, Function, KEY, Slot, Step, VALUE};
+use crate::expression::{Expression, Fallback, Function, KEY, Slot, Step, VALUE};
 use crate::join::Joins;
 use crate::value::Value;
 use crate::{Limits, QueryError, like, time};
@@ -257,19 +257,19 @@ impl Step {
     #[inline]
     pub(crate) fn take<'a>(&'a self, value: Value<'a>, scope: &Scope<'a>) -> Outcome<'a> {
         match (self, value) {
-            (Self::Field { name, otherwise, method }, Value::Object(object)) => {
-                let kept = method.map(|method| (method, object.clone()));
-                match (
-                    Value::within(object, |object| {
-                        scope.member(object, name).or_else(|| scope.member(object, otherwise.as_ref()?))
-                    }),
-                    kept,
-                ) {
-                    (None, Some((method, object))) => method.call(Value::Object(object), &[]),
+            (Self::Field { name, otherwise, fallback }, Value::Object(object)) => {
+                let map = if let Fallback::Method(method) = fallback { Some((method, object.clone())) } else { None };
+                let field = Value::within(object, |object| {
+                    scope.member(object, name).or_else(|| scope.member(object, otherwise.as_ref()?))
+                });
+                match (field, map) {
+                    (None, Some((method, map))) => method.call(Value::Object(map), &[]),
                     (field, _) => Ok(field.unwrap_or(Value::Undefined)),
                 }
             }
-            (Self::Field { method: Some(method), .. }, value) => method.call(value, &[]),
+            (Self::Field { fallback: Fallback::Method(method) | Fallback::MethodUnlessObject(method), .. }, value) => {
+                method.call(value, &[])
+            }
             (Self::Call(method, arguments), value) => method.call(value, &all(arguments, scope)?),
             (Self::Index(index), value) => {
                 Ok(crate::method::item(value, &index.evaluate(scope)?).unwrap_or(Value::Undefined))

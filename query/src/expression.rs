@@ -63,11 +63,11 @@ pub(crate) enum Function {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Step {
-    /// A field. Where there is none, the field that Java would take it for, or else a method with no arguments.
+    /// A field. Where there is none, the field that Java would take it for, or else its fallback.
     Field {
         name: String,
         otherwise: Option<String>,
-        method: Option<Method>,
+        fallback: Fallback,
     },
     Call(Method, Vec<Expression>),
     Index(Expression),
@@ -75,6 +75,18 @@ pub(crate) enum Step {
     Each,
     /// Only in an index: the values of these keys of a map, or with none, every value or item.
     Every(Vec<String>),
+}
+
+/// What a bare name such as `size` means for a value that has no such field.
+///
+/// An index's id is a hash of its encoded expression, so the order of the variants decides which indexes are rebuilt.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Fallback {
+    Undefined,
+    /// The method with no arguments, also of an object, which then stands for a Java map.
+    Method(Method),
+    /// The method of a text, an array or a number. An object is a record here, and the name is a missing field.
+    MethodUnlessObject(Method),
 }
 
 /// The expressions directly within one, by either kind of reference.
@@ -192,7 +204,7 @@ impl Step {
     pub(crate) fn field(name: &str, method: Option<Method>) -> Self {
         let otherwise =
             field_of_getter(name).or_else(|| field_of_getter(&format!("get{name}"))).filter(|other| other != name);
-        Self::Field { name: name.into(), otherwise, method }
+        Self::Field { name: name.into(), otherwise, fallback: method.map_or(Fallback::Undefined, Fallback::Method) }
     }
 
     pub(crate) fn field_name(&self) -> Option<&str> {

@@ -10,7 +10,7 @@ use crate::QueryError;
 use crate::bind::Binder;
 use crate::error::malformed;
 use crate::evaluate::{Means, Scope};
-use crate::expression::{Expression, KEY, Step, Unbound, VALUE};
+use crate::expression::{Expression, Fallback, KEY, Step, Unbound, VALUE};
 use crate::key::kind;
 use crate::method::Method;
 use crate::parse::{self, Iterated, Statement};
@@ -144,7 +144,7 @@ fn is_manifold(expression: &Expression) -> bool {
 fn step_covers(own: &Step, wanted: &Step) -> bool {
     let has = |keys: &[String], name: &str| keys.is_empty() || keys.iter().any(|key| key == name);
     match (own, wanted) {
-        (Step::Every(keys), Step::Field { name, otherwise, method: None }) => {
+        (Step::Every(keys), Step::Field { name, otherwise, fallback: Fallback::Undefined }) => {
             has(keys, name) && otherwise.iter().all(|other| has(keys, other))
         }
         (Step::Every(keys), Step::Index(Expression::Literal(Value::Text(name)))) => has(keys, name),

@@ -158,3 +158,27 @@ fn a_lent_entry_holds_no_value_and_no_stamp_that_the_lens_leaves_out() {
     assert_eq!(lend(Some("n = 2"), None), ([withdrawn, withdrawn], None, 0));
     assert_eq!(lend(None, Some("n")), ([partial, withheld], Some(7), 0));
 }
+
+/// A checkpoint names each index by its id, and one whose meaning has changed must not be found under its old id.
+#[test]
+fn only_the_indexes_whose_meaning_has_changed_since_the_first_release_have_another_id() {
+    let id = |expression: &str| {
+        let definition = crate::IndexDefinition { expression: expression.into(), from: Some("/r o".into()) };
+        crate::Index::new("r", &definition).unwrap().id()
+    };
+    // The encoding of a path from the entry's value through fields, as the first release wrote it.
+    let released = |steps: &[&[u8]]| xxhash_rust::xxh3::xxh3_64(&[&[2, 1, 1, steps.len() as u8], &steps.concat()[..]].concat());
+    let field = b"\x00\x01m\x00\x00";
+    let field_or_size = b"\x00\x04size\x00\x01\x00";
+    assert_eq!(id("o.m"), released(&[field]));
+    assert_eq!(id("o.m.size"), released(&[field, field_or_size]));
+    assert_ne!(id("o.size"), released(&[field_or_size]));
+}
+
+#[test]
+fn a_filter_takes_a_bare_name_on_the_value_for_a_field() {
+    for condition in ["size < 10", "SELECT * FROM /r o WHERE o.size < 10"] {
+        let holds = |value: &[u8]| crate::Predicate::parse(condition).unwrap().holds("k", value).unwrap();
+        assert!(holds(br#"{"size":2}"#) && !holds(br#"{"a":1,"b":2}"#), "{condition}");
+    }
+}

@@ -59,6 +59,21 @@ fn a_row_is_a_bare_value_or_an_object_of_named_columns() {
 }
 
 #[test]
+fn on_a_value_or_an_item_a_bare_name_is_a_field_and_on_a_map_it_may_be_a_method() {
+    check(
+        r#"
+        SELECT s.id FROM /ships s WHERE s.size < 20 OR s.length < 20 OR NOT s.isEmpty => []
+        SELECT s.keys, s.values, s.entries FROM /ships s WHERE s.id = 3 => [{"keys":null,"values":null,"entries":null}]
+        SELECT e.key FROM /ships.entries e WHERE e.value.size > 0 OR value.size > 0 OR e.size > 0 => []
+        SELECT s.id FROM /ships s, s.crew c WHERE c.size = 1 OR s.crew[0].size = 1 => []
+        IS_DEFINED(/ships['s1'].size) OR IS_DEFINED(ELEMENT(SELECT * FROM /ships WHERE id = 1).size) => [false]
+        SELECT s.size() FROM /ships s WHERE s.id = 3 => [9]
+        SELECT s.holds.size FROM /ships s WHERE s.id = 1 => [2]
+        SELECT n.length FROM /notes/old n => [8]"#,
+    );
+}
+
+#[test]
 fn from_goes_through_keys_values_entries_and_nested_collections() {
     check(
         r#"

@@ -78,6 +78,16 @@ fn filters_joins_and_first_rows_look_only_at_what_an_index_finds() {
 }
 
 #[test]
+fn an_index_on_a_name_that_a_method_also_has_files_the_field() {
+    let entries = [("a", json!({ "a": 1, "b": 2 })), ("b", json!({ "size": 2 })), ("c", json!({ "size": 20 }))];
+    let plain = Site::default().with("r", entries.map(|(key, value)| (key.into(), value)));
+    let indexed = plain.clone().indexed("r", "o.size", Some("/r o"));
+    let query = "SELECT * FROM /r o WHERE o.size < 10";
+    assert!(indexed.plan(query).contains("search index"), "{}", indexed.plan(query));
+    assert_eq!([json!(plain.rows(query)), json!(indexed.rows(query))], [json!([{ "size": 2 }]), json!([{ "size": 2 }])]);
+}
+
+#[test]
 fn what_cannot_be_indexed_is_refused() {
     for (expression, from, cause) in [
         ("1 + 1", None, "an expression of the entry"),
