@@ -167,7 +167,8 @@ fn only_the_indexes_whose_meaning_has_changed_since_the_first_release_have_anoth
         crate::Index::new("r", &definition).unwrap().id()
     };
     // The encoding of a path from the entry's value through fields, as the first release wrote it.
-    let released = |steps: &[&[u8]]| xxhash_rust::xxh3::xxh3_64(&[&[2, 1, 1, steps.len() as u8], &steps.concat()[..]].concat());
+    let released =
+        |steps: &[&[u8]]| xxhash_rust::xxh3::xxh3_64(&[&[2, 1, 1, steps.len() as u8], &steps.concat()[..]].concat());
     let field = b"\x00\x01m\x00\x00";
     let field_or_size = b"\x00\x04size\x00\x01\x00";
     assert_eq!(id("o.m"), released(&[field]));

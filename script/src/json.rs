@@ -14,6 +14,7 @@ use rhai::{Array, Dynamic, FLOAT, INT, Map};
 use tidegate_event::json::{self, MAX_NESTING};
 
 use crate::Failure;
+use crate::huge::HugeNumber;
 
 /// The most that one call's table holds.
 const MAX_SPELLING_BYTES: usize = 64 << 20;
@@ -72,7 +73,13 @@ impl Spellings {
             return Ok(integer.into());
         }
         let float: FLOAT = text.parse()?;
-        if serde_json::to_string(&float)? == text { Ok(float.into()) } else { self.tagged(float.into(), text) }
+        if float.is_infinite() {
+            Ok(Dynamic::from(HugeNumber::read(text).ok_or("it is no number")?))
+        } else if serde_json::to_string(&float)? == text {
+            Ok(float.into())
+        } else {
+            self.tagged(float.into(), text)
+        }
     }
 
     fn read_object(&mut self, object: &[u8]) -> Result<Dynamic, Failure> {
@@ -128,6 +135,8 @@ impl Spellings {
             out.push(']');
         } else if let Some(spelling) = spelling.filter(|spelling| reads_as(spelling, value)) {
             out.push_str(spelling);
+        } else if let Some(number) = value.read_lock::<HugeNumber>() {
+            out.push_str(&number.spelling);
         } else if is_scalar(value) {
             out.push_str(&serde_json::to_string(value)?);
         } else {

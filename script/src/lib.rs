@@ -4,6 +4,7 @@
 
 mod code;
 mod function;
+mod huge;
 mod json;
 mod sandbox;
 mod script;

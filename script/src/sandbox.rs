@@ -46,6 +46,7 @@ pub(crate) fn engine() -> Engine {
         .register_fn("replace", |text: &mut ImmutableString, old: char, new: &str| {
             replace(text, &old.to_string(), new)
         });
+    crate::huge::register(&mut engine);
     engine
 }
 

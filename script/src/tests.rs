@@ -83,16 +83,22 @@ fn what_a_script_does_not_change_keeps_its_spelling_and_its_order_wherever_it_is
     for (change, expected) in [
         ("v.a = 1; v", format!(r#"{},"a":1}}"#, &value[..value.len() - 1])),
         ("v.remove(\"s\"); v.remove(\"m\"); v.p += 1; v", r#"{"z":18446744073709551615,"p":1.1,"h":1e400}"#.into()),
-        ("[v.z, v.m.x[0], v.m, #{ moved: v.h }]", r#"[18446744073709551615,1E2,{"y":-0,"x":[1E2]},{"moved":1e400}]"#.into()),
+        (
+            "[v.z, v.m.x[0], v.m, #{ moved: v.h }]",
+            r#"[18446744073709551615,1E2,{"y":-0,"x":[1E2]},{"moved":1e400}]"#.into(),
+        ),
         ("let p = v.p; [1].map(|n| p) + [p]", "[0.10,0.10]".into()),
-        ("[v.z > 9223372036854775807, v.p == 0.1, v.p * 2, v.h > v.z]", "[true,true,0.2,true]".into()),
+        (
+            "[v.z > 9223372036854775807, v.p == 0.1, v.p * 2, v.h > v.z, 0 > v.h, v.h == ()]",
+            "[true,true,0.2,true,false,false]".into(),
+        ),
         ("v.s.clear(); v.s", r#""""#.into()),
     ] {
         let body = format!("let v = write.value; let changed = {{ {change} }}; #{{ value: changed }}");
         assert_eq!(vetted(&body, Some(value)), Ok(Some(expected)), "{change}");
     }
     let overflow = vetted("#{ value: write.value.h * 2 }", Some(value)).unwrap_err();
-    assert!(overflow.contains("JSON cannot"), "{overflow}");
+    assert!(overflow.contains("beyond the range of a float"), "{overflow}");
 }
 
 #[test]

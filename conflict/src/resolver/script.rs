@@ -61,6 +61,7 @@ fn describe((index, candidate): (usize, &Candidate<'_>)) -> Result<Map, Failure>
 
 /// A candidate that comes back untouched keeps its value exactly as it was written.
 fn is_unchanged(answer: &Map, candidate: &Map) -> bool {
-    let is_kept = |(name, field)| answer.get(name).is_some_and(|answered| to_json(answered).ok() == to_json(field).ok());
+    let is_kept =
+        |(name, field)| answer.get(name).is_some_and(|answered| to_json(answered).ok() == to_json(field).ok());
     answer.len() == candidate.len() && candidate.iter().all(is_kept)
 }

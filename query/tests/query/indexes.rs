@@ -84,7 +84,10 @@ fn an_index_on_a_name_that_a_method_also_has_files_the_field() {
     let indexed = plain.clone().indexed("r", "o.size", Some("/r o"));
     let query = "SELECT * FROM /r o WHERE o.size < 10";
     assert!(indexed.plan(query).contains("search index"), "{}", indexed.plan(query));
-    assert_eq!([json!(plain.rows(query)), json!(indexed.rows(query))], [json!([{ "size": 2 }]), json!([{ "size": 2 }])]);
+    assert_eq!(
+        [json!(plain.rows(query)), json!(indexed.rows(query))],
+        [json!([{ "size": 2 }]), json!([{ "size": 2 }])]
+    );
 }
 
 #[test]
