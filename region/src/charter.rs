@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
-use tidegate_event::{Ending, Life, Time, json};
+use tidegate_event::{Ending, Entry, Life, Time, json};
 use tidegate_script::Code;
 
 use crate::{StoreDefinition, Ttl};
@@ -87,6 +87,11 @@ impl Charter {
         self.bound().is_some() || self.idle_timeout.is_some() || self.region_idle_timeout.is_some()
     }
 
+    /// Whether all of its entries expire together.
+    pub fn has_region_timeout(&self) -> bool {
+        self.region_ttl.is_some() || self.region_idle_timeout.is_some()
+    }
+
     /// Whether this site gives up entries that other sites keep.
     #[inline]
     pub(crate) fn sheds(&self) -> bool {
@@ -121,21 +126,36 @@ impl Charter {
     /// Of a value that is written now. The error says what is wrong with its field.
     #[inline]
     pub(crate) fn life(&self, asked: Option<Ttl>, value: &[u8], now: Time) -> Result<Life, String> {
-        let field = self
-            .ttl_field
-            .as_ref()
-            .and_then(|path| Some((path, json::find(value, path).filter(|field| field != b"null")?)));
-        let deadline = match (asked, field) {
+        let deadline = match (asked, self.ttl_field_of(value)) {
             (Some(Ttl::Never), _) => None,
             (Some(Ttl::For(ttl)), _) => Some(now.plus(ttl)),
-            (None, Some((path, field))) => Some(deadline_in(field, now).ok_or_else(|| {
+            (None | Some(Ttl::Inherited), Some((path, field))) => Some(deadline_in(field, now).ok_or_else(|| {
                 format!(
                     "its field `{path}` must be a number of seconds, a duration like \"10m\", or a time in RFC 3339"
                 )
             })?),
-            (None, None) => self.ttl.map(|ttl| now.plus(ttl)),
+            (None | Some(Ttl::Inherited), None) => self.ttl.map(|ttl| now.plus(ttl)),
         };
         Ok(deadline.map_or(Life::Lasting, |deadline| Life::Until(deadline.min(Time::MAX), self.ending)))
+    }
+
+    /// The deadline that `old` passes on to a patch of it. It passes on none that came from its `ttl-field`, since a
+    /// patch that leaves no such field has removed it.
+    pub(crate) fn inherited_life(&self, old: &Entry<'_>) -> Option<Life> {
+        if self.ttl_field_of(old.value()?).is_some() {
+            return None;
+        }
+        match old.shown_by(old.outcome).1 {
+            Some(winner) => Some(old.siblings[winner].life),
+            None => old.deadline().map(|deadline| Life::Until(deadline, self.ending)),
+        }
+    }
+
+    /// The path of the `ttl-field`, and what the value has there.
+    #[inline]
+    fn ttl_field_of<'a>(&self, value: &'a [u8]) -> Option<(&str, &'a [u8])> {
+        let path = self.ttl_field.as_deref()?;
+        Some((path, json::find(value, path).filter(|field| field != b"null")?))
     }
 }
 

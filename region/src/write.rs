@@ -81,6 +81,9 @@ impl Action<'_> {
 pub enum Ttl {
     Never,
     For(Duration),
+    /// The value keeps its deadline, unless its `ttl-field` or its region gives another. A patch that asks for nothing
+    /// gets this.
+    Inherited,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -127,6 +130,11 @@ impl<'a> Write<'a> {
     #[inline]
     pub fn new(key: &'a str, action: Action<'a>) -> Self {
         Self { key, action, condition: None, group: Group::Alone, ttl: None }
+    }
+
+    /// Its own time to live, or the one that its action implies.
+    pub(crate) fn effective_ttl(&self) -> Option<Ttl> {
+        self.ttl.or(matches!(self.action, Action::Patch(_)).then_some(Ttl::Inherited))
     }
 }
 

@@ -25,6 +25,10 @@ pub trait Workspace {
     fn get(&mut self, region: &str, key: &str) -> Result<Option<String>, String>;
     /// The value is checked and compact. None destroys.
     fn set(&mut self, region: &str, key: &str, value: Option<Vec<u8>>) -> Result<(), String>;
+    /// As `set`, with the result of a patch, which keeps the entry's deadline.
+    fn set_patched(&mut self, region: &str, key: &str, value: Vec<u8>) -> Result<(), String> {
+        self.set(region, key, Some(value))
+    }
 }
 
 /// What a function is called with.
@@ -93,11 +97,11 @@ impl<'a> Call<'a> {
         Ok(self.workspace()?.set(region, key, Some(json::compact(value.as_bytes())?.into_owned()))?)
     }
 
-    /// As [`put`](Self::put), with a JSON Merge Patch.
+    /// As [`put`](Self::put), with a JSON Merge Patch. The entry keeps its deadline, unless its region gives another.
     pub fn patch(&mut self, region: &str, key: &str, patch: &str) -> Result<(), Failure> {
         let old = self.get(region, key)?;
         let value = json::merge_patch(old.as_deref().map(str::as_bytes), &json::compact(patch.as_bytes())?)?;
-        Ok(self.workspace()?.set(region, key, Some(value))?)
+        Ok(self.workspace()?.set_patched(region, key, value)?)
     }
 
     /// Destroys an entry, once the function has returned.

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::{Member, Site, Webhook, agreed, bulk, linked, ops, wait_for};
+use crate::harness::{Database, Member, Site, Webhook, agreed, bulk, linked, ops, wait_for};
 
 fn version(site: &Member, key: &str) -> Value {
     site.call("GET", &format!("/v1/regions/r/versions/{key}"), &[], "").json()
@@ -92,6 +92,88 @@ fn an_idle_entry_expires_at_its_own_site_alone_and_one_that_is_read_stays() {
     a.command("sender sync b");
     b.command("sender sync a");
     assert_eq!((a.keys().len(), b.keys().len()), (0, 2));
+}
+
+#[test]
+fn every_kind_of_patch_keeps_the_deadline_unless_it_is_given_another() {
+    let [a] = linked("ttl-field = 'until'", "");
+    let writer = "fn before_write(write) { #{ patch: #{ by: 1 } } }";
+    let database = Database::sqlite();
+    for settings in [String::new(), format!("writer.rhai={writer}"), format!("store.url={}", database.url())] {
+        if !settings.is_empty() {
+            a.delete("k");
+            a.run(&["region", "set", "r", &settings]).unwrap();
+        }
+        a.put("k?ttl=1h", "{}");
+        let deadline = version(&a, "k")["expires"].take();
+        assert!(deadline.is_string());
+        let function =
+            json!({ "rhai": "fn run(keys, args) { patch(keys[0], #{ f: 1 }); patch(keys[0], #{ g: 1 }); }" });
+        a.call("PUT", "/v1/functions/f", &[], function.to_string());
+        let patch = json!({ "region": "r", "key": "k", "op": "patch", "value": { "t": 1 } });
+        for answer in [
+            a.entry("PATCH", "k", &[], r#"{"n":1}"#),
+            a.send("transactions", json!({ "ops": [patch, patch] })),
+            a.send("functions/f/run", json!({ "region": "r", "keys": ["k"] })),
+        ] {
+            assert_eq!(answer.status, 200, "{}", answer.body);
+        }
+        assert_eq!((a.dump()["k"]["g"].as_u64(), &version(&a, "k")["expires"]), (Some(1), &deadline), "{settings}");
+    }
+    let deadline_after = |key: &str, patch: &str| {
+        assert_eq!(a.entry("PATCH", key, &[], patch).status, 200);
+        version(&a, "k")["expires"].as_str().map(String::from)
+    };
+    let hour = deadline_after("k", "{}");
+    assert!(deadline_after("k?ttl=2h", "{}") > hour);
+    assert_eq!(deadline_after("k?ttl=never", "{}"), None);
+    assert_eq!(deadline_after("k", r#"{"until":"2999-01-01T00:00:00Z"}"#).unwrap(), "2999-01-01T00:00:00.000Z");
+    assert_eq!(deadline_after("k", r#"{"until":null}"#), None);
+    a.put("k?ttl=1h", "{}");
+    a.put("k", "{}");
+    assert!(version(&a, "k")["expires"].is_null(), "a put starts anew");
+}
+
+#[test]
+fn a_patch_starts_the_regions_time_to_live_anew() {
+    let [a] = linked("ttl = '2h'", "");
+    a.put("k?ttl=1h", "{}");
+    let own = version(&a, "k")["expires"].take();
+    assert_eq!(a.entry("PATCH", "k", &[], "{}").status, 200);
+    assert!(version(&a, "k")["expires"].as_str() > own.as_str());
+}
+
+#[test]
+fn local_reads_at_any_member_functions_and_checks_are_uses() {
+    let mut site = Site::of_three("shards = 1");
+    for member in &mut site.members {
+        member.config = member.config.replace("[region.r]\n", "[region.r]\nidle-timeout = '5s'\n");
+        member.config += "[function.read]\nrhai = 'fn run(keys, args) { get(keys[0]) }'\n";
+    }
+    site.start();
+    site.wait_until_whole();
+    let leader = &site[site.leader(0)];
+    let follower = &site[(site.leader(0) + 1) % 3];
+    let used = ["at-follower", "at-leader", "by-check", "by-function"];
+    used.iter().chain(&["idle"]).for_each(|key| leader.put(key, 1));
+    wait_for("the idle one goes", || {
+        follower.get("at-follower?local=true");
+        leader.get("at-leader?local=true");
+        leader.send("transactions", json!({ "ops": [{ "region": "r", "key": "by-check", "if_match": "*" }] }));
+        leader.send("functions/read/run", json!({ "region": "r", "keys": ["by-function"] }));
+        !leader.keys().contains(&"idle".into())
+    });
+    assert_eq!(leader.keys(), used);
+}
+
+#[test]
+fn no_read_finds_an_entry_once_its_region_is_past_its_timeout() {
+    let [a] = linked("region-ttl = '2s'", "");
+    a.load(bulk(0..20_000, 1));
+    // The sweep goes by key, so it reaches this one last.
+    let last = "k9999";
+    wait_for("the sweep has begun", || a.region()["entries"] != 20_000);
+    assert_eq!((a.get(last), count(&a)), (None, json!(0)));
 }
 
 #[test]

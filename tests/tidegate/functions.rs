@@ -134,3 +134,15 @@ fn functions_transactions_and_locks_go_only_as_far_as_the_callers_token() {
         (201, 1)
     );
 }
+
+#[test]
+fn numbers_pass_digit_for_digit_through_args_meta_a_function_a_writer_and_the_results() {
+    let writer = "fn before_write(write) { write.value.meta = write.meta; write }";
+    let [a] = linked(&format!("writer = {{ rhai = '{writer}' }}"), "");
+    add(&a, "f", "args.n += 1; put(keys[0], args); args", false);
+    let args = r#"{"z":18446744073709551615,"p":0.10,"h":1e400,"n":1}"#;
+    let run = format!(r#"{{"region":"r","keys":["k"],"args":{args}}}"#);
+    let answer = a.call("POST", "/v1/functions/f/run", &[("tidegate-meta", "[1.50]")], run);
+    assert!(answer.body.contains(&args.replace(":1}", ":2}")), "{}", answer.body);
+    assert_eq!(a.get("k").unwrap(), args.replace(":1}", r#":2,"meta":[1.50]}"#));
+}

@@ -9,7 +9,7 @@ use tidegate_region::Verdict;
 use super::Node;
 use crate::network::{Ask, Reply, unpack};
 use crate::shards::{Host, Led};
-use crate::state::{Answer, Question, Routed, Surroundings};
+use crate::state::{Answer, Question, Routed, State, Surroundings};
 use crate::{Definitions, ShardError, ShardId};
 
 impl Host for Node {
@@ -31,6 +31,11 @@ impl Host for Node {
 
     fn led(&self) -> Vec<(Epoch, Arc<dyn Led>)> {
         self.copies().into_iter().filter_map(|shard| Some((shard.epoch()?, Arc::new(shard) as _))).collect()
+    }
+
+    fn followed(&self) -> Vec<Arc<State>> {
+        let followers = self.copies().into_iter().filter(|shard| shard.epoch().is_none());
+        followers.map(|shard| shard.state().clone()).collect()
     }
 
     fn write(self: Arc<Self>, shard: ShardId, writes: Routed) -> BoxFuture<'static, Result<Verdict, ShardError>> {

@@ -63,6 +63,9 @@ impl Node {
         region: &RegionName,
         key: &str,
     ) -> Result<Option<Bytes>, ShardError> {
+        if self.surroundings.charter(region).has_region_timeout() {
+            Shards::new(self.clone()).expire_region_if_due(&(Arc::new(shard.clone()) as _), region).await;
+        }
         let Some(of) = self.store_of(region) else { return shard.get(region, key, true).await };
         for _ in 0..ATTEMPTS {
             let entry = shard.get(region, key, true).await?;

@@ -20,9 +20,7 @@ impl Shards {
         loop {
             let catalog = self.catalog();
             let is_bounded = |charter: &Arc<Charter>| {
-                charter.bound().is_some()
-                    || charter.region_ttl.or(charter.region_idle_timeout).is_some()
-                    || charter.keeps_nothing
+                charter.bound().is_some() || charter.has_region_timeout() || charter.keeps_nothing
             };
             let regions: Vec<_> =
                 catalog.definitions.regions.iter().filter(|(_, region)| is_bounded(&region.charter)).collect();
@@ -47,11 +45,7 @@ impl Shards {
     /// True if there may be more to do at once.
     async fn trim(&self, survey: &Survey, region: &RegionName, charter: &Charter) -> Result<bool, ShardError> {
         let histories: Vec<_> = survey.histories(region).map(|(_, history)| history).collect();
-        let written = histories.iter().map(|history| history.written).max().unwrap_or_default();
-        let used = histories.iter().map(|history| history.read).fold(written, Ord::max);
-        let has_expired = [(written, charter.region_ttl), (used, charter.region_idle_timeout)]
-            .into_iter()
-            .any(|(last, timeout)| timeout.is_some_and(|timeout| self.wall().since(last) >= timeout));
+        let has_expired = survey.region_use(region).is_past_timeout(charter, self.wall());
         match charter.bound() {
             _ if survey.counts(region).entries == 0 => Ok(false),
             _ if charter.keeps_nothing => self.shed_all(survey, region, Action::Shed(None)).await,

@@ -1,4 +1,5 @@
 //! What each shard's leader does as time passes: it records reads, and expires the entries that are due.
+//! A follower passes on the reads that it has served.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,6 +10,7 @@ use tidegate_event::RegionName;
 use tidegate_region::{Action, Charter, History, Ranking, Rows, Table, Touch, Write};
 
 use super::{Led, Shards};
+use crate::state::State;
 use crate::{ShardError, ShardId};
 
 pub(super) const ROUND: Duration = Duration::from_millis(100);
@@ -19,6 +21,35 @@ const RANKED_BYTES: usize = 1 << 20;
 impl Shards {
     /// Runs until it is dropped.
     pub async fn expire(self) {
+        tokio::join!(self.expire_led_shards(), self.forward_reads());
+    }
+
+    /// Has the leaders record the reads that this member's other copies have served.
+    async fn forward_reads(&self) {
+        let forward = async |state: Arc<State>, region: RegionName| {
+            let touches = state.store.touches(&region);
+            if !touches.is_empty() {
+                let mut writes = self.writes_to(&region)?;
+                touches.iter().for_each(|(key, touch)| writes.push(&Write::new(key, Action::Touch(*touch))));
+                self.write(writes).await?;
+                state.store.settle_touches(&region, touches);
+            }
+            Ok::<_, ShardError>(())
+        };
+        loop {
+            let catalog = self.catalog();
+            let mut forwards = Vec::new();
+            for (region, _) in catalog.definitions.regions.iter().filter(|(_, region)| region.charter.counts_reads()) {
+                forwards.extend(self.host.followed().into_iter().map(|state| forward(state, region.clone())));
+            }
+            for cause in join_all(forwards).await.into_iter().filter_map(Result::err) {
+                tracing::debug!("reads have yet to be recorded: {cause}");
+            }
+            tokio::time::sleep(ROUND).await;
+        }
+    }
+
+    async fn expire_led_shards(&self) {
         // Where the entries of a region whose settings have changed are still to be given ranks, or lose them.
         let mut ranking = BTreeMap::<(ShardId, RegionName), Option<String>>::new();
         loop {
@@ -61,8 +92,10 @@ impl Shards {
         }
     }
 
-    /// A scan tells an entry's deadline from the entry, but not whether it is idle. So those go before it begins.
+    /// A scan tells an entry's deadline from the entry, but not whether it or its region is idle. So such entries go
+    /// before it begins.
     pub(crate) async fn expire_idle(&self, led: &Arc<dyn Led>, region: &RegionName) {
+        self.expire_region_if_due(led, region).await;
         while led.state().surroundings.charter(region).idle_timeout.is_some()
             && self.expire_due(led, region).await == Ok(true)
         {}

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use tidegate_event::json::MAX_VALUE_BYTES;
 use tidegate_event::{Context, Entry, Group, RegionName, Source, Time, check_key, colocation};
-use tidegate_region::{Action, Author, Draft, MAX_TRANSACTION_OPS, Reason, Request, StoreError, Verdict, Write};
+use tidegate_region::{Action, Author, Draft, MAX_TRANSACTION_OPS, Reason, Request, StoreError, Ttl, Verdict, Write};
 use tidegate_script::{Code, Invocation, Workspace};
 
 use super::State;
@@ -23,6 +23,8 @@ struct Desk<'a> {
     loaded: BTreeSet<(&'a RegionName, &'a str)>,
     rights: &'a Rights,
     written: BTreeMap<(RegionName, String), Option<Vec<u8>>>,
+    /// Those of the written keys that the call has only patched.
+    patched: BTreeSet<(RegionName, String)>,
     bytes: usize,
     /// Why the call fails even if the function goes on, and at which key.
     failure: Option<(Reason, String)>,
@@ -38,6 +40,12 @@ impl State {
         let writes = request.runs().flat_map(|run| run.items().map(|write| write.map(|write| (&run.context, write))));
         let mut writes: Vec<_> = writes.collect::<Result<_, _>>()?;
         join(&mut writes);
+        // A check reads its key. Any other op writes it, which is a use already.
+        for (context, write) in writes.iter().filter(|(_, write)| write.action == Action::Check) {
+            if self.surroundings.charter(&context.source.region).counts_reads() {
+                self.use_entry(&context.source.region, write.key, author.wall)?;
+            }
+        }
         draft.transact(&self.store, author, |region| self.terms(region), &writes, &request.fences)
     }
 
@@ -66,6 +74,7 @@ impl State {
             keys: keys.iter().map(|key| (colocation(key), &key[..])).collect(),
             rights: &commission.rights,
             written: BTreeMap::new(),
+            patched: BTreeSet::new(),
             bytes: 0,
             failure: None,
         };
@@ -83,7 +92,7 @@ impl State {
                     Invocation { args: &commission.args, region: Some(region), keys: &keys, member, is_repeated };
                 invocation.run(&*self.surroundings.programs.function(&definition.code)?, Some(&mut desk))
             });
-        let Desk { written, failure, .. } = desk;
+        let Desk { written, patched, failure, .. } = desk;
         draft.count_code();
         let results = match (failure, outcome) {
             (Some((reason, key)), _) => return Ok(reason.at(&key, 0)),
@@ -96,8 +105,9 @@ impl State {
             .collect();
         let mut writes: Vec<_> = written
             .iter()
-            .map(|((region, key), value)| {
-                (&contexts[region], Write::new(key, value.as_deref().map_or(Action::Destroy, Action::Put)))
+            .map(|(place @ (region, key), value)| {
+                let write = Write::new(key, value.as_deref().map_or(Action::Destroy, Action::Put));
+                (&contexts[region], Write { ttl: patched.contains(place).then_some(Ttl::Inherited), ..write })
             })
             .collect();
         // Other sites have other shards, so only colocated writes can be one transaction there.
@@ -152,7 +162,8 @@ impl Workspace for Desk<'_> {
         if let Some(own) = self.written.get(&place) {
             return Ok(own.as_deref().map(text));
         }
-        let has_store = self.state.surroundings.charter(&place.0).store.is_some();
+        let charter = self.state.surroundings.charter(&place.0);
+        let has_store = charter.store.is_some();
         let is_loaded = has_store && self.loaded.contains(&(&place.0, key));
         let read = || {
             let entry = self.draft.entry(&self.state.store, &place.0, key)?.unwrap_or_default();
@@ -167,6 +178,9 @@ impl Workspace for Desk<'_> {
             self.failure.get_or_insert((Reason::Unloaded(place.0), place.1));
             return Err("the key must be loaded first".into());
         }
+        if value.is_some() && charter.counts_reads() {
+            self.state.note_read(&place.0, key, self.now);
+        }
         Ok(value)
     }
 
@@ -179,7 +193,16 @@ impl Workspace for Desk<'_> {
             return Err("the writes of one call are over the limit of 10,000, or of 8 MiB".into());
         }
         self.bytes = bytes;
+        self.patched.remove(&place);
         self.written.insert(place, value);
+        Ok(())
+    }
+
+    fn set_patched(&mut self, region: &str, key: &str, value: Vec<u8>) -> Result<(), String> {
+        let place = self.reach(region, key, true)?;
+        let is_only_patched = self.patched.contains(&place) || !self.written.contains_key(&place);
+        self.set(region, key, Some(value))?;
+        self.patched.extend(is_only_patched.then_some(place));
         Ok(())
     }
 }

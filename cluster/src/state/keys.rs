@@ -91,9 +91,14 @@ impl State {
     pub(crate) fn use_entry(&self, region: &RegionName, key: &str, now: Time) -> Result<Option<Row>, StoreError> {
         let row = if self.is_idle(region, key, now)? { None } else { self.store.get(&Table::entries(region), key)? };
         if Entry::live_value_of(row.as_ref().map_or(&[], Row::contents), now)?.is_some() {
-            self.store.touch(region, key, self.surroundings.clock.tick(now));
+            self.note_read(region, key, now);
         }
         Ok(row)
+    }
+
+    /// Counts a read of a key that has a value. It reaches the log with the next batch of reads.
+    pub(super) fn note_read(&self, region: &RegionName, key: &str, now: Time) {
+        self.store.touch(region, key, self.surroundings.clock.tick(now));
     }
 
     /// Up to `most` of each: the keys that are past their deadlines, and those that may be idle.

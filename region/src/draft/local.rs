@@ -7,7 +7,7 @@ use tidegate_event::{Body, Dot, Ending, Entry, Extent, Group, Life, Op, Outcome,
 
 use super::Author;
 use super::ruling::{Court, Known, Ruling, Weight};
-use crate::{Action, Reason, StoreError, Verdict, Write};
+use crate::{Action, Reason, StoreError, Ttl, Verdict, Write};
 
 /// No sibling has this place, so the event is credited to this site, at the time of its record.
 pub(super) const NO_AUTHOR: u32 = u32::MAX;
@@ -57,6 +57,9 @@ impl Court<'_> {
         }
         let Author { site, epoch, clock, wall } = self.author;
         let life = match value.as_deref().map(|value| self.terms.charter.life(write.ttl, value, wall)) {
+            Some(Ok(Life::Lasting)) if write.effective_ttl() == Some(Ttl::Inherited) => {
+                old.and_then(|old| self.terms.charter.inherited_life(old)).unwrap_or(Life::Lasting)
+            }
             Some(Ok(life)) => life,
             Some(Err(cause)) => return refuse(Reason::Vetoed(cause)),
             None if after == Presence::Invalid => Life::Invalid,

@@ -108,7 +108,7 @@ impl Draft {
             let mut clerk = Clerk::new(self, (store, &memory), author, &regions[&context.source.region], context);
             clerk.court.is_vetted = true;
             if let Verdict::Created(tag) | Verdict::Updated(tag) =
-                clerk.decide(&Write { action, condition: None, ..*write }, true)?
+                clerk.decide(&Write { action, condition: None, ttl: write.effective_ttl(), ..*write }, true)?
             {
                 tags[place] = Some(tag);
             }

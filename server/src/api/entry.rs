@@ -6,10 +6,10 @@ use serde::Deserialize;
 use tidegate_cluster::{Consistency, ShardError};
 use tidegate_event::json::JsonError;
 use tidegate_event::{Entry, Tag, Time};
-use tidegate_region::{Action, Charter, Condition, Tags, Verdict, Write};
+use tidegate_region::{Action, Charter, Condition, Tags, Ttl, Verdict, Write};
 
 use super::Problem;
-use super::extract::{Lifetime, Parameters, Target, WriteOptions};
+use super::extract::{Parameters, Target, WriteOptions};
 use super::keys::absent;
 use super::upload::Upload;
 
@@ -63,6 +63,9 @@ pub(super) async fn put(
 ) -> Result<Response, Problem> {
     let is_kept = || has_charter(&target, Charter::keeps_as_written);
     let (value, was_kept) = (body.value().await?, is_kept());
+    // A client that has read the value and changed a part of it asks for the deadline that a patch would have.
+    let is_like_patch = headers.get("tidegate-like-patch").is_some_and(|flag| flag == "true");
+    let ttl = ttl.map(|ttl| ttl.0).or(is_like_patch.then_some(Ttl::Inherited));
     let mut response = write(&target, &headers, Action::Put(&value), ttl).await?;
     if was_kept && is_kept() {
         response.headers_mut().insert("tidegate-as-written", HeaderValue::from_static("true"));
@@ -81,7 +84,7 @@ pub(super) async fn patch(
         let detail = "PATCH takes a JSON Merge Patch (application/merge-patch+json), not a JSON Patch";
         return Err(Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, detail));
     }
-    write(&target, &headers, Action::Patch(&body.value().await?), ttl).await
+    write(&target, &headers, Action::Patch(&body.value().await?), ttl.map(|ttl| ttl.0)).await
 }
 
 pub(super) async fn delete(
@@ -96,11 +99,11 @@ async fn write(
     target: &Target,
     headers: &HeaderMap,
     action: Action<'_>,
-    ttl: Option<Lifetime>,
+    ttl: Option<Ttl>,
 ) -> Result<Response, Problem> {
     let mut writes = target.writes(headers)?;
     let condition = Some(condition(headers)?).filter(|condition| *condition != Condition::default());
-    writes.push(&Write { condition, ttl: ttl.map(|ttl| ttl.0), ..Write::new(&target.key, action) });
+    writes.push(&Write { condition, ttl, ..Write::new(&target.key, action) });
     match target.site.cluster.write(writes).await? {
         Verdict::Created(tag) => Ok((StatusCode::CREATED, etag(tag)).into_response()),
         Verdict::Updated(tag) => Ok((StatusCode::OK, etag(tag)).into_response()),

@@ -96,12 +96,15 @@ async fn concurrent_typed_updates_all_count_and_keep_what_the_type_does_not_know
         n: u64,
     }
     let a = Member::new("a", "").started();
-    a.put("k", r#"{"z":1.10,"n":0,"big":12345678901234567890123}"#);
+    a.put("k?ttl=1h", r#"{"z":1.10,"n":0,"big":12345678901234567890123}"#);
+    let deadline = || a.call("GET", "/v1/regions/r/versions/k", &[], "").json()["expires"].as_str().map(String::from);
+    let first_deadline = deadline().unwrap();
     let client = client_of(&a);
     let add = |key| client.update("r", key, |old: Option<Counter>| Counter { n: old.map_or(0, |old| old.n) + 1 });
     assert!(join_all(["k", "new"].repeat(10).into_iter().map(add)).await.iter().all(Result::is_ok));
     assert_eq!(a.get("k").unwrap(), r#"{"z":1.10,"n":10,"big":12345678901234567890123}"#);
     assert_eq!(a.dump()["new"], json!({ "n": 10 }));
+    assert_eq!(deadline(), Some(first_deadline));
 }
 
 #[tokio::test(flavor = "multi_thread")]
