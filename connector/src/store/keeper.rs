@@ -40,6 +40,9 @@ impl Keeper<'_> {
         self.notice = StoreNotice::default();
         self.post().await;
         let Some(order) = order else { return Ok(()) };
+        if order.replaces {
+            self.reload_held_keys().await?;
+        }
         let (sender, keys) = mpsc::channel(BATCH_KEYS);
         let listing =
             async { backend.keys(of, sender).await.map_err(|cause| format!("its keys cannot be listed: {cause}")) };
@@ -52,6 +55,21 @@ impl Keeper<'_> {
             .await
             .map(drop)
             .map_err(|cause| cause.to_string())
+    }
+
+    /// The store lists only the keys that have rows. Loading those of the region evicts the ones whose rows are gone.
+    async fn reload_held_keys(&self) -> Result<(), String> {
+        let region = &self.of.region;
+        let mut after = None;
+        loop {
+            let page = self.cluster.shards().keys(region, "", after.as_deref(), BATCH_KEYS).await;
+            let page = page.map_err(|cause| cause.to_string())?;
+            self.cluster.load(region, page.keys, true).await.map_err(|cause| cause.to_string())?;
+            after = page.next;
+            if after.is_none() {
+                return Ok(());
+            }
+        }
     }
 
     async fn load(&mut self, mut keys: mpsc::Receiver<String>, replaces: bool) -> Result<(), String> {

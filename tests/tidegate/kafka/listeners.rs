@@ -146,9 +146,34 @@ fn a_record_that_is_refused_for_good_is_a_dead_letter_and_can_be_replayed() {
         );
 
         a.set("listeners/t", json!({ "kafka": { "properties": { "message.max.bytes": 9000 } } }));
-        assert_eq!(a.command("dead-letters replay"), [json!({ "replayed": 3, "rejected": 0 })]);
+        assert_eq!(a.command("dead-letters replay"), [json!({ "replayed": 3, "superseded": 0, "rejected": 0 })]);
         assert_eq!(keys().len(), 5);
     }
+}
+
+#[test]
+fn an_expiry_is_a_tombstone_or_a_delete_in_each_format() {
+    let formats = ["json", "bytes", "event", "debezium"];
+    let kafka = Mock::new(&formats, 1);
+    let listener = |format: &str| kafka.listener(format, "expiry-events = true", &format!("format = '{format}'"));
+    let a = bridged(&formats.map(listener).concat());
+    a.put("k?ttl=50ms", "\"AA==\"");
+    wait_for("it expires", || a.region()["entries"] == 0);
+    a.drain();
+    let [json, bytes, event, debezium] = formats.map(|topic| kafka.records(topic).pop().unwrap());
+    assert_eq!([json.text(), bytes.text()], ["k -", "k -"]);
+    assert_eq!([&event.json()["op"], &debezium.json()["op"], &debezium.json()["before"]], ["expire", "d", "AA=="]);
+}
+
+#[test]
+fn an_expiry_deletes_nothing_from_the_topic_that_its_region_is_filled_from() {
+    let kafka = Mock::new(&["t"], 1);
+    kafka.send("t", [("k", "1")]);
+    let bridge = kafka.listener("t", "expiry-events = true", "") + &kafka.source("t", "", "");
+    let a = bridged(&format!("ttl = '50ms'\n{bridge}"));
+    wait_for("it expires", || a.metric("region_expired_total{region=\"r\"}") == Some(1.0));
+    a.drain();
+    assert_eq!(Vec::from_iter(kafka.records("t").iter().map(Record::text)), ["k 1"]);
 }
 
 #[test]

@@ -65,10 +65,12 @@ fn an_eager_load_keeps_the_member_unready_and_commands_load_again_and_evict(data
     assert_eq!([a.get("k2"), a.get("k3")], [Some("2".into()), Some("3".into())]);
     a.command("store load r k2 k3 --replace");
     assert_eq!([a.get("k2"), a.get("k3"), a.get("k4")], [Some("-2".into()), None, Some("4".into())]);
+    database.sql("DELETE FROM r WHERE key = 'k6'");
     a.command("store load r --replace");
+    assert_eq!(a.get("k6"), None);
     assert_eq!([a.get("k1"), a.get("k4")], [Some("1".into()), Some("-2".into())]);
     a.command("store evict r");
-    assert_eq!((a.keys().len(), listed(database).len(), a.get("k5").as_deref()), (0, 2999, Some("5")));
+    assert_eq!((a.keys().len(), listed(database).len(), a.get("k5").as_deref()), (0, 2998, Some("5")));
     wait_for("nothing is left of the evicted", || a.region()["tombstones"] == 0);
 }
 

@@ -81,6 +81,11 @@ impl<'a> Event<'a> {
         self.client.is_some_and(|own| inside(own) == client.as_bytes())
     }
 
+    /// The region of an `expire` event.
+    pub(super) fn expired_in(&self) -> Option<&'a [u8]> {
+        self.region.filter(|_| inside(self.op) == b"expire").map(inside)
+    }
+
     fn debezium(&self) -> Vec<u8> {
         let op = match inside(self.op) {
             b"create" => "c",

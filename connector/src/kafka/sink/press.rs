@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use rdkafka::message::{Header, OwnedHeaders};
-use tidegate_cluster::KafkaDefinition;
+use tidegate_cluster::{KafkaDefinition, Shards};
 use tokio_util::sync::CancellationToken;
 
 use super::cursor::{Cursor, Keeper};
@@ -22,6 +22,7 @@ pub(super) struct Press {
     topic: String,
     setup: Setup,
     via: String,
+    shards: Option<Shards>,
     /// Some if it delivers exactly once.
     keeper: Option<Keeper>,
     stop: CancellationToken,
@@ -39,9 +40,9 @@ struct Session {
 
 impl Press {
     pub(super) fn new(definition: &KafkaDefinition, setup: Setup, carrier: Carrier, stop: CancellationToken) -> Self {
-        let Carrier { via, lane, .. } = carrier;
+        let Carrier { via, lane, shards } = carrier;
         let keeper = definition.cursor_topic.clone().zip(lane).map(|(topic, lane)| Keeper::new(topic, &via, lane));
-        Self { topic: definition.topic.clone(), setup, via, keeper, stop, session: None, taken: HashSet::new() }
+        Self { topic: definition.topic.clone(), setup, via, shards, keeper, stop, session: None, taken: HashSet::new() }
     }
 
     pub(super) fn print(&mut self, lines: &[u8], encoder: &Encoder) -> Result<(), Failure> {
@@ -93,7 +94,20 @@ impl Press {
             }
             record => Ok(record),
         };
-        events.filter(|event| !event.is_by(&session.own_client)).map(encode).collect()
+        let is_fed_back = |event: &Event<'_>| {
+            event.is_by(&session.own_client) || event.expired_in().is_some_and(|region| self.feeds(region))
+        };
+        events.filter(|event| !is_fed_back(event)).map(encode).collect()
+    }
+
+    /// Whether a source fills the region from a topic of this name. The region then holds a copy of the topic, and
+    /// the expiry or the eviction of a copy must not delete the original.
+    fn feeds(&self, region: &[u8]) -> bool {
+        self.shards.as_ref().is_some_and(|shards| {
+            let catalog = shards.catalog();
+            let mut sources = catalog.definitions().sources.values();
+            sources.any(|source| source.kafka.topic == self.topic && source.region.as_str().as_bytes() == region)
+        })
     }
 
     fn publish(&mut self, session: &mut Session, records: &[&Record<'_>], encoder: &Encoder) -> Result<(), Failure> {
