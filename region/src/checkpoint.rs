@@ -80,8 +80,9 @@ fn seal(key: &[u8], index: u64, entry: &[u8], out: &mut Vec<u8>) {
 /// The record that last changed the entry, and the entry.
 fn unseal<'a>(key: &[u8], sealed: &'a [u8]) -> Result<(u64, &'a [u8]), Fault> {
     let Some((mut body, _)) = sealed.split_last_chunk().filter(|(body, sum)| checksum(key, body) == **sum) else {
-        let key = String::from_utf8_lossy(key);
-        return Err(Fault::Damaged(format!("the entry of key {key:?} does not match its checksum")));
+        // Only the log names the key, since the error can stop the shard and then reaches every caller of `/readyz`.
+        tracing::error!(key = %String::from_utf8_lossy(key), "an entry does not match its checksum");
+        return Err(Fault::Damaged("an entry does not match its checksum".into()));
     };
     Ok((codec::take(&mut body)?, body))
 }

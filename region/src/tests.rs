@@ -377,7 +377,7 @@ fn a_flipped_bit_in_the_checkpoint_is_reported_on_reading_and_on_opening() {
     read(store.views(&[region()], Time::default()).remove(0));
     file.damage(b"precious");
     let error = store.get(&Table::entries(&region()), "k").unwrap_err().to_string();
-    assert_eq!(error, "checkpoint.redb is damaged: the entry of key \"k\" does not match its checksum");
+    assert_eq!(error, "checkpoint.redb is damaged: an entry does not match its checksum");
     drop(store);
     let error = file.open().unwrap_err().to_string();
     assert!(error.starts_with("checkpoint.redb is damaged"), "{error}");

@@ -2,19 +2,23 @@
 
 pub(crate) mod findings;
 pub(crate) mod stores;
+pub(crate) mod viewer;
 
 use std::sync::Arc;
 
 use serde_json::{Map, Value, json};
-use tidegate_cluster::{LinkNotice, MemberOverview, Overview, QueueStatus, ShardOverview, StreamStatus, Subscription};
+use tidegate_cluster::{
+    LinkNotice, MemberOverview, Overview, QueueStatus, Rights, ShardOverview, StreamStatus, Subscription,
+};
 use tidegate_event::RegionName;
 use tidegate_queue::QueueKind;
 use tidegate_region::StoreDefinition;
 
+use self::viewer::Viewer;
 use crate::config::settings;
 use crate::site::Site;
 
-pub(crate) async fn status(site: &Site) -> Value {
+pub(crate) async fn status(site: &Site, rights: &Rights) -> Value {
     let shards = site.cluster.shards();
     // A shard that cannot be asked shows among the shards, and the rest is still worth telling.
     let streams =
@@ -23,17 +27,20 @@ pub(crate) async fn status(site: &Site) -> Value {
         tokio::join!(shards.queue_status(), shards.board(), shards.survey(), streams);
     let (catalog, mut overview, mut board) =
         (site.cluster.catalog(), site.cluster.overview(), board.unwrap_or_default());
+    let viewer = Viewer { rights, catalog: &catalog };
     let disagreements = findings::disagreements(&catalog, site.cluster.site(), &board);
     overview.problems.extend(disagreements.iter().map(|(_, sentence)| sentence.clone()));
     overview.problems.extend(site.certificates().flat_map(findings::of_certificate));
-    overview.problems.extend(survey.iter().flat_map(findings::of_regions));
-    overview.problems.extend(stores::problems(&catalog, &board));
+    overview.problems.extend(survey.iter().flat_map(|survey| findings::of_regions(survey, &viewer)));
+    overview.problems.extend(stores::problems(&viewer, &board));
     let of_store = |(region, store): (&RegionName, &Arc<StoreDefinition>)| {
-        (region.to_string(), stores::of_store(&catalog, region, store, &board, &queues))
+        (region.to_string(), stores::of_store(&viewer, region, store, &board, &queues))
     };
     let stores: Map<_, _> = catalog.definitions().stores().map(of_store).collect();
     let [mut senders, mut listeners, mut sources, mut subscriptions]: [Map<_, _>; 4] = Default::default();
-    for (queue, status) in queues {
+    for (queue, mut status) in queues {
+        let screen = |cause: String| viewer.of_queue(queue.kind(), queue.name(), &cause);
+        status.problem = status.problem.map(screen);
         let (name, mut fields) = (queue.name(), of_queue(&status));
         if let (QueueKind::Listener, Ok((listener, _))) = (queue.kind(), catalog.listener(name)) {
             fields["destination"] = settings::destination(&listener.sink).into();
@@ -45,7 +52,8 @@ pub(crate) async fn status(site: &Site) -> Value {
         } else if let (QueueKind::Subscription, Ok(subscription)) = (queue.kind(), catalog.subscription(name)) {
             subscriptions.insert(name.into(), of_subscription(subscription, Some(&status), &streams));
         } else if let (QueueKind::Sender, Ok(sender)) = (queue.kind(), catalog.sender(name)) {
-            let link = board.links.remove(name).unwrap_or_default();
+            let mut link = board.links.remove(name).unwrap_or_default();
+            link.problem = link.problem.map(screen);
             overview.problems.extend(findings::of_link(&sender.site, &link));
             let disagreement =
                 disagreements.iter().find(|(site, _)| *site == sender.site).map(|(_, sentence)| sentence.clone());

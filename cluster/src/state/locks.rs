@@ -65,17 +65,16 @@ impl State {
                 });
                 line[place].asked = now;
                 let obstacle = match locks.held(now).find(|other| other.name.excludes(&name)) {
-                    Some(Lease { name, until, holder, .. }) => {
+                    Some(Lease { name: other, until, holder, .. }) => {
                         let holder = holder.as_ref().map(|holder| format!(" by {holder:?}")).unwrap_or_default();
-                        Some(format!("{name} is held{holder} until {until}"))
+                        Some(format!("{} is held{holder} until {until}", describe_obstacle(other, &name)))
                     }
                     None if locks.held(now).count() >= MAX_LOCKS => {
                         Some("the site has reached the limit of 10,000 locks".into())
                     }
-                    None => line[..place]
-                        .iter()
-                        .find(|waiter| waiter.name.excludes(&name))
-                        .map(|waiter| format!("others have been waiting for {}", waiter.name)),
+                    None => line[..place].iter().find(|waiter| waiter.name.excludes(&name)).map(|waiter| {
+                        format!("others have been waiting for {}", describe_obstacle(&waiter.name, &name))
+                    }),
                 };
                 if obstacle.is_none() || !waits {
                     line.remove(place);
@@ -101,5 +100,14 @@ impl State {
             LockQuery::Claim(claim) => lease.claim == claim,
         };
         self.locks().held(now).filter(is_wanted).cloned().collect()
+    }
+}
+
+/// Names a lock that is in the way of the `wanted` one. Its key is left out unless the caller has given it, since the
+/// right to lock a region is no right to read its keys.
+fn describe_obstacle(obstacle: &LockName, wanted: &LockName) -> String {
+    match obstacle {
+        LockName::Of(region, Some(_)) if obstacle != wanted => format!("a lock on a key of region {region}"),
+        _ => obstacle.to_string(),
     }
 }

@@ -18,7 +18,7 @@ use super::extract::{self, Nothing, Parameters, Running, Segments};
 use super::guard::Pass;
 use super::keys::check_keys;
 use super::upload::{Upload, parse};
-use super::{NDJSON, Problem};
+use super::{NDJSON, Problem, disclosure};
 use crate::config::code::{self, FunctionTable};
 use crate::site::Site;
 use crate::stream::{Interruption, Outlet};
@@ -89,9 +89,12 @@ pub(super) async fn run(
     }
     let commission = Commission { function, args, rights: pass.rights(), is_repeated: false };
     let mut returns = site.cluster.run_function(commission, run.venue(&site, &pass, &headers)?)?;
+    let catalog = site.cluster.catalog();
+    // A call may write any region that its token may.
+    let screen = move |problem| disclosure::screen(problem, &pass, &catalog, |region| pass.write(region).is_ok());
     let is_sole = returns.size_hint() == (1, Some(1));
     if let Some(sole) = futures_util::future::OptionFuture::from(is_sole.then(|| returns.next())).await.flatten() {
-        results(sole.outcome.clone())?;
+        results(sole.outcome.clone()).map_err(&screen)?;
         returns = stream::iter([sole]).boxed();
     }
     let lines = Outlet::spawn(&site.tasks, async move |outlet| {
@@ -99,7 +102,7 @@ pub(super) async fn run(
         while let Some(Return { keys, member, outcome }) = returns.next().await {
             let from = member.as_ref().map(|member| format!(",\"member\":{}", json!(member))).unwrap_or_default();
             calls += 1;
-            match results(outcome) {
+            match results(outcome).map_err(&screen) {
                 Ok(results) => {
                     outlet
                         .send(

@@ -16,7 +16,7 @@ use subtle::ConstantTimeEq;
 use tidegate_cluster::{Rights, TokenDefinition};
 use tidegate_region::LockName;
 
-use super::{Problem, Ready, door};
+use super::{Problem, Ready, disclosure, door};
 use crate::config::{digest_of, is_loopback};
 use crate::site::Site;
 
@@ -134,6 +134,7 @@ pub(super) async fn pass(
 ) -> Result<Response, Problem> {
     let digest = bearer(request.headers());
     let pass = Pass::of(site, digest)?;
+    let mut unreadable = None;
     if pass.0.is_none() {
         door::check_host(&site.config.api, request.headers())?;
     } else if let Access::Read | Access::Write = access {
@@ -143,6 +144,7 @@ pub(super) async fn pass(
             Access::Read => pass.read(region)?,
             _ => pass.write(region)?,
         }
+        unreadable = pass.read(region).is_err().then(|| region.to_owned());
     }
     if access == Access::Admin {
         pass.administer()?;
@@ -152,6 +154,9 @@ pub(super) async fn pass(
     }
     request.extensions_mut().insert(pass.clone());
     let mut response = next.run(request).await;
+    if let Some(region) = unreadable {
+        response = disclosure::screen_response(response, &pass, &site.cluster.catalog(), &region);
+    }
     match response.body().size_hint().exact() {
         Some(length) if length < LARGE_BYTES => return Ok(response),
         _ if matches!(access, Access::Read | Access::Reads) => site.answers.check()?,

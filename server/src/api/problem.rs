@@ -12,10 +12,13 @@ use tidegate_sender::LinkError;
 
 use crate::budget::Overload;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Problem {
     status: StatusCode,
     detail: String,
+    /// The length of the cause with which the detail ends, if that is in the words of a script, a database or a
+    /// consumer. Such a cause may quote stored data.
+    foreign_bytes: Option<usize>,
     /// Of a write or a change that is refused, for programs to tell a conflict from a lost lock.
     reason: Option<&'static str>,
     /// Of a bulk write: the line at fault, and how many writes before it are on disk.
@@ -25,7 +28,7 @@ pub(super) struct Problem {
 
 impl Problem {
     pub(super) fn new(status: StatusCode, detail: impl ToString) -> Self {
-        Self { status, detail: detail.to_string(), reason: None, line: None, written: None }
+        Self { status, detail: detail.to_string(), foreign_bytes: None, reason: None, line: None, written: None }
     }
 
     pub(super) fn malformed(detail: impl ToString) -> Self {
@@ -52,6 +55,21 @@ impl Problem {
         self.detail
     }
 
+    /// Notes that the detail ends with a cause that may quote stored data.
+    pub(super) fn ending_in(self, cause: &str) -> Self {
+        Self { foreign_bytes: Some(cause.len()), ..self }
+    }
+
+    pub(super) fn foreign_cause(&self) -> Option<&str> {
+        self.detail.get(self.detail.len().saturating_sub(self.foreign_bytes?)..)
+    }
+
+    /// Puts other words in the place of its foreign cause.
+    pub(super) fn with_cause(mut self, cause: &str) -> Self {
+        self.detail.truncate(self.detail.len() - self.foreign_cause().map_or(0, str::len));
+        Self { detail: self.detail + cause, foreign_bytes: None, ..self }
+    }
+
     /// Names the part of the request that is at fault.
     pub(super) fn within(self, place: impl std::fmt::Display) -> Self {
         Self { detail: format!("{place}: {}", self.detail), ..self }
@@ -72,7 +90,8 @@ impl Problem {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        let Self { status, detail, reason, line, written } = self;
+        let unscreened = self.foreign_bytes.is_some().then(|| self.clone());
+        let Self { status, detail, reason, line, written, .. } = self;
         let mut body = json!({ "title": status.canonical_reason(), "status": status.as_u16(), "detail": detail });
         for (name, number) in [("line", line), ("written", written)] {
             if let Some(number) = number {
@@ -89,15 +108,20 @@ impl IntoResponse for Problem {
         } else if status == StatusCode::UNAUTHORIZED {
             response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }
+        // The route's guard knows the token, and may have to answer otherwise.
+        if let Some(problem) = unscreened {
+            response.extensions_mut().insert(problem);
+        }
         response
     }
 }
 
 impl From<ShardError> for Problem {
     fn from(error: ShardError) -> Self {
-        match error {
+        match &error {
             ShardError::Unknown(_) => Self::new(StatusCode::NOT_FOUND, error),
-            ShardError::Conflict(_) => Self::new(StatusCode::CONFLICT, error),
+            ShardError::Conflict(cause) => Self::new(StatusCode::CONFLICT, &error).ending_in(cause),
+            ShardError::NotServing(cause) | ShardError::Fault(cause) => Self::unavailable(&error).ending_in(cause),
             _ => Self::unavailable(error),
         }
     }
@@ -114,7 +138,12 @@ impl From<Box<Refusal>> for Problem {
             }
             Reason::Forbidden(_) => StatusCode::FORBIDDEN,
         };
-        Self { reason: Some(refusal.reason.name()), ..Self::new(status, refusal) }
+        let problem = Self { reason: Some(refusal.reason.name()), ..Self::new(status, &refusal) };
+        // A function's own failure is not among these, since it can read only what its caller may.
+        match &refusal.reason {
+            Reason::Vetoed(cause) | Reason::Rejected(cause) => problem.ending_in(cause),
+            _ => problem,
+        }
     }
 }
 

@@ -13,12 +13,14 @@ use tidegate_region::{Address, StoreDefinition};
 
 use super::Problem;
 use super::extract::{Nothing, Parameters, Target};
+use super::guard::Pass;
 use super::keys::check_keys;
 use super::queues::{DrainOptions, PATIENCE, await_drain};
 use super::upload::Upload;
 use crate::config::store::check_table;
 use crate::site::Site;
 use crate::status::stores::{of_progress, of_store};
+use crate::status::viewer::Viewer;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "an object")]
@@ -28,17 +30,26 @@ struct Wanted {
     replace: bool,
 }
 
-pub(super) async fn get(Target { site, region, .. }: Target, _: Parameters<Nothing>) -> Result<Json<Value>, Problem> {
+pub(super) async fn get(
+    Target { site, region, .. }: Target,
+    pass: Pass,
+    _: Parameters<Nothing>,
+) -> Result<Json<Value>, Problem> {
     let (board, queues) = tokio::join!(site.cluster.shards().board(), site.cluster.shards().queue_status());
     let catalog = site.cluster.serving()?;
-    Ok(Json(of_store(&catalog, &region, catalog.store(&region)?, &board?, &queues)))
+    let viewer = Viewer { rights: &pass.rights(), catalog: &catalog };
+    Ok(Json(of_store(&viewer, &region, catalog.store(&region)?, &board?, &queues)))
 }
 
 pub(super) async fn flush(
     Target { site, region, .. }: Target,
     Parameters(options): Parameters<DrainOptions>,
 ) -> Result<Json<Value>, Problem> {
-    flush_within(&site, &region, options.timeout()?).await.map(|()| Json(json!({ "flushed": true })))
+    flush_within(&site, &region, options.timeout()?).await?;
+    let survey = site.cluster.shards().survey().await?;
+    let listener = survey.catalog().queue_name(QueueKind::Listener, &store_listener(&region));
+    let dead_letters = listener.map_or(0, |listener| survey.letters(&listener).kept);
+    Ok(Json(json!({ "flushed": true, "dead_letters": dead_letters })))
 }
 
 pub(super) async fn load(

@@ -1,5 +1,7 @@
 //! Transactions.
 
+use std::collections::BTreeSet;
+
 use axum::Json;
 use axum::http::HeaderMap;
 use serde::{Deserialize, Deserializer};
@@ -9,10 +11,10 @@ use tidegate_cluster::Writes;
 use tidegate_event::{Tag, check_key, decode_text, json};
 use tidegate_region::{Action, Condition, MAX_TRANSACTION_OPS, Reason, Tags, Verdict, Write};
 
-use super::Problem;
 use super::extract::{self, Lifetime, Nothing, Parameters, Running};
 use super::guard::Pass;
 use super::upload::{Upload, parse};
+use super::{Problem, disclosure};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "an object")]
@@ -63,6 +65,7 @@ pub(super) async fn commit(
         return Err(Problem::too_large("the transaction has more ops than the limit of 10,000"));
     }
     let mut first = None;
+    let mut regions = BTreeSet::new();
     let mut add = |op: &RawValue| {
         let step: Step<'_> = serde_json::from_str(op.get()).map_err(Problem::malformed)?;
         let value = step.value.map(|value| json::compact(value.get().as_bytes())).transpose()?;
@@ -72,6 +75,7 @@ pub(super) async fn commit(
         let (region, key) = first.get_or_insert_with(|| (step.region.clone(), step.key.clone()));
         catalog.check_colocated([(region, key), (&step.region, &step.key)]).map_err(Problem::malformed)?;
         writes.push(&write);
+        regions.insert(step.region.clone());
         Ok(())
     };
     for (at, op) in ops.into_iter().enumerate() {
@@ -79,14 +83,15 @@ pub(super) async fn commit(
     }
     writes.fence(extract::fences(&headers)?);
     writes.transact();
-    let tags = match site.cluster.write(writes).await? {
+    let screen = |problem: Problem| disclosure::screen(problem, &pass, &catalog, |region| regions.contains(region));
+    let tags = match site.cluster.write(writes).await.map_err(|cause| screen(cause.into()))? {
         Verdict::Committed(tags) => tags,
         Verdict::Refused(refusal) if matches!(refusal.reason, Reason::Fenced(_) | Reason::Rejected(_)) => {
-            return Err(refusal.into());
+            return Err(screen(refusal.into()));
         }
         Verdict::Refused(refusal) => {
             let at = refusal.place;
-            return Err(Problem::from(refusal).within(format_args!("ops[{at}]")));
+            return Err(screen(refusal.into()).within(format_args!("ops[{at}]")));
         }
         _ => Vec::new(),
     };

@@ -6,6 +6,8 @@ use tidegate_cluster::{Board, Catalog, LinkNotice, Survey};
 use tidegate_event::{SiteName, Time};
 use tidegate_wire::CertificateState;
 
+use super::viewer::Viewer;
+
 const EXPIRY_WARNING: Duration = Duration::from_secs(14 * 24 * 3600);
 
 /// Up to this, a site's clock follows a peer's, so the offset changes nothing.
@@ -42,9 +44,9 @@ pub(super) fn of_link(site: &SiteName, notice: &LinkNotice) -> impl Iterator<Ite
     skew.into_iter().chain(notice.problem.clone())
 }
 
-pub(super) fn of_regions(survey: &Survey) -> impl Iterator<Item = String> {
+pub(super) fn of_regions(survey: &Survey, viewer: &Viewer<'_>) -> impl Iterator<Item = String> {
     survey.catalog().definitions().regions.keys().filter_map(|region| {
-        let cause = survey.counts(region).failure?;
+        let cause = viewer.of_region(region, &survey.counts(region).failure?);
         Some(format!("the resolver of region {region} has failed, so the last write won: {cause}"))
     })
 }
