@@ -2,6 +2,8 @@
 
 use serde::Deserialize;
 
+use crate::{Queue, drained};
+
 /// The failure of a call. After any but [`Refused`](Self::Refused) with a status under 500, a write may
 /// or may not have been applied.
 #[derive(Debug, thiserror::Error)]
@@ -22,6 +24,17 @@ pub enum Error {
     /// A value could not be written as JSON, or an answer is not of the type asked for.
     #[error(transparent)]
     Json(#[from] serde_json::Error),
+    /// A drain or a flush is over, and the queue's consumer has rejected some changes.
+    #[error("{}", drained::describe(.queue, *.dead_letters, *.overflowed))]
+    #[non_exhaustive]
+    Undelivered {
+        /// The queue. That of a region's store is the listener `store:REGION`.
+        queue: Queue,
+        /// How many dead letters it keeps.
+        dead_letters: u64,
+        /// How many rejected changes a sender had no room to keep, unless repair has made up for them.
+        overflowed: u64,
+    },
 }
 
 /// A member's account of an error.

@@ -25,10 +25,11 @@ fn source(member: &Member) -> Value {
     member.status()["sources"]["s"].take()
 }
 
-/// Waits until the source `s` has taken in all that its topic holds.
+/// Waits until the source `s` has written or rejected all that its topic holds.
 #[track_caller]
 fn take_in(member: &Member) {
-    member.run(&["source", "drain", "s", "--timeout", "90s"]).unwrap();
+    let answer = member.call("POST", "/v1/sources/s/drain?timeout=90s", &[], "");
+    assert_eq!(answer.status, 200, "{}", answer.body);
 }
 
 #[track_caller]

@@ -6,7 +6,8 @@ use hyper::Method;
 use serde_json::json;
 
 use super::{json_body, region_path, spell};
-use crate::{Client, Error, LoadStatus, OnExisting, StoreStatus};
+use crate::drained::Drained;
+use crate::{Client, Error, LoadStatus, OnExisting, Queue, StoreStatus};
 
 impl Client {
     /// The state of a region's store.
@@ -14,12 +15,12 @@ impl Client {
         self.decode(self.call(Method::GET, &region_path(region, "/store"), None).await?).await
     }
 
-    /// Returns once the store has taken or rejected all that was written before the call, and fails if that takes longer.
+    /// Returns once the store has all that was written before the call. It fails if that takes longer, and with
+    /// [`Error::Undelivered`] while the store has dead letters.
     pub async fn flush(&self, region: &str, timeout: Duration) -> Result<(), Error> {
-        self.waiting(timeout)
-            .call(Method::POST, &region_path(region, &format!("/store/flush?timeout={}", spell(timeout))), None)
-            .await
-            .map(drop)
+        let path = region_path(region, &format!("/store/flush?timeout={}", spell(timeout)));
+        let drained: Drained = self.decode(self.waiting(timeout).call(Method::POST, &path, None).await?).await?;
+        drained.check(&Queue::Listener(format!("store:{region}")))
     }
 
     /// Loads up to 10,000 keys from the store.
