@@ -11,7 +11,7 @@ use crate::output::{Output, count, plain, say};
 pub(crate) enum Command {
     /// Show them, each with its reason
     List(Choice),
-    /// Send them again, and remove those that are taken
+    /// Send them again, and remove those that are taken or that later changes have superseded
     Replay(Choice),
     /// Remove them
     Drop(Choice),
@@ -63,12 +63,19 @@ pub(crate) async fn run(client: &Client, output: Output, command: Command) -> an
             }
         }
         Command::Replay(_) => {
+            let mut superseded = 0;
             for queue in &queues {
                 let outcome = client.replay_dead_letters(queue, &which).await?;
+                superseded += outcome.superseded;
                 (done, rejected, reason) =
                     (done + outcome.replayed, rejected + outcome.rejected, outcome.reason.or(reason));
             }
-            output.either(format!("Replayed {}.", count(done)), &json!({ "replayed": done, "rejected": rejected }))?;
+            let mut text = format!("Replayed {}.", count(done));
+            if superseded > 0 {
+                text += &format!(" Skipped and removed {}, which later changes have superseded.", count(superseded));
+            }
+            output.either(text, &json!({ "replayed": done, "superseded": superseded, "rejected": rejected }))?;
+            done += superseded;
             if let Some(reason) = reason {
                 let (verb, stay) = if rejected == 1 { ("was", "stays,") } else { ("were", "stay; the last") };
                 bail!("{} {verb} rejected again, and {stay} because {}", count(rejected), plain(&reason));

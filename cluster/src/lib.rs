@@ -61,8 +61,8 @@ pub use shards::{Comparison, Conflicts, Delivery, KeyPage, Letters, RegionCounts
 pub use snapshot::Snapshot;
 pub use source::{Arrival, Claim, Source};
 pub use state::{
-    Board, CustomResolvers, Latch, LinkNotice, Offsets, Opening, RepairProgress, Sight, SourceReport, Standpoint,
-    StoreNotice, Stored,
+    Board, CustomResolvers, KeyState, Latch, LinkNotice, Offsets, Opening, RepairProgress, Sight, SourceReport,
+    Standpoint, StoreNotice, Stored,
 };
 pub use stint::Stint;
 pub use store::{Guard, Returned, RowChange, Rows, StoreFailure, StoreOf, Stores};

@@ -95,6 +95,16 @@ impl Queue {
             .await
     }
 
+    /// Returns once the replays of dead letters that are sending now have done so. What the lane has read until now
+    /// may be later than their letters. A replay that begins afterwards finds those changes for itself.
+    pub async fn await_replays(&self) {
+        let latches = &self.led.state().latches;
+        let claim = Claim::listener(self.name.name());
+        if latches.is_claimed(claim) {
+            latches.take(vec![claim]).await;
+        }
+    }
+
     /// Gives something whenever the lane is to deliver what waits.
     pub fn hurries(&self) -> impl Stream<Item = ()> + use<> {
         let (name, hurries) = (self.name.clone(), self.shards.host.surroundings().hurries.subscribe());

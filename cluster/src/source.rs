@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
-use tidegate_event::{Context, Epoch, RunsBuilder, codec};
+use tidegate_event::{Context, Epoch, RunsBuilder, Time, codec};
 use tidegate_queue::{Letter, QueueKind, QueueName};
 use tidegate_region::{Action, Reason, Verdict, Write};
 use xxhash_rust::xxh3::xxh3_64;
@@ -56,6 +56,8 @@ pub struct Claim<'a> {
     catalog: Arc<Catalog>,
     run: u64,
     offsets: BTreeMap<ShardId, Offsets>,
+    /// A time after its last dead letter was stored. Its later writes are given later times.
+    buried_at: Time,
 }
 
 impl Shards {
@@ -94,8 +96,13 @@ impl Source {
     }
 
     pub async fn claim(&self) -> Result<(Claim<'_>, Standpoint), ShardError> {
-        let claim =
-            Claim { source: self, catalog: self.shards.serving()?, run: id::random(), offsets: BTreeMap::new() };
+        let claim = Claim {
+            source: self,
+            catalog: self.shards.serving()?,
+            run: id::random(),
+            offsets: BTreeMap::new(),
+            buried_at: Time::default(),
+        };
         let intake = claim.take(ShardId::CATALOG, None).await?;
         Ok((claim, intake.standpoint))
     }
@@ -124,12 +131,25 @@ impl Claim<'_> {
         self.step(ShardId::CATALOG, IntakeStep::Advance(standpoint.clone())).await
     }
 
-    /// Returns once they are on disk.
-    pub async fn bury(&self, letters: Vec<Letter>) -> Result<(), ShardError> {
+    /// Returns once they are on disk. A replay goes by when that was, so whatever the members' clocks say, it is later
+    /// than the source's earlier writes and earlier than its later ones.
+    pub async fn bury(&mut self, letters: Vec<Letter>) -> Result<(), ShardError> {
         if letters.is_empty() {
             return Ok(());
         }
-        self.source.shards.bury(ShardId::CATALOG, &self.source.name, letters).await
+        let shards = &self.source.shards;
+        let clock = &shards.host.surroundings().clock;
+        let seen = shards.survey().await?.seen(&self.source.definition.region);
+        seen.of(shards.site()).dots().for_each(|write| clock.resume(write.time));
+        shards.bury(ShardId::CATALOG, &self.source.name, letters).await?;
+        self.buried_at = clock.tick(shards.wall());
+        Ok(())
+    }
+
+    /// Removes dead letters that later records have superseded.
+    pub async fn discard(&self, ids: Vec<String>) -> Result<(), ShardError> {
+        let errand = Errand::Discard { queue: self.source.name.letter_box(), ids, were_delivered: false };
+        self.source.shards.run(ShardId::CATALOG, errand).await
     }
 
     /// Writes those that their shards do not have yet. If one is refused, it gives the place of that arrival, which
@@ -152,7 +172,8 @@ impl Claim<'_> {
                 places.push(place);
             }
         }
-        let (catalog_version, after) = (self.catalog.version, shards.earlier_writes().await);
+        let catalog_version = self.catalog.version;
+        let after = shards.earlier_writes().await.max(self.buried_at);
         let write = async |(shard, (runs, own)): (ShardId, (RunsBuilder, Vec<usize>))| {
             let places = own.iter().map(|place| (arrivals[*place].partition, arrivals[*place].offset)).collect();
             let consignment = Some(Consignment { source: self.source.name.clone(), run: self.run, places }.into());

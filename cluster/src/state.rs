@@ -16,6 +16,7 @@ mod programs;
 mod question;
 mod queues;
 mod receipts;
+mod replays;
 mod surroundings;
 mod vouchers;
 
@@ -47,8 +48,11 @@ use self::queues::Driven;
 pub use self::queues::Opening;
 pub(crate) use self::queues::{Progress, Statement, Ticket};
 pub(crate) use self::receipts::{Kind, Proposal, Purpose, RequestId, Routed};
+pub(crate) use self::replays::HoldStep;
+pub use self::replays::KeyState;
 pub use self::surroundings::CustomResolvers;
 pub(crate) use self::surroundings::Surroundings;
+use crate::shards::RegionExpiry;
 use crate::{ShardError, ShardId};
 
 /// How many conflicts of a region each shard keeps.
@@ -76,6 +80,8 @@ pub(crate) struct State {
     /// While this copy leads the catalog, who waits for which lock.
     lock_line: Mutex<Vec<locks::Waiter>>,
     pub(crate) latches: Latches,
+    pub(crate) holds: replays::Holds,
+    pub(crate) region_expiry: RegionExpiry,
     /// The loads under way. Locked after the ledger, if both are.
     loads: Mutex<Vec<Weak<Basis>>>,
     /// In use while this copy leads the catalog.
@@ -104,6 +110,8 @@ impl State {
             swelling: Mutex::new(1.0),
             lock_line: Mutex::default(),
             latches: Latches::default(),
+            holds: replays::Holds::default(),
+            region_expiry: RegionExpiry::default(),
             loads: Mutex::default(),
             board,
         })

@@ -55,6 +55,10 @@ async fn drive(
     mut openings: Vec<Opening>,
     stop: &CancellationToken,
 ) -> Result<(), Fault> {
+    // A `reset` or a `clear` is told once every lane has stopped for it, and must not overtake a replayed letter.
+    if stop.run_until_cancelled(queue.await_replays()).await.is_none() {
+        return Ok(());
+    }
     let (listener, turns) = queue.catalog().listener(queue.name().name())?;
     let sink = sinks.open(&listener.sink, Carrier::of(cluster.shards(), Some(queue)))?;
     let (held, is_paused) = (queue.clone(), listener.queue.is_paused);
@@ -134,6 +138,8 @@ impl Lane<'_> {
     async fn deliver(&mut self, courier: Option<&Courier>, heads: Option<&[u64]>) -> Result<Ending, Fault> {
         let (shards, queue, cluster) = (&self.feed.shards(), &self.feed.queue().name().clone(), self.cluster);
         let bury = move |shard: usize, letters| cluster.shards().bury(shards[shard], queue, letters);
+        let lane = &self.feed.queue().clone();
+        let stop = self.stop;
         let mut reports = courier.map(|courier| courier.reports.subscribe());
         let (mut batch, mut flight, mut hurries) = (Batch::default(), None, pin!(self.feed.queue().hurries().fuse()));
         loop {
@@ -147,7 +153,12 @@ impl Lane<'_> {
                     .dispatcher
                     .poll_batch(Instant::now().into_std(), |item| self.scribe.write(&mut batch, item))?
                 {
-                    flight = Some(courier.deliver(std::mem::take(&mut batch), bury).boxed());
+                    let sealed = std::mem::take(&mut batch);
+                    let delivery = async move {
+                        stop.run_until_cancelled(lane.await_replays()).await.ok_or(Stopped)?;
+                        courier.deliver(sealed, bury).await
+                    };
+                    flight = Some(delivery.boxed());
                 } else if let Some(call) = self.dispatcher.halt() {
                     return Ok(Ending::Halted(call.clone()));
                 } else if heads.is_some_and(|heads| self.has_passed(heads)) {

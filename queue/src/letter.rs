@@ -1,9 +1,11 @@
 //! Dead letters: changes that a consumer has refused for good.
 
+use std::borrow::Cow;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tidegate_event::codec::Malformed;
-use tidegate_event::{Entry, RegionName, Run, RunsBuilder, Time, Version};
+use tidegate_event::{Entry, RegionName, Run, RunsBuilder, Time, Version, json};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 const MAX_REASON_CHARS: usize = 1500;
@@ -27,6 +29,16 @@ impl Letter {
     /// A listener's letter, for the event with this id that was committed at `time`.
     pub fn of_event(region: Option<RegionName>, time: Time, id: &str, reason: &str, body: Bytes) -> Self {
         Self::new(format!("{:016x}{id}", time.bits()), region, reason, body)
+    }
+
+    /// When the event of a listener's letter was committed.
+    pub fn committed(&self) -> Option<Time> {
+        u64::from_str_radix(self.id.get(..16)?, 16).ok().map(Time::from_bits)
+    }
+
+    /// A string field of a listener's or a source's letter, such as `key`.
+    pub fn text(&self, field: &str) -> Option<Cow<'_, str>> {
+        json::unquote(json::member(&self.body, field)?)
     }
 
     /// A letter for each version in some runs.
@@ -54,7 +66,7 @@ impl Letter {
 pub struct LetterCounts {
     pub kept: u64,
     pub bytes: u64,
-    /// By an operator.
+    /// By an operator, or because a later change has superseded them.
     pub dropped: u64,
     /// Refused when there was no room to keep them.
     pub overflowed: u64,
@@ -78,8 +90,18 @@ impl LetterCounts {
 #[derive(Debug, Default)]
 pub struct Replayed {
     pub delivered: u64,
+    /// These were not sent, since they would have undone later changes. They are gone too.
+    pub superseded: u64,
     /// These stay.
     pub rejected: u64,
     /// Why the last of them was rejected.
     pub reason: Option<String>,
+}
+
+impl Replayed {
+    /// Counts a letter that stays.
+    pub fn reject(&mut self, reason: String) {
+        self.rejected += 1;
+        self.reason = Some(reason);
+    }
 }

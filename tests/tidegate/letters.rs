@@ -1,8 +1,10 @@
 //! Dead letters.
 
+mod replay;
+
 use serde_json::json;
 
-use crate::harness::{Member, ops, wait_for};
+use crate::harness::{Member, Webhook, ops, wait_for};
 
 /// Site `a` sends the regions `r` and `extra` to `b`, which has only `r`.
 fn pair() -> (Member, Member) {
@@ -35,13 +37,13 @@ fn a_change_the_receiver_cannot_apply_blocks_nothing_is_not_delivered_and_can_be
     let fields = ["reason", "op", "region", "key", "site", "client"].map(|field| &letters[0][field]);
     assert_eq!(json!(fields), json!(["site b has no region extra", "put", "extra", "k", "a", "till"]));
     assert!(a.run(&["dead-letters", "replay"]).unwrap_err().contains("2 were rejected again"));
-    assert_eq!(a.command("sender verify b")[0]["absent_regions"], json!(["extra"]));
+    assert_eq!(a.send("senders/b/verify", json!({})).json()["absent_regions"], json!(["extra"]));
 
     a.command("sender pause b");
     b.command("region create extra");
     let mut events =
         crate::harness::Stream::new(b.request("GET", "/v1/regions/extra/events", &[], &[]).unwrap()).live();
-    assert_eq!(a.command("dead-letters replay"), [json!({ "replayed": 2, "rejected": 0 })]);
+    assert_eq!(a.command("dead-letters replay"), [json!({ "replayed": 2, "superseded": 0, "rejected": 0 })]);
     let events = events.take(2);
     assert_eq!((ops(&events), &events[0]["client"]), (vec!["create k".into(), "update k".into()], &json!("till")));
     assert_eq!((counts(), a.command("dead-letters list").len()), (json!([3, 0]), 0));
@@ -73,4 +75,35 @@ fn letters_past_the_limit_are_counted() {
     a.drain();
     let counts = ["dead_letters", "dead_letters_overflowed", "delivered"].map(|field| a.sender("b")[field].take());
     assert_eq!(json!(counts), json!([9, 1, 0]));
+
+    a.command("dead-letters drop");
+    assert!(a.run(&["sender", "drain", "b"]).unwrap_err().contains("no room to keep 1 of the rejected changes"));
+    b.command("region create extra");
+    a.command("sender sync b");
+    assert_eq!(a.command("sender drain b"), [json!({ "drained": true })]);
+}
+
+#[test]
+fn no_command_gives_the_all_clear_while_a_consumer_has_rejected_something() {
+    let (a, b) = pair();
+    let hook = Webhook::new();
+    hook.answer(|_| Some("422 No"));
+    a.command(&format!("listener add l --webhook {}", hook.url));
+    put_extra(&a, "k", "1");
+    for (kind, name) in [("sender", "b"), ("listener", "l")] {
+        let failure = a.run(&[kind, "drain", name]).unwrap_err();
+        assert!(failure.contains("it has 1 dead letter;"), "{failure}");
+        let answer = a.send(&format!("{kind}s/{name}/drain"), json!({}));
+        assert_eq!((answer.status, &answer.json()["dead_letters"]), (200, &json!(1)));
+    }
+    for command in ["verify", "sync"] {
+        let failure = a.run(&["sender", command, "b"]).unwrap_err();
+        assert!(failure.contains("mended: extra"), "{failure}");
+    }
+    hook.accept();
+    b.command("region create extra");
+    a.command("dead-letters replay");
+    for command in ["sender drain b", "listener drain l"] {
+        assert_eq!(a.command(command), [json!({ "drained": true })]);
+    }
 }

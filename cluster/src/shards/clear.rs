@@ -4,6 +4,8 @@
 //! them, then sweeps out the entries they cover, and then consumers are told. Whoever finds one of those steps
 //! undone does it, so a clear that has reached one shard is completed after any crash.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
@@ -48,7 +50,9 @@ impl Shards {
             let step = if survey.histories(region).any(|(_, history)| history.past.cleared != cleared) {
                 self.record_clear(region, &cleared).await
             } else if !unswept.is_empty() {
-                try_join_all(unswept.iter().map(|(shard, _)| self.sweep(*shard, region))).await.map(drop)
+                try_join_all(unswept.iter().map(|(shard, _)| self.sweep(*shard, region, Arc::default())))
+                    .await
+                    .map(drop)
             } else {
                 return self.announce(&survey, region).await;
             };
@@ -57,15 +61,20 @@ impl Shards {
     }
 
     /// Has every entry reviewed that is due. Gives the time spent looking through pages that had none, and
-    /// whether a listener has held some tombstone back.
-    pub(super) async fn sweep(&self, shard: ShardId, region: &RegionName) -> Result<(Duration, bool), ShardError> {
+    /// whether some tombstone is held back: by a listener, or because its key is in `held`.
+    pub(super) async fn sweep(
+        &self,
+        shard: ShardId,
+        region: &RegionName,
+        held: Arc<BTreeSet<String>>,
+    ) -> Result<(Duration, bool), ShardError> {
         let sweep = unpack!(self.ask(shard, Question::Sweep(region.clone())).await?, Answer::Sweep(sweep) => sweep)?;
         // A record that is under way may have been decided by an earlier resolver.
         self.run(shard, Errand::Wait).await?;
         let (mut next, mut reviewed, mut wasted, mut is_held) = (Some(None), 0, Duration::ZERO, false);
         while let Some(after) = next {
             let start = Instant::now();
-            let answer = self.ask(shard, Question::Due(region.clone(), after)).await?;
+            let answer = self.ask(shard, Question::Due(region.clone(), after, held.clone())).await?;
             let (keys, last, holds) = unpack!(answer, Answer::Due(keys, last, holds) => (keys, last, holds))?;
             (next, reviewed, is_held) = (last.map(Some), reviewed + keys.len(), is_held || holds);
             if keys.is_empty() {

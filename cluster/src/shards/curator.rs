@@ -2,6 +2,7 @@
 //! dropping tombstones, finishing clears, and resolving conflicts again under a new resolver.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tidegate_event::{Marks, RegionName, SiteName};
@@ -101,13 +102,17 @@ impl Shards {
         if is_resolved && (forgotten == upkeep.swept || rests) {
             return Ok(());
         }
-        let (mut wasted, mut is_held) = (Duration::ZERO, false);
         // A loaded value may lie over a tombstone.
         let has_store = survey.catalog.store(region).is_ok();
-        for (shard, _) in
-            survey.histories(region).filter(|(_, history)| history.tombstones > 0 || has_store || !is_resolved)
-        {
-            let (time, holds) = self.sweep(shard, region).await?;
+        let due = survey.histories(region).filter(|(_, history)| history.tombstones > 0 || has_store || !is_resolved);
+        let due: Vec<_> = due.map(|(shard, _)| shard).collect();
+        let began = Instant::now();
+        let held =
+            if due.is_empty() { Arc::default() } else { Arc::new(self.keys_with_letters(survey, region).await?) };
+        let mut wasted = began.elapsed();
+        let mut is_held = false;
+        for shard in due {
+            let (time, holds) = self.sweep(shard, region, held.clone()).await?;
             (wasted, is_held) = (wasted + time, is_held || holds);
         }
         upkeep.swept = if is_held { Default::default() } else { forgotten };

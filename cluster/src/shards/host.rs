@@ -30,6 +30,11 @@ pub(crate) trait Host: Debug + Send + Sync {
 
     fn led(&self) -> Vec<(Epoch, Arc<dyn Led>)>;
 
+    /// The copies that it has and does not lead.
+    fn followed(&self) -> Vec<Arc<State>> {
+        Vec::new()
+    }
+
     /// Has the shard's leader decide writes.
     fn write(self: Arc<Self>, shard: ShardId, writes: Routed) -> BoxFuture<'static, Result<Verdict, ShardError>>;
 
@@ -102,6 +107,9 @@ impl dyn Led {
                 if is_urgent { self.run(Errand::Store(epoch)).await } else { Ok(()) }.map(|()| Answer::Done)
             }
             Question::Subscriber(queue, inquiry) => self.inquire(epoch, &queue, inquiry).await,
+            Question::KeyState(region, key) => self.key_state(region, key).await.map(Answer::KeyState),
+            Question::LetterTimes(queue, ids) => self.letter_times(queue, ids).await.map(Answer::LetterTimes),
+            Question::Hold(id, step) => state.hold(id, step).await.map(|()| Answer::Done),
             Question::Supply(need) => self.supply(need, Some(LONG_POLL)).await.map(Answer::Supply),
             question if question.is_quick() => state.answer(epoch, now, question),
             question => self.offload(move || state.answer(epoch, now, question)).await,

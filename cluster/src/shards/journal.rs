@@ -79,6 +79,16 @@ impl Letters {
         Ok(None)
     }
 
+    /// All of the next shard's letters, which take at most 64 MiB. They count as one page.
+    pub async fn next_shard(&mut self) -> Result<Option<Vec<Letter>>, ShardError> {
+        let Some(mut letters) = self.next_page().await? else { return Ok(None) };
+        while let Some(reader) = self.readers.front_mut().filter(|reader| reader.next.is_some()) {
+            reader.fill(&self.shards, &Table::Letters(self.queue.clone())).await?;
+            letters.extend(reader.rows.drain(..));
+        }
+        Ok(Some(letters))
+    }
+
     /// Removes letters of the last page.
     pub async fn discard(&self, ids: Vec<String>, were_delivered: bool) -> Result<(), ShardError> {
         let Some(reader) = self.readers.front().filter(|_| !ids.is_empty()) else { return Ok(()) };

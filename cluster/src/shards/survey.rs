@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use tidegate_event::{Epoch, Marks, RegionName, SiteName};
-use tidegate_queue::{Continuity, QueueName};
+use tidegate_queue::{Continuity, LetterCounts, QueueName};
 use tidegate_region::History;
 
 use crate::state::ShardSurvey;
@@ -119,6 +119,14 @@ impl Survey {
             (then.regions == now.regions).then(|| then.due.saturating_sub(now.covered))
         };
         earlier.shards.iter().map(of).sum()
+    }
+
+    /// What has become of the queue's dead letters, over all shards.
+    pub fn letters(&self, queue: &QueueName) -> LetterCounts {
+        let name = queue.letter_box();
+        let mut counts = LetterCounts::default();
+        self.shards.values().filter_map(|shard| shard.letters.get(&name)).for_each(|own| counts.add(*own));
+        counts
     }
 
     /// The consumers that the queue's drivers have last reached.

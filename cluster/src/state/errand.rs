@@ -48,6 +48,11 @@ pub(crate) enum Errand {
         ids: Vec<String>,
         were_delivered: bool,
     },
+    /// Stores a queue's dead letters again as they are, which gives them the time of a new record.
+    RenewLetters {
+        queue: String,
+        ids: Vec<String>,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -113,6 +118,7 @@ impl State {
             Errand::Bury(queue, letters) => self.bury(&queue, letters)?,
             Errand::Intake(source, run, step) => self.take_step(source, run, step)?,
             Errand::Discard { queue, ids, were_delivered } => self.discard(queue, ids, were_delivered)?,
+            Errand::RenewLetters { queue, ids } => self.renew_letters(queue, ids)?,
         };
         let info = |note| self.info(epoch, wall, &Annex { note: Some(note), ..Annex::default() });
         Ok(note.map(|note| CommitInfo { cleared, ..info(note) }))
@@ -142,6 +148,18 @@ impl State {
             }
         }
         Ok((counts != before).then(|| Note::Letters(queue, rows.into_iter().collect(), counts)))
+    }
+
+    fn renew_letters(&self, queue: String, ids: Vec<String>) -> Result<Option<Note>, ShardError> {
+        let counts = self.ledger().letters.get(&queue).copied().unwrap_or_default();
+        let table = Table::Letters(queue.clone());
+        let mut rows = Vec::new();
+        for id in ids {
+            if let Some(row) = self.store.get(&table, &id)? {
+                rows.push((id, Bytes::copy_from_slice(row.contents())));
+            }
+        }
+        Ok((!rows.is_empty()).then_some(Note::Letters(queue, rows, counts)))
     }
 
     fn discard(&self, queue: String, ids: Vec<String>, were_delivered: bool) -> Result<Option<Note>, ShardError> {

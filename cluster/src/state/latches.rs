@@ -1,4 +1,5 @@
 //! The order of a shard's writes that wait for a store. Those that share a key take turns, and no other waits.
+//! A replay of dead letters takes turns with its listener in the same way.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,6 +16,11 @@ pub(crate) struct Claim(u64, u64);
 impl Claim {
     pub(crate) fn kin(kinship: Option<&str>) -> Self {
         Self(xxh3_64(kinship.unwrap_or_default().as_bytes()), 0)
+    }
+
+    /// Of a listener's next batches, which a replay of its dead letters holds back.
+    pub(crate) fn listener(name: &str) -> Self {
+        Self(xxh3_64_with_seed(name.as_bytes(), 1), 0)
     }
 
     pub(crate) fn key(kinship: Option<&str>, region: &RegionName, key: &str) -> Self {

@@ -1,6 +1,6 @@
 //! What a shard's leader can be asked about its state, and how it answers.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,8 +13,8 @@ use tokio::time::Instant;
 
 use super::vouchers::Vouchers;
 use super::{
-    Board, Cold, Errand, Frozen, Intake, Listed, LockQuery, Opening, Post, Progress, SourceReport, State, Statement,
-    Ticket,
+    Board, Cold, Errand, Frozen, HoldStep, Intake, KeyState, Listed, LockQuery, Opening, Post, Progress, SourceReport,
+    State, Statement, Ticket,
 };
 use crate::subscription::Inquiry;
 use crate::{Pending, QueueStatus, ShardError, Stored};
@@ -80,8 +80,8 @@ pub(crate) enum Question {
     Coldest(RegionName, Ranking, usize),
     Leases(LockQuery),
     Sweep(RegionName),
-    /// The next keys whose entries should be reviewed.
-    Due(RegionName, Option<String>),
+    /// The next keys whose entries should be reviewed. The tombstones of the given keys are held back.
+    Due(RegionName, Option<String>, Arc<BTreeSet<String>>),
     Rows(Table, Option<String>),
     /// Only has a checkpoint taken.
     Save,
@@ -92,6 +92,11 @@ pub(crate) enum Question {
     Intake(QueueName),
     /// What a source's driver has last said, with the time.
     Source(QueueName),
+    KeyState(RegionName, String),
+    /// When some of a queue's dead letters were stored.
+    LetterTimes(String, Vec<String>),
+    /// A step of the replay's hold with this id.
+    Hold(u64, HoldStep),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -127,6 +132,8 @@ pub(crate) enum Answer {
     Indexes(Vec<(RegionName, u64)>),
     Mark(Box<Mark>),
     Pending(Pending),
+    KeyState(KeyState),
+    LetterTimes(Vec<Option<Time>>),
 }
 
 impl Question {
@@ -167,6 +174,9 @@ impl State {
             | Question::Queues
             | Question::Subscriber(..)
             | Question::Source(_)
+            | Question::KeyState(..)
+            | Question::LetterTimes(..)
+            | Question::Hold(..)
             | Question::Open(_)
             | Question::Supply(_)
             | Question::Report(..) => Answer::Done,
@@ -204,7 +214,7 @@ impl State {
             Question::Coldest(region, ranking, most) => Answer::Coldest(self.coldest(&region, ranking, most)?),
             Question::Leases(query) => Answer::Leases(self.leases(query, now)),
             Question::Sweep(region) => Answer::Sweep(self.sweep(epoch, &region)),
-            Question::Due(region, after) => self.due(epoch, &region, after.as_deref())?,
+            Question::Due(region, after, held) => self.due(epoch, &region, after.as_deref(), &held)?,
             Question::Rows(table, after) => {
                 let page = self.store.page(&table, Rows::All, after.as_deref(), ROWS_BYTES)?;
                 let rows = page.rows.iter().map(|row| (row.name().to_owned(), Bytes::copy_from_slice(row.contents())));
@@ -240,7 +250,13 @@ impl State {
         Sweep { epoch, clears: terms.history.clears, resolver }
     }
 
-    fn due(&self, epoch: Epoch, region: &RegionName, after: Option<&str>) -> Result<Answer, ShardError> {
+    fn due(
+        &self,
+        epoch: Epoch,
+        region: &RegionName,
+        after: Option<&str>,
+        held: &BTreeSet<String>,
+    ) -> Result<Answer, ShardError> {
         let (sweep, history) = (self.sweep(epoch, region), self.terms(region).history);
         let (is_clearing, is_resolving) =
             (history.swept < history.clears, !history.resolved_by.agrees_with(&sweep.resolver));
@@ -264,7 +280,7 @@ impl State {
                 Some(_) => entry.dots().next().is_some() && history.past.can_drop(&entry.unloaded()),
                 None => history.past.can_drop(&entry),
             };
-            if is_spent && !is_cleared && row.index() >= held_from {
+            if is_spent && !is_cleared && (row.index() >= held_from || held.contains(row.name())) {
                 is_held = true;
             } else if is_spent || is_cleared || (is_resolving && entry.siblings.len() > 1) {
                 keys.push(row.name().to_owned());

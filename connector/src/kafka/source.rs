@@ -4,8 +4,10 @@
 mod bearings;
 mod decoder;
 mod letter;
+mod lettered;
 mod lookout;
 mod reader;
+mod replay;
 
 use std::path::Path;
 use std::time::Duration;
@@ -20,9 +22,10 @@ use tokio_util::sync::CancellationToken;
 
 use self::bearings::{Bearings, reckon};
 use self::decoder::Decoder;
-pub use self::letter::replay_source;
+use self::lettered::LetteredKeys;
 use self::lookout::Sighting;
 use self::reader::{News, Round};
+pub use self::replay::replay_source;
 use super::client::{Setup, Watcher};
 use super::client_name;
 use super::registry::Registry;
@@ -163,6 +166,7 @@ impl Driver<'_> {
         };
         let mut news = (!definition.is_paused).then(start).transpose().map_err(|cause| (QueueState::Stopped, cause))?;
         self.bearings.begin(&standpoint.done);
+        let mut lettered = LetteredKeys::load(self.source).await.map_err(refused)?;
         let mut store_at = None;
         loop {
             tokio::select! {
@@ -180,7 +184,7 @@ impl Driver<'_> {
                 news = if_any(news.as_mut().map(|news| news.recv())) => match news {
                     Some(News::Round(mut round)) => {
                         self.bearings.take_up(round.oldest);
-                        write(claim, &context, &mut round).await.map_err(refused)?;
+                        write(claim, &context, &mut round, &mut lettered).await.map_err(refused)?;
                         standpoint.done.extend(round.reached);
                         store_at.get_or_insert(Instant::now() + STORING);
                         self.bearings.reach(&standpoint.done);
@@ -200,10 +204,24 @@ impl Driver<'_> {
 }
 
 /// Dead letters are stored first, since a later write's offset passes them.
-async fn write(claim: &mut Claim<'_>, context: &Context, round: &mut Round) -> Result<(), ShardError> {
+async fn write(
+    claim: &mut Claim<'_>,
+    context: &Context,
+    round: &mut Round,
+    lettered: &mut LetteredKeys,
+) -> Result<(), ShardError> {
+    lettered.note(&round.letters);
     claim.bury(std::mem::take(&mut round.letters)).await?;
     while let Some((place, reason)) = claim.write(context, &round.arrivals).await? {
-        claim.bury(vec![round.sorter.of_refused(&round.arrivals.remove(place), &reason)]).await?;
+        let letters = vec![round.sorter.of_refused(&round.arrivals.remove(place), &reason)];
+        lettered.note(&letters);
+        claim.bury(letters).await?;
+    }
+    let destroyed = lettered.take_destroyed(&round.arrivals);
+    if !destroyed.is_empty() {
+        let region = &context.source.region;
+        tracing::info!(%region, letters = destroyed.len(), "a source drops dead letters whose keys its topic has deleted since");
+        claim.discard(destroyed).await?;
     }
     Ok(())
 }

@@ -31,8 +31,8 @@ impl StoreSink {
             .ok_or_else(|| Failure::Rejected("an event names no key".into()))?;
         let mut changes =
             Vec::from_iter(events.iter().map(|(key, value)| RowChange { of: &self.of, key, value: *value }));
-        // A later write of a key can have got to the store first, if that was written through or this is a dead letter.
-        let is_overtaken = self.lane.is_none() || self.of.store.writes_through();
+        // A later write of a key can have got to the store first, if that was written through.
+        let is_overtaken = self.lane.is_some() && self.of.store.writes_through();
         let _latch =
             OptionFuture::from(self.lane.as_ref().filter(|_| is_overtaken).map(|lane| lane.latch(&changes))).await;
         if is_overtaken {

@@ -92,7 +92,9 @@ pub(super) async fn replay(
     };
     let replayed =
         site.tasks.unless_stopped(replay).await.ok_or_else(|| Problem::unavailable("the member is stopping"))??;
-    Ok(Json(json!({ "replayed": replayed.delivered, "rejected": replayed.rejected, "reason": replayed.reason })))
+    Ok(Json(
+        json!({ "replayed": replayed.delivered, "superseded": replayed.superseded, "rejected": replayed.rejected, "reason": replayed.reason }),
+    ))
 }
 
 pub(super) async fn discard(

@@ -72,6 +72,46 @@ fn a_record_that_cannot_be_decoded_is_a_dead_letter_until_the_settings_fit_it() 
 }
 
 #[test]
+fn a_replayed_record_replaces_only_what_is_older_than_it() {
+    let kafka = Mock::new(&["t"], 1);
+    let veto = "writer = { rhai = 'fn before_write(write) { if write.value < 0 { throw \"no\"; } }' }\n";
+    let mut a = bridged(&(veto.to_owned() + &kafka.source("t", "", "")));
+    kafka.send("t", [("cleared", "-1")]);
+    take_in(&a);
+    a.put("filler", 1);
+    a.command("region clear r --force");
+    kafka.send("t", [("after", "1"), ("after", "-1"), ("before", "-1"), ("before", "1"), ("put", "-1")]);
+    kafka.send("t", [("twice", "-1"), ("twice", "-2"), ("destroyed", "1"), ("destroyed", "-1"), ("absent", "-1")]);
+    kafka.send("t", [("absent", "")]);
+    assert!(a.run(&["source", "drain", "s"]).unwrap_err().contains("it has 7 dead letters"));
+    a.put("put", 1);
+    a.put("other", 1);
+    ["destroyed", "other"].iter().for_each(|key| a.delete(key));
+    wait_for("only the tombstone of the key with a letter is left", || a.region()["tombstones"] == 1);
+    a.command("region set r writer=");
+    a.stop();
+    a.start();
+
+    // The older letter of a key goes first, which must not supersede the newer one.
+    let letters = a.command("dead-letters list");
+    let older = letters.iter().find(|letter| letter["key"] == "twice").unwrap()["id"].as_str().unwrap();
+    assert_eq!(a.command(&format!("dead-letters replay --id {older}"))[0]["replayed"], 1);
+    assert_eq!(a.command("dead-letters replay"), [json!({ "replayed": 2, "superseded": 4, "rejected": 0 })]);
+    assert_eq!(json!(a.dump()), json!({ "after": -1, "before": 1, "put": 1, "twice": -2 }));
+}
+
+#[test]
+fn a_record_that_decodes_only_later_replaces_the_earlier_record_of_its_key() {
+    let kafka = Mock::new(&["t"], 1);
+    kafka.send("t", [("k", r#"{"id":"k"}"#), ("k", r#"{"name":"k"}"#)]);
+    let a = bridged(&kafka.source("t", "key = 'id'", ""));
+    take_in(&a);
+    a.command("source set s --key name");
+    assert_eq!(a.command("dead-letters replay")[0]["replayed"], 1);
+    assert_eq!(a.get("k").unwrap(), r#"{"name":"k"}"#);
+}
+
+#[test]
 fn each_format_is_read_as_it_is_written() {
     let formats = ["json", "event", "debezium", "bytes"];
     let kafka = Mock::new(&formats, 2);

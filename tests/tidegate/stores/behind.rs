@@ -12,8 +12,17 @@ on_both!(
     without_coalescing_every_value_is_stored_and_a_hot_key_is_stored_while_it_changes,
     nothing_is_lost_to_eviction_expiry_or_an_outage_longer_than_the_backlog,
     a_rejected_row_is_a_dead_letter_that_holds_up_no_other_and_replaces_no_later_one,
+    a_replay_revives_no_deleted_row_and_still_stores_a_write_that_has_been_evicted,
     a_clear_deletes_rows_only_when_asked_and_a_new_store_gets_what_the_region_had,
 );
+
+const DROP_CHECK: &str =
+    "ALTER TABLE r RENAME TO old; CREATE TABLE r (key TEXT PRIMARY KEY, value TEXT); INSERT INTO r SELECT * FROM old";
+
+/// Gives the number of dead letters.
+fn flush(site: &Member) -> u64 {
+    site.send("regions/r/store/flush", json!({})).json()["dead_letters"].as_u64().unwrap()
+}
 
 fn stored(site: &Member) -> Option<f64> {
     site.metric("store_keys_total{call=\"write\",region=\"r\"}")
@@ -98,14 +107,35 @@ fn a_rejected_row_is_a_dead_letter_that_holds_up_no_other_and_replaces_no_later_
     a.load(
         bulk(0..100, 1) + "{\"key\":\"x\",\"value\":\"bad\"}\n{\"key\":\"y\",\"value\":\"bad\"}\n" + &bulk(100..200, 1),
     );
-    assert_eq!((&a.command("store flush r")[0]["dead_letters"], listed(database).len()), (&json!(2), 200));
+    assert!(a.run(&["store", "flush", "r"]).unwrap_err().contains("it has 2 dead letters"));
+    assert_eq!((flush(&a), listed(database).len()), (2, 200));
     let letters = a.call("GET", "/v1/listeners/store:r/dead-letters", &[], "").lines();
     assert!(letters.iter().all(|letter| letter["reason"].as_str().unwrap().contains("no_bad")), "{letters:?}");
     a.put("y", 1);
-    a.command("store flush r");
-    database.sql("ALTER TABLE r RENAME TO old; CREATE TABLE r (key TEXT PRIMARY KEY, value TEXT); INSERT INTO r SELECT * FROM old");
-    assert_eq!(a.call("POST", "/v1/listeners/store:r/dead-letters/replay", &[], "").json()["replayed"], 2);
+    flush(&a);
+    database.sql(DROP_CHECK);
+    assert_eq!(a.command("dead-letters replay"), [json!({ "replayed": 1, "superseded": 1, "rejected": 0 })]);
     assert_eq!(database.sql("SELECT value FROM r WHERE key IN ('x', 'y') ORDER BY key"), ["\"bad\"", "1"]);
+}
+
+fn a_replay_revives_no_deleted_row_and_still_stores_a_write_that_has_been_evicted(database: &Database) {
+    database.sql(CHECKED);
+    let a = site(database, "write-delay = '1h',", "");
+    a.put("cleared", "\"bad\"");
+    a.command("region clear r --force --rows");
+    ["deleted", "evicted", "replaced", "invalid"].iter().for_each(|key| a.put(key, "\"bad\""));
+    assert_eq!(flush(&a), 5);
+    a.delete("deleted");
+    a.put("replaced", 1);
+    a.put("other", 1);
+    a.command("invalidate r invalid");
+    a.command("store evict r");
+    wait_for("only the tombstones of keys with letters are left", || a.region()["tombstones"] == 3);
+    database.sql(DROP_CHECK);
+    let replayed = a.send("listeners/store:r/dead-letters/replay", json!({})).json();
+    assert_eq!(["replayed", "superseded", "rejected"].map(|count| &replayed[count]), [1, 3, 1], "{replayed}");
+    assert!(replayed["reason"].as_str().unwrap().contains("has been invalidated since"), "{replayed}");
+    assert_eq!(listed(database), ["evicted|\"bad\"", "other|1", "replaced|1"]);
 }
 
 fn a_clear_deletes_rows_only_when_asked_and_a_new_store_gets_what_the_region_had(database: &Database) {

@@ -1,15 +1,12 @@
-//! A source's dead letters, and taking them in again.
-
-use std::path::Path;
+//! A source's dead letters, and reading them again.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use tidegate_cluster::{Arrival, ShardError, Shards, SourceDefinition, Writes};
-use tidegate_event::{Context, RegionName, Source, json};
-use tidegate_queue::{Letter, QueueKind, Replayed};
-use tidegate_region::{Action, Verdict, Write};
+use tidegate_cluster::{Arrival, ShardError, SourceDefinition};
+use tidegate_event::{Context, RegionName, json};
+use tidegate_queue::Letter;
 
 use super::decoder::{Decoded, Decoder, Incoming};
 use crate::Failure;
@@ -103,52 +100,34 @@ impl Sorter {
     }
 }
 
-/// Decodes the chosen letters by the source's present settings, and removes those that are then written.
-pub async fn replay_source(
-    shards: &Shards,
-    folder: &Path,
-    name: &str,
-    is_chosen: impl Fn(&Letter) -> bool,
-) -> Result<Replayed, ShardError> {
-    let catalog = shards.serving()?;
-    let (definition, mut letters) =
-        (catalog.source(name)?, shards.letters(&catalog.queue_name(QueueKind::Source, name)?)?);
-    let (mut decoder, mut replayed) =
-        (Decoder::new(definition, folder, String::new()).map_err(ShardError::Conflict)?, Replayed::default());
-    let mut take = async |letter: &Letter| {
-        let body: Body = serde_json::from_slice(&letter.body).map_err(|cause| ShardError::Fault(cause.to_string()))?;
-        let (key, value, meta) = match reread(&mut decoder, &body, letter).await {
-            Ok(decoded) => decoded,
-            Err(Failure::Rejected(reason)) => return Ok(Some(reason)),
-            Err(Failure::Busy(cause, _) | Failure::Unreachable(cause)) => return Err(ShardError::NotServing(cause)),
-        };
-        let mut writes = Writes::default();
-        writes.enter(
-            &catalog,
-            Context { source: Source::at(shards.site(), &definition.region), client: body.client, meta },
-        )?;
-        writes.push(&Write::new(&key, value.as_deref().map_or(Action::Destroy, Action::Put)));
-        Ok(if let Verdict::Refused(refusal) = shards.write(writes).await? { Some(refusal.to_string()) } else { None })
-    };
-    while let Some(page) = letters.next_page().await? {
-        let (mut written, mut outcome) = (Vec::new(), Ok(()));
-        for letter in page.into_iter().filter(&is_chosen) {
-            match take(&letter).await {
-                Ok(None) => written.push(letter.id),
-                Ok(reason) => (replayed.rejected, replayed.reason) = (replayed.rejected + 1, reason),
-                Err(cause) => {
-                    outcome = Err(cause);
-                    break;
-                }
-            }
-        }
-        replayed.delivered += written.len() as u64;
-        letters.discard(written, true).await.and(outcome)?;
-    }
-    Ok(replayed)
+/// The partition and the offset of a letter's record.
+pub(super) fn place_of(letter: &Letter) -> Option<(i32, i64)> {
+    let id = letter.text("id")?;
+    let mut parts = id.rsplit('/');
+    let offset = parts.next()?.parse().ok()?;
+    Some((parts.next()?.parse().ok()?, offset))
 }
 
-async fn reread(decoder: &mut Decoder, body: &Body, letter: &Letter) -> Result<Decoded, Failure> {
+/// The write that a letter stands for.
+pub(super) struct Reread {
+    pub(super) key: String,
+    /// None destroys.
+    pub(super) value: Option<Vec<u8>>,
+    pub(super) client: Option<String>,
+    pub(super) meta: Option<String>,
+}
+
+/// Decodes a letter by the source's present settings. The inner error says why it is still no write.
+pub(super) async fn reread(decoder: &mut Decoder, letter: &Letter) -> Result<Result<Reread, String>, ShardError> {
+    let body: Body = serde_json::from_slice(&letter.body).map_err(|cause| ShardError::Fault(cause.to_string()))?;
+    match decode(decoder, &body, letter).await {
+        Ok((key, value, meta)) => Ok(Ok(Reread { key, value, client: body.client, meta })),
+        Err(Failure::Rejected(reason)) => Ok(Err(reason)),
+        Err(Failure::Busy(cause, _) | Failure::Unreachable(cause)) => Err(ShardError::NotServing(cause)),
+    }
+}
+
+async fn decode(decoder: &mut Decoder, body: &Body, letter: &Letter) -> Result<Decoded, Failure> {
     let field = |name| json::member(&letter.body, name).map(<[u8]>::to_vec);
     match (&body.op[..], &body.record, &body.key) {
         (_, Some(Record { key, value, op, meta, schema }), _) => {

@@ -12,6 +12,7 @@ use tidegate_event::Time;
 use tidegate_queue::{Backoff, Letter, QueueState};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::Setback;
 use super::decoder::{Decoder, Incoming};
@@ -31,6 +32,8 @@ pub(super) struct Round {
     pub(super) reached: Offsets,
     pub(super) oldest: Option<Time>,
     pub(super) sorter: Sorter,
+    /// A hash of each arrival's record key.
+    record_keys: Vec<u64>,
     bytes: usize,
 }
 
@@ -149,7 +152,7 @@ impl Reader {
 
     fn round(&self) -> Round {
         let (arrivals, letters, reached, oldest, bytes) = Default::default();
-        Round { arrivals, letters, reached, oldest, sorter: self.sorter.clone(), bytes }
+        Round { arrivals, letters, reached, oldest, sorter: self.sorter.clone(), record_keys: Vec::new(), bytes }
     }
 
     fn flush(&mut self, round: Round) -> Option<()> {
@@ -168,13 +171,20 @@ impl Reader {
             (0..headers.count()).filter_map(header).for_each(|header| incoming.note(header.key, header.value));
         }
         if !self.decoder.is_echo(&incoming) {
+            let record_key = xxh3_64(incoming.key.unwrap_or_default());
             match self.fetch_schemas(&incoming, round)?.and_then(|()| self.decoder.decode(&incoming)) {
                 Ok((key, value, meta)) => {
                     round.bytes +=
                         key.len() + value.as_ref().map_or(0, Vec::len) + meta.as_ref().map_or(0, String::len);
                     round.arrivals.push(Arrival { partition, offset, key, value, meta });
+                    round.record_keys.push(record_key);
                 }
                 Err(reason) => {
+                    // A round's letters are stored before its writes, and a replay would take an earlier record of
+                    // the same key for a later one.
+                    if round.record_keys.contains(&record_key) {
+                        self.flush(std::mem::replace(round, self.round()))?;
+                    }
                     round.letters.push(self.sorter.of_record(partition, offset, &incoming, &reason));
                     round.bytes += round.letters.last().map_or(0, |letter| letter.body.len());
                 }
