@@ -42,7 +42,7 @@ pub(crate) enum Command<Own: clap::Args> {
     Pause { name: String },
     /// Go on delivering
     Resume { name: String },
-    /// Wait until all that has been written so far is delivered
+    /// Wait until all that has been written so far is delivered, and fail if there are dead letters
     Drain {
         name: String,
         /// Fail after this long

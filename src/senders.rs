@@ -56,20 +56,24 @@ async fn follow(mut lines: Lines<RepairLine>, output: Output, all: bool, verb: &
             }
             RepairLine::Summary { differences, absent_regions, link_bytes, .. } => {
                 bar.finish_and_clear();
-                let mut text = format!(
+                let text = format!(
                     "{verb} {} difference{}, with {} on the link.",
                     count(*differences),
                     if *differences == 1 { "" } else { "s" },
                     HumanBytes(*link_bytes)
                 );
-                if !absent_regions.is_empty() {
-                    text += &plain(&format!(" The remote site lacks these regions: {}.", absent_regions.join(", ")));
-                }
                 let mut summary = json!(line);
                 if !all {
                     summary["listed"] = json!(listed);
                 }
-                return Ok(output.either(text, &summary)?);
+                output.either(text, &summary)?;
+                if !absent_regions.is_empty() {
+                    let regions = plain(&absent_regions.join(", "));
+                    bail!(
+                        "the remote site lacks or refuses these regions, so nothing of them can be mended: {regions}"
+                    );
+                }
+                return Ok(());
             }
             RepairLine::Failure { error, .. } => bail!("{}", plain(error)),
             _ => {}

@@ -41,6 +41,7 @@ mod batch;
 mod choice;
 mod client;
 mod convergence;
+mod drained;
 mod error;
 mod event;
 mod file;

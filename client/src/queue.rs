@@ -95,6 +95,9 @@ pub enum DeadLetterFilter {
 pub struct Replayed {
     /// How many the consumer took. They are gone.
     pub replayed: u64,
+    /// How many were not sent, since later changes have superseded them. They are gone too.
+    #[serde(default)]
+    pub superseded: u64,
     /// How many it rejected again. They stay.
     pub rejected: u64,
     /// Why it rejected the last of those.

@@ -125,7 +125,7 @@ impl Cluster {
         self.node.overview()
     }
 
-    /// The key's encoded entry, which may be a tombstone or past its deadline. At the leader, this is a use of it.
+    /// The key's encoded entry, which may be a tombstone or past its deadline. This is a use of it.
     pub async fn get(
         &self,
         region: &RegionName,
@@ -140,7 +140,7 @@ impl Cluster {
         if let Some(copy) =
             self.node.copy(shard).filter(is_whole).filter(|copy| copy.health().is_ok() && copy.head().0 > 0)
         {
-            let entry = copy.get(region, key, false).await?;
+            let entry = copy.get(region, key, true).await?;
             // Only the leader loads.
             if catalog.store(region).is_err()
                 || Entry::live_value_of(entry.as_deref().unwrap_or_default(), Time::now())?.is_some()

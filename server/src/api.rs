@@ -8,7 +8,9 @@ mod configuration;
 mod conflicts;
 mod connections;
 mod console;
+mod disclosure;
 mod door;
+mod drain;
 mod dump;
 mod entry;
 mod events;
@@ -152,7 +154,7 @@ fn routes() -> Vec<Route> {
             route(Admin, Method::DELETE, queue, queues::remove),
             route(Admin, Method::POST, &format!("{queue}/pause"), queues::pause),
             route(Admin, Method::POST, &format!("{queue}/resume"), queues::resume),
-            route(Admin, Method::POST, &format!("{queue}/drain"), queues::drain),
+            route(Admin, Method::POST, &format!("{queue}/drain"), drain::drain),
             route(Admin, Method::GET, &format!("{queue}/dead-letters"), letters::list),
             route(Admin, Method::DELETE, &format!("{queue}/dead-letters"), letters::discard),
             route(Admin, Method::POST, &format!("{queue}/dead-letters/replay"), letters::replay),

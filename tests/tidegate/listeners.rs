@@ -109,7 +109,7 @@ fn a_rejected_event_becomes_a_dead_letter_that_outlasts_a_kill_and_can_be_replay
     assert!(letters[0]["reason"].as_str().unwrap().ends_with("422 Unprocessable Entity: reason"), "{letters:?}");
     assert!(a.run(&["dead-letters", "replay"]).unwrap_err().contains("1 was rejected again"));
     hook.accept();
-    assert_eq!(a.command("dead-letters replay l"), [json!({ "replayed": 1, "rejected": 0 })]);
+    assert_eq!(a.command("dead-letters replay l"), [json!({ "replayed": 1, "superseded": 0, "rejected": 0 })]);
     assert_eq!(
         (&hook.events().pop().unwrap()["id"], &a.listener("l")["dead_letters"]),
         (&letters[0]["event_id"], &json!(0))

@@ -45,7 +45,7 @@ fn a_regions_lock_and_those_of_its_keys_exclude_each_other_and_outlast_a_crash()
     let key = a.command("lock take --region r --key k")[0]["token"].to_string();
     a.kill();
     a.start();
-    a.send("locks", json!({ "region": "r", "wait": "50ms" })).assert_problem(409, "key \"k\" of region r is held");
+    a.send("locks", json!({ "region": "r", "wait": "50ms" })).assert_problem(409, "a key of region r is held");
     take(&a, json!({ "region": "s" }));
     a.send("locks", json!({ "region": "s", "key": "k" })).assert_problem(409, "lock on region s is held");
     (0..8).for_each(|n| fenced(&a, &format!("other{n}"), &key).assert_problem(409, "fenced off"));

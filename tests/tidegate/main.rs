@@ -15,6 +15,7 @@ mod continuous;
 mod copies;
 mod dangerous_changes;
 mod deltas;
+mod disclosure;
 mod entries;
 mod eviction;
 mod expiry;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use hyper::body::Incoming;
-use hyper::header::{CACHE_CONTROL, ETAG, HeaderValue, IF_MATCH, IF_NONE_MATCH};
+use hyper::header::{CACHE_CONTROL, ETAG, HeaderName, HeaderValue, IF_MATCH, IF_NONE_MATCH};
 use hyper::{Method, Response, StatusCode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -64,7 +64,8 @@ impl Client {
     }
 
     /// Replaces a value with what `change` makes of it, and gives that. If another writer comes between, `change` is
-    /// called again. Fields that `T` does not know stay, and so does the text of all that `change` leaves alone.
+    /// called again. Fields that `T` does not know stay, and so does the text of all that `change` leaves alone. As
+    /// after a patch, the entry keeps its deadline unless this client or the region gives another.
     ///
     /// ```no_run
     /// # async fn example(client: tidegate_client::Client) -> Result<(), tidegate_client::Error> {
@@ -98,6 +99,7 @@ impl Client {
                 None => (after, IF_NONE_MATCH, "*".into()),
             };
             let call = Call::new(Method::PUT, &path, Some(("application/json", value))).about(region, key);
+            let call = call.with(HeaderName::from_static("tidegate-like-patch"), HeaderValue::from_static("true"));
             attempts += 1;
             match self.make(call.with(name, HeaderValue::try_from(tag).expect("it is ASCII"))).await {
                 Err(Error::Refused(problem)) if problem.status == 412 && attempts < UPDATE_ATTEMPTS => {

@@ -10,6 +10,7 @@ use serde_json::Value;
 
 use super::transport::Call;
 use super::{RESERVED, json_body, spell};
+use crate::drained::Drained;
 use crate::{Client, ConfigChange, DeadLetter, DeadLetterFilter, Error, Lines, Queue, Replayed};
 
 impl Client {
@@ -62,12 +63,12 @@ impl Client {
         self.call(Method::POST, &path(queue, "/resume"), None).await.map(drop)
     }
 
-    /// Returns once its consumer has all that was written before the call, and fails if that takes longer.
+    /// Returns once its consumer has all that was written before the call. It fails if that takes longer, and with
+    /// [`Error::Undelivered`] while the queue has dead letters.
     pub async fn drain(&self, queue: &Queue, timeout: Duration) -> Result<(), Error> {
-        self.waiting(timeout)
-            .call(Method::POST, &path(queue, &format!("/drain?timeout={}", spell(timeout))), None)
-            .await
-            .map(drop)
+        let path = path(queue, &format!("/drain?timeout={}", spell(timeout)));
+        let drained: Drained = self.decode(self.waiting(timeout).call(Method::POST, &path, None).await?).await?;
+        drained.check(queue)
     }
 
     /// What its consumer has rejected. The letters of one key are in order.
@@ -75,7 +76,7 @@ impl Client {
         self.lines(&letters_path(queue, "", which)).await
     }
 
-    /// Sends dead letters again, and removes those that are taken.
+    /// Sends dead letters again, and removes those that are taken or that later changes have superseded.
     pub async fn replay_dead_letters(&self, queue: &Queue, which: &DeadLetterFilter) -> Result<Replayed, Error> {
         self.decode(self.patient().call(Method::POST, &letters_path(queue, "/replay", which), None).await?).await
     }

@@ -73,7 +73,7 @@ pub(super) async fn renew(
     let (Renewal { lease }, shards) = (body.arguments().await?, site.cluster.shards());
     let lease = period("lease", lease, LEASE, SHORTEST_LEASE)?;
     pass.lock(&shards.lease(token).await?.name)?;
-    Ok(Json(describe(&shards.renew(token, lease).await?)))
+    Ok(Json(describe_to(&pass, &shards.renew(token, lease).await?)))
 }
 
 pub(super) async fn release(
@@ -91,8 +91,17 @@ pub(super) async fn release(
 pub(super) async fn list(Running(site): Running, pass: Pass) -> Result<Json<Value>, Problem> {
     let locks = site.cluster.shards().locks().await?;
     Ok(Json(
-        json!({ "locks": Vec::from_iter(locks.iter().filter(|lease| pass.lock(&lease.name).is_ok()).map(describe)) }),
+        json!({ "locks": Vec::from_iter(locks.iter().filter(|lease| pass.lock(&lease.name).is_ok()).map(|lease| describe_to(&pass, lease))) }),
     ))
+}
+
+/// A locked key is shown only to a token that may read its region.
+fn describe_to(pass: &Pass, lease: &Lease) -> Value {
+    let mut fields = describe(lease);
+    if matches!(&lease.name, LockName::Of(region, Some(_)) if pass.read(region.as_str()).is_err()) {
+        fields["key"] = "(hidden)".into();
+    }
+    fields
 }
 
 fn describe(Lease { name, token, until, holder, .. }: &Lease) -> Value {

@@ -88,15 +88,6 @@ pub(super) async fn resume(queue: Named, _: Parameters<Nothing>) -> Result<Json<
     queue.set_paused(false).await
 }
 
-pub(super) async fn drain(
-    Named { site, kind, name }: Named,
-    Parameters(options): Parameters<DrainOptions>,
-) -> Result<Json<Value>, Problem> {
-    let queue = site.cluster.serving()?.queue_name(kind, &name)?;
-    await_drain(&site, &queue, options.timeout()?, site.cluster.shards().drain(kind, &name)).await?;
-    Ok(Json(json!({ "drained": true })))
-}
-
 /// The error says what the queue is waiting for.
 pub(super) async fn await_drain(
     site: &Site,
@@ -117,13 +108,12 @@ pub(super) async fn await_drain(
     let status = tokio::time::timeout(GLANCE, shards.queue_status()).await.unwrap_or_default().remove(queue);
     let pending =
         status.as_ref().and_then(|status| status.pending).map(|pending| format!(": {pending} events are pending"));
-    let problem = status.and_then(|status| status.problem).map(|problem| format!("; {problem}"));
     let timeout = humantime::format_duration(timeout);
-    Err(Problem::unavailable(format!(
-        "{queue} has not drained within {timeout}{}{}",
-        pending.unwrap_or_default(),
-        problem.unwrap_or_default()
-    )))
+    let late = format!("{queue} has not drained within {timeout}{}", pending.unwrap_or_default());
+    Err(match status.and_then(|status| status.problem) {
+        Some(cause) => Problem::unavailable(format!("{late}; {cause}")).ending_in(&cause),
+        None => Problem::unavailable(late),
+    })
 }
 
 impl Named {

@@ -102,9 +102,9 @@ async fn a_registered_listener_and_a_remote_site_get_what_a_registered_filter_an
     for key in ["first", "private", "bad", "last"] {
         at_a.put("r", key, &1).await.unwrap();
     }
-    for queue in [Queue::Listener("l".into()), Queue::Sender("b".into())] {
-        at_a.drain(&queue, Duration::from_secs(60)).await.unwrap();
-    }
+    at_a.drain(&Queue::Sender("b".into()), Duration::from_secs(60)).await.unwrap();
+    let drained = at_a.drain(&Queue::Listener("l".into()), Duration::from_secs(60)).await;
+    assert!(matches!(drained, Err(tidegate_client::Error::Undelivered { dead_letters: 1, .. })), "{drained:?}");
     let taken = std::iter::from_fn(|| events.try_recv().ok())
         .map(|event| format!("{} {}", event.key.unwrap(), event.value.unwrap()));
     assert_eq!(taken.collect::<Vec<_>>(), ["first [1]", "last [1]"]);
