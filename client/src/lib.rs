@@ -42,6 +42,7 @@ mod choice;
 mod client;
 mod closing_line;
 mod convergence;
+mod drained;
 mod error;
 mod event;
 mod file;
