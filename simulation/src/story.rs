@@ -180,7 +180,8 @@ impl Story {
                 shards.clear(&region()).await.map(|()| "clears the region".into())?
             }
             10 => {
-                let other = name(self.world.dice.usize(..self.world.plan.sites));
+                let sites = self.world.plan.sites;
+                let other = name((site + self.world.dice.usize(1..sites)) % sites);
                 simulated.operate(Operation::SetRetired(other.clone(), true)).map(|()| format!("retires {other}"))?
             }
             11 => {

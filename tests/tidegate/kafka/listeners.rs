@@ -155,7 +155,7 @@ fn a_record_that_is_refused_for_good_is_a_dead_letter_and_can_be_replayed() {
 fn an_expiry_is_a_tombstone_or_a_delete_in_each_format() {
     let formats = ["json", "bytes", "event", "debezium"];
     let kafka = Mock::new(&formats, 1);
-    let listener = |format: &str| kafka.listener(format, "expiry-events = true", &format!("format = '{format}'"));
+    let listener = |format: &str| kafka.listener(format, "", &format!("format = '{format}'"));
     let a = bridged(&formats.map(listener).concat());
     a.put("k?ttl=50ms", "\"AA==\"");
     wait_for("it expires", || a.region()["entries"] == 0);
@@ -169,8 +169,18 @@ fn an_expiry_is_a_tombstone_or_a_delete_in_each_format() {
 fn an_expiry_deletes_nothing_from_the_topic_that_its_region_is_filled_from() {
     let kafka = Mock::new(&["t"], 1);
     kafka.send("t", [("k", "1")]);
-    let bridge = kafka.listener("t", "expiry-events = true", "") + &kafka.source("t", "", "");
+    let bridge = kafka.listener("t", "", "") + &kafka.source("t", "", "");
     let a = bridged(&format!("ttl = '50ms'\n{bridge}"));
+    wait_for("it expires", || a.metric("region_expired_total{region=\"r\"}") == Some(1.0));
+    a.drain();
+    assert_eq!(Vec::from_iter(kafka.records("t").iter().map(Record::text)), ["k 1"]);
+}
+
+#[test]
+fn an_expiry_deletes_nothing_from_a_topic_while_a_store_keeps_the_row() {
+    let kafka = Mock::new(&["t"], 1);
+    let a = bridged(&format!("ttl = '50ms'\nstore.url = 'sqlite://rows.db'\n{}", kafka.listener("t", "", "")));
+    a.put("k", 1);
     wait_for("it expires", || a.metric("region_expired_total{region=\"r\"}") == Some(1.0));
     a.drain();
     assert_eq!(Vec::from_iter(kafka.records("t").iter().map(Record::text)), ["k 1"]);

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use rdkafka::message::{Header, OwnedHeaders};
 use tidegate_cluster::{KafkaDefinition, Shards};
+use tidegate_event::RegionName;
 use tokio_util::sync::CancellationToken;
 
 use super::cursor::{Cursor, Keeper};
@@ -94,20 +95,20 @@ impl Press {
             }
             record => Ok(record),
         };
-        let is_fed_back = |event: &Event<'_>| {
-            event.is_by(&session.own_client) || event.expired_in().is_some_and(|region| self.feeds(region))
+        let is_left_out = |event: &Event<'_>| {
+            event.is_by(&session.own_client) || event.expired_in().is_some_and(|region| self.holds_copies(region))
         };
-        events.filter(|event| !is_fed_back(event)).map(encode).collect()
+        events.filter(|event| !is_left_out(event)).map(encode).collect()
     }
 
-    /// Whether a source fills the region from a topic of this name. The region then holds a copy of the topic, and
-    /// the expiry or the eviction of a copy must not delete the original.
-    fn feeds(&self, region: &[u8]) -> bool {
-        self.shards.as_ref().is_some_and(|shards| {
-            let catalog = shards.catalog();
-            let mut sources = catalog.definitions().sources.values();
-            sources.any(|source| source.kafka.topic == self.topic && source.region.as_str().as_bytes() == region)
-        })
+    /// Whether the region's entries are copies: of a store's rows, or of the records that a source reads from a topic of
+    /// this name. The original outlives the expiry or the eviction of its copy, so the topic must not call it deleted.
+    fn holds_copies(&self, region: &[u8]) -> bool {
+        let Some(catalog) = self.shards.as_ref().map(Shards::catalog) else { return false };
+        let is_this = |name: &RegionName| name.as_str().as_bytes() == region;
+        let site = catalog.definitions();
+        site.stores().any(|(name, _)| is_this(name))
+            || site.sources.values().any(|source| source.kafka.topic == self.topic && is_this(&source.region))
     }
 
     fn publish(&mut self, session: &mut Session, records: &[&Record<'_>], encoder: &Encoder) -> Result<(), Failure> {
