@@ -42,10 +42,8 @@ pub(crate) struct RecoverOptions {
 pub(crate) async fn take(client: &Client, output: Output, path: &Path) -> anyhow::Result<()> {
     let place = || path.display().to_string();
     ensure!(path != Path::new("-"), "a backup goes to a file, so that it can be verified");
-    // The file is checked again at the end, since another backup may take its name meanwhile.
-    if path.exists() {
-        check_replaceable(path, &client.status().await?.site)?;
-    }
+    let is_other = existing(path)?.is_some_and(|there| !offline::is_backup(there));
+    ensure!(!is_other, "{} is no backup, and is not replaced", place());
     let (stop, mut partial) = (stop_signal()?, Partial::begin(path, PRIVATE).with_context(place)?);
     let progress = ProgressBar::no_length().with_style(ProgressStyle::with_template("{bytes} at {bytes_per_sec}")?);
     let receiving = async {
@@ -62,23 +60,18 @@ pub(crate) async fn take(client: &Client, output: Output, path: &Path) -> anyhow
     }
     progress.finish_and_clear();
     let backup = offline::verify(BufReader::new(partial.file.reopen()?)).context("what has arrived is not kept")?;
-    check_replaceable(path, &backup.site)?;
+    if let Some(old) = existing(path)? {
+        offline::check_replacement(old, partial.file.reopen()?)
+            .with_context(|| format!("{} is not replaced; move it away, or give another name", place()))?;
+    }
     partial.finish().with_context(place)?;
     tell(output, "Saved", &backup)
 }
 
-/// Refuses a file that is there, unless it is empty or a backup of this site.
-fn check_replaceable(path: &Path, site: &str) -> anyhow::Result<()> {
-    if !path.metadata().is_ok_and(|there| there.is_file() && there.len() > 0) {
-        return Ok(());
-    }
-    let place = path.display();
-    let open = || File::open(path).with_context(|| place.to_string());
-    ensure!(offline::is_backup(open()?), "{place} is no backup, and is not replaced");
-    let other = offline::site_of_backup(open()?)
-        .with_context(|| format!("{place} may be another site's backup, and is not replaced"))?;
-    ensure!(other == site, "{place} is a backup of site {other}, and is not replaced by one of site {site}");
-    Ok(())
+/// The file that has the name, unless there is none or it is empty.
+fn existing(path: &Path) -> anyhow::Result<Option<File>> {
+    let is_there = path.metadata().is_ok_and(|there| there.is_file() && there.len() > 0);
+    is_there.then(|| File::open(path).with_context(|| path.display().to_string())).transpose()
 }
 
 pub(crate) fn restore(

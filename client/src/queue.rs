@@ -62,7 +62,7 @@ pub struct DeadLetter {
     /// The site at which the write was made.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub site: Option<String>,
-    /// When it was made there, in RFC 3339.
+    /// When it was made there, or when a source rejected its record, in RFC 3339.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub time: Option<String>,
     /// The name that the writer gave itself.

@@ -12,7 +12,7 @@ use std::collections::VecDeque;
 use futures_util::future::try_join_all;
 use tidegate_event::Time;
 
-pub use self::archive::{BackupSummary, is_backup, site_of_backup, verify_backup};
+pub use self::archive::{BackupSummary, check_replacement, is_backup, verify_backup};
 use self::archive::{Part, Writer};
 pub(crate) use self::giver::pager;
 pub use self::restore::{RestoreError, recover, restore};

@@ -287,8 +287,9 @@ impl Catalog {
 
     /// Adds a member or renews its profile, and takes in what its start may change.
     fn enrol(&mut self, id: MemberId, profile: &Profile, facts: &Facts) {
-        self.definitions = self.review_start(id, &profile.definitions, facts).definitions;
-        let profile = Profile { definitions: self.next_baseline(id, &profile.definitions), ..profile.clone() };
+        let made = self.review_start(id, &profile.definitions, facts).definitions;
+        let profile = Profile { definitions: self.next_baseline(id, &profile.definitions, &made), ..profile.clone() };
+        self.definitions = made;
         let standing = self.members.get(&id).map_or(Standing::Active, |member| member.standing);
         self.members.insert(id, Member { profile, standing });
     }

@@ -16,7 +16,7 @@ use tokio_util::sync::DropGuard;
 
 use crate::catalog::Edit;
 use crate::network::{Ask, Reply, unpack};
-use crate::node::{Admission, Node};
+use crate::node::{Admission, Node, Run};
 use crate::{
     Catalog, Consent, DataFolder, Definitions, LoadProgress, Move, OpenError, Operation, Overview, Profile, Review,
     ShardError, ShardId, Shards, Snapshot, Tail, Writes,
@@ -214,8 +214,8 @@ impl Cluster {
     }
 
     /// Judges the changes from the catalog's definitions to those that are wanted. It changes nothing.
-    pub async fn review(&self, catalog: &Arc<Catalog>, wanted: &Definitions, consent: Consent) -> Review {
-        catalog.review(wanted, &self.node.facts(catalog, wanted).await, consent)
+    pub async fn review(&self, catalog: &Arc<Catalog>, wanted: &Definitions, consent: Consent, run: Run) -> Review {
+        catalog.review(wanted, &self.node.facts(catalog, wanted, run).await, consent)
     }
 
     /// Changes the catalog, or with `simulate` only works out the moves. Copies then move in the background.

@@ -36,7 +36,7 @@ mod tail;
 mod usage;
 mod writes;
 
-pub use backup::{Backup, BackupSummary, RestoreError, is_backup, recover, restore, site_of_backup, verify_backup};
+pub use backup::{Backup, BackupSummary, RestoreError, check_replacement, is_backup, recover, restore, verify_backup};
 pub use bulletins::{Bulletin, BulletinReader};
 pub use catalog::{
     Action, Catalog, Change, Connectivity, Consent, Definitions, FileDefinition, FunctionDefinition, Grant, Interest,
@@ -53,6 +53,7 @@ pub use id::ShardId;
 pub use identity::DataFolder;
 pub use inspection::{Inspection, inspect};
 pub use meters::{LinkMeters, Meters, QueueTotals, RegionTotals, seconds};
+pub use node::Run;
 pub use overview::{CopyOverview, MemberOverview, Overview, ShardOverview};
 pub use queue::{Feed, Queue, QueueStatus};
 pub use search::Searcher;

@@ -26,6 +26,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+pub use self::facts::Run;
 use self::join::Search;
 use self::loads::Flights;
 use self::route::Routes;

@@ -7,7 +7,7 @@ mod freshness;
 
 use std::collections::HashMap;
 
-use tidegate_cluster::{ShardError, Shards};
+use tidegate_cluster::{ShardError, Shards, SinkDefinition};
 use tidegate_event::{Line, Time};
 use tidegate_queue::{Letter, QueueKind, Replayed};
 
@@ -109,7 +109,15 @@ async fn send(shards: &Shards, sink: &dyn Sink, name: &str, letters: &[Letter]) 
         }
         Ok(outcomes)
     };
-    shards.holding_back(name, keys, judge_and_send).await
+    let outcomes = shards.holding_back(name, keys, judge_and_send).await?;
+    // The region may have loaded a row that the replay has just replaced. It cannot evict a key that is held back.
+    if let SinkDefinition::Store(region, _) = &catalog.listener(name)?.0.sink {
+        let stored = letters.iter().zip(&outcomes).filter(|(_, outcome)| matches!(outcome, Outcome::Delivered));
+        for key in stored.filter_map(|(letter, _)| letter.text("key")) {
+            shards.unload(region, &key).await?;
+        }
+    }
+    Ok(outcomes)
 }
 
 /// Gives the reason if the consumer rejects the events.

@@ -134,7 +134,13 @@ impl Databases {
             }
         };
         // No row is at fault for what goes wrong here.
-        let started = opened.started.get_or_try_init(|| opened.backend.start(of)).await;
+        let start = || {
+            if let Address::Sqlite(path) = &of.store.database.address {
+                sqlite::create_private(&self.folder.join(path));
+            }
+            opened.backend.start(of)
+        };
+        let started = opened.started.get_or_try_init(start).await;
         started.map(|()| opened.backend.clone()).map_err(|failure| StoreFailure::Unavailable(failure.to_string()))
     }
 

@@ -7,7 +7,9 @@ const SHOWN = 100;
 /** @param {string} path Of a queue.
  * @param {string} query Which of its letters. */
 async function replay(path, query) {
-  const { replayed, superseded, rejected, reason } = await call(`${path}/dead-letters/replay${query}`, { method: 'POST' });
+  const { replayed, superseded, rejected, reason } = await call(`${path}/dead-letters/replay${query}`, {
+    method: 'POST',
+  });
   const skipped = superseded ? ` Superseded by later changes: ${count(superseded)}.` : '';
   const done = `Replayed: ${count(replayed)}.${skipped}`;
   if (rejected) throw new Error(`${done} Rejected again: ${count(rejected)}; ${reason}`);

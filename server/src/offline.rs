@@ -59,9 +59,10 @@ pub fn is_backup(file: impl Read) -> bool {
     tidegate_cluster::is_backup(file)
 }
 
-/// The site that a backup is of. Only the start of the backup is read.
-pub fn site_of_backup(backup: impl Read) -> Result<String, OfflineError> {
-    tidegate_cluster::site_of_backup(backup).map(|site| site.to_string()).map_err(failed)
+/// An error unless the `new` backup may take the place of the `old` one: both must be of the same site, and the new one
+/// not of a restored copy that is still isolated. Only their starts are read.
+pub fn check_replacement(old: impl Read, new: impl Read) -> Result<(), OfflineError> {
+    tidegate_cluster::check_replacement(old, new).map_err(failed)
 }
 
 /// Checks every checksum of a backup.
@@ -89,8 +90,8 @@ fn restore_as(backup: impl Read, config: &Config, connectivity: Connectivity) ->
         .map_err(failed)
 }
 
-/// Makes a stopped member the whole site, with what it holds, for a site whose other members are lost for good. The last writes
-/// that those had acknowledged may be missing.
+/// Makes a stopped member the whole site, with what it holds, for a site whose other members are lost for good. The last
+/// writes that those had acknowledged may be missing.
 pub fn recover(config: &Config) -> Result<(), OfflineError> {
     tidegate_cluster::recover(&folder(&config.data_dir), &config.storage, config.profile.clone()).map_err(failed)
 }

@@ -121,6 +121,8 @@ impl Table {
         self.note(format!("It had {former}, so this file does not start until you {task}."));
         let name = &self.name;
         let prefix = name.to_uppercase().replace(|c: char| !c.is_ascii_alphanumeric(), "_");
+        // A shell cannot set a variable whose name begins with a digit.
+        let prefix = if prefix.starts_with(|c: char| c.is_ascii_digit()) { format!("_{prefix}") } else { prefix };
         format!("${{{prefix}_{suffix}:?region {name} had {former}; {task}, or remove that key to do without}}").into()
     }
 

@@ -138,7 +138,10 @@ impl<'a> Cache<'a> {
                 "{shortcut} destroyed entries to free memory. Here they go to disk, unless you set `eviction`."
             ));
         }
-        if says("caching_proxy") || chain.iter().any(|attributes| attributes.has("pool-name")) {
+        if says("caching_proxy")
+            || policy.eq_ignore_ascii_case("proxy")
+            || chain.iter().any(|attributes| attributes.has("pool-name"))
+        {
             table.note("It was a client's copy of a server's region. Its expiry and eviction are left out, since here they would destroy the data itself.");
         } else {
             expiry(&chain, table);
@@ -174,7 +177,8 @@ fn store(region: &Node, chain: &[&Node], table: &mut Table) {
         _ if region.children.iter().any(|node| node.name.rsplit(':').next() == Some("mapping")) => "a JDBC mapping",
         _ => return,
     };
-    table.require_store(former, toml::Table::new());
+    let only_loads = has("cache-loader") && !has("cache-writer");
+    table.require_store(former, only_loads.then(|| ("read-only".into(), true.into())).into_iter().collect());
     if has("cache-writer") {
         table.note("If the cache writer checked writes, rather than store them, give the region a `writer` for it.");
     }

@@ -8,8 +8,9 @@ use super::tree::{ITEM, Node};
 
 const FIRST_WRITE_WINS: &str = "fn resolve(key, candidates) { candidates[0] }";
 
-/// The ways in which a JCache `cache` names the code that reads or writes its database.
-const JCACHE_STORES: [&str; 4] = ["cache-loader", "cache-loader-factory", "cache-writer", "cache-writer-factory"];
+/// The ways in which a JCache `cache` names the code that reads its database, and the code that writes it.
+const JCACHE_LOADERS: [&str; 2] = ["cache-loader", "cache-loader-factory"];
+const JCACHE_WRITERS: [&str; 2] = ["cache-writer", "cache-writer-factory"];
 
 /// What refers to a `wan-replication`.
 #[derive(Default)]
@@ -36,8 +37,10 @@ pub(super) fn convert(root: &Node, draft: &mut Draft) {
             map.peek("eviction").for_each(|node| _ = eviction(node, table));
             if let Some(node) = map.peek("map-store").next() {
                 store(node, table);
-            } else if JCACHE_STORES.iter().any(|name| map.has(name)) {
-                table.require_store("a cache loader or writer", toml::Table::new());
+            } else if JCACHE_WRITERS.iter().any(|name| map.has(name)) {
+                table.require_store("a cache writer", toml::Table::new());
+            } else if JCACHE_LOADERS.iter().any(|name| map.has(name)) {
+                table.require_store("a cache loader", toml::Table::from_iter([("read-only".into(), true.into())]));
             }
             for (scheme, reference) in map.take().named("wan-replication-ref") {
                 let feed = feeds.entry(scheme).or_default();

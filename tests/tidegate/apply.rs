@@ -55,7 +55,7 @@ fn nothing_is_dropped_without_force() {
     a.start();
     a.load(bulk(0..10, 1));
     a.command("put x k 1");
-    a.config = plain + "[region.y]\n[listener.l]\nfile = 'l.ndjson'\nwhere = 'n > 1'\n";
+    a.config = plain + "[region.y]\n[listener.l]\nfile = 'l.ndjson'\nwhere = 'SELECT * FROM /r WHERE n > 1'\n";
     let expected = ["remove region x!", "add region y", "remove sender b!", "change listener l!", "remove token root!"];
     assert_eq!(changes(&a, " --dry-run"), expected);
     assert!(

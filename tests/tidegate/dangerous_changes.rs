@@ -49,7 +49,7 @@ fn a_member_whose_file_has_lost_its_tokens_does_not_open_the_site() {
     restart_with(&mut site[0], open);
     site.wait_until_ready();
     assert!(site.running().all(|member| status_with(member, "none") == 401));
-    assert!(site[0].log().contains("leaves the site without tokens"));
+    assert!(site[0].log().contains("the site has token root, which the file lacks"));
     wait_for("the others report it", || {
         differences(&site[1], 0) == json!(["the site has token root, which the file lacks"])
     });
@@ -108,6 +108,7 @@ fn a_start_rotates_and_revokes_tokens_that_nothing_else_has_changed() {
     let open = a.config.clone();
     restart_with(&mut a, format!("{open}[token.app]\nsecret = 'first'\n[token.old]\nsecret = 'old'\n"));
     assert_eq!(["none", "first", "old"].map(|secret| status_with(&a, secret)), [401, 200, 200]);
+    restart_with(&mut a, open.clone());
     restart_with(&mut a, format!("{open}[token.app]\nsecret = 'second'\n"));
     assert_eq!(["first", "second", "old"].map(|secret| status_with(&a, secret)), [401, 200, 401]);
 }
@@ -181,6 +182,10 @@ fn a_queue_gets_regions_that_it_was_kept_from_only_by_force() {
     a.command("sender set b --regions products");
     assert!(refusal(&a, "sender set b --regions products,r").contains("would get the 2 keys of region r"));
     assert!(refusal(&a, "sender set b --unset regions").contains("would get every region"));
+    a.command("region create passing");
+    a.command("region set passing keep-entries=false");
+    a.command("put passing k 1");
+    assert!(refusal(&a, "sender set b --regions products,passing").contains("past changes of region passing"));
     a.command("region create new");
     assert_eq!(a.command("sender set b --regions products,new")[0]["regions"], json!(["new", "products"]));
 }
@@ -234,7 +239,9 @@ fn a_store_is_not_taken_away_while_writes_wait_for_it_or_while_the_region_evicts
     a.command("store flush r");
     assert_eq!(database.sql("SELECT * FROM r"), ["k|1"]);
     a.command("region set r eviction.max-entries=10 eviction.action=destroy --force");
-    assert!(refusal(&a, "region set r store=").contains("with no store to keep them"));
+    for change in ["store=", "store.table=other"] {
+        assert!(refusal(&a, &format!("region set r {change}")).contains("no longer be found in its store"));
+    }
     a.command("region set r store= eviction=");
 }
 
@@ -245,6 +252,8 @@ fn a_store_is_attached_without_force_only_if_that_overwrites_no_row() {
     let mut a = Member::new("a", "").started();
     let plain = a.config.clone();
     a.put("k", 1);
+    a.command("region set r store.url=sqlite://mistyped.db --dry-run");
+    assert!(!a.path("mistyped.db").exists());
     assert!(
         refusal(&a, &format!("region set r store.url={}", database.url())).contains("overwrite 1 row in the store")
     );
@@ -257,6 +266,72 @@ fn a_store_is_attached_without_force_only_if_that_overwrites_no_row() {
     restart_with(&mut a, format!("{plain}{}", database.store("")));
     a.command("store flush r");
     assert_eq!(database.sql("SELECT * FROM r ORDER BY key"), ["k|1", "other|8"]);
+}
+
+#[test]
+fn a_new_region_waits_for_the_change_of_a_queue_that_is_to_keep_it_back() {
+    let (mut a, _b) = partners();
+    let guarded = format!("{}regions = ['r']\nwhere = 'n > 0'\n[region.secret]\n", a.config);
+    restart_with(&mut a, guarded);
+    assert!(a.run_with_config("apply tidegate.toml").unwrap_err().contains("2 of 2 changes were held back"));
+    assert_eq!(a.status()["regions"], json!(["products", "r"]));
+    a.run_with_config("apply tidegate.toml --force").unwrap();
+    a.command("put secret k 1");
+}
+
+#[test]
+fn a_second_sender_to_a_site_is_no_way_round_the_filter_of_the_first() {
+    let (mut a, b) = partners();
+    a.command("sender set b --regions r --where country='JP' --force");
+    let renamed = a.config.replace("[sender.b]", "[sender.partner]\nsite = 'b'");
+    restart_with(&mut a, renamed);
+    assert!(a.sender("partner").is_null());
+    let add = format!("sender add second --site b --addresses {} --regions", b.inbound.address);
+    assert!(refusal(&a, &format!("{add} r")).contains("would get what sender b keeps back"));
+    a.command(&format!("{add} products"));
+}
+
+#[test]
+fn a_start_takes_no_store_and_no_writer_away() {
+    let database = Database::sqlite();
+    let mut a = Member::new("a", "");
+    let plain = a.config.clone();
+    a.config += &format!("{}writer.rhai = 'fn before_write(write) {{ write.value != 0 }}'\n", database.store(""));
+    a.start();
+    restart_with(&mut a, plain);
+    a.put("k", 1);
+    assert_eq!((database.sql("SELECT * FROM r"), a.entry("PUT", "k", &[], "0").status), (vec!["k|1".into()], 422));
+    assert_eq!(differences(&a, 0), json!(["region r has other settings at the site"]));
+}
+
+#[test]
+fn a_start_makes_the_harmless_part_of_a_change_once_the_dangerous_part_is_taken_out() {
+    let (mut a, _b) = partners();
+    let harmless = format!("{}batch-size = 7\n", a.config);
+    restart_with(&mut a, format!("{harmless}where = 'n > 0'\n"));
+    assert_eq!(a.command("sender show b")[0]["batch-size"], 1000);
+    restart_with(&mut a, harmless);
+    assert_eq!((&a.command("sender show b")[0]["batch-size"], differences(&a, 0)), (&json!(7), json!([])));
+}
+
+#[test]
+fn a_site_that_was_opened_takes_the_tokens_of_a_member_that_starts_with_some() {
+    let mut a = Member::new("a", "");
+    let open = a.config.clone();
+    a.require_token();
+    a.start();
+    let guarded = std::mem::replace(&mut a.config, open);
+    a.run_with_config("apply tidegate.toml --force").unwrap();
+    assert_eq!(status_with(&a, "none"), 200);
+    restart_with(&mut a, guarded);
+    assert_eq!(["none", "root-secret"].map(|secret| status_with(&a, secret)), [401, 200]);
+}
+
+#[test]
+fn fewer_rotated_files_are_kept_only_by_force_however_the_path_is_spelled() {
+    let a = Member::new("a", "").started();
+    a.command("listener add l --file l.ndjson --rotate-size 1MiB");
+    assert!(refusal(&a, "listener set l --file ./l.ndjson --keep-files 1").contains("deletes rotated files"));
 }
 
 #[test]

@@ -117,3 +117,13 @@ fn a_databases_words_reach_only_a_token_that_may_read_its_region() {
     assert!(a.run(&["store", "load", "r"]).unwrap_err().contains(CANARY));
     assert_only_readers_see(&a, &["/stores/r/last_load/failure"]);
 }
+
+#[test]
+fn a_destroyed_regions_data_does_not_show_in_the_problem_of_a_queue_that_takes_all_regions() {
+    let a = guarded("[listener.l]\nfile = 'l.ndjson'\nwhere = '1 / n > 0'").started();
+    a.put(CANARY, r#"{"n":0}"#);
+    wait_for("the administrator finds the cause", || a.listener("l")["problem"].to_string().contains(CANARY));
+    a.command("region destroy r --force");
+    let status = call(&a, "outsider", "GET /v1/status", json!(0)).body;
+    assert!(!status.contains(CANARY), "{status}");
+}

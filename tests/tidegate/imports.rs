@@ -45,13 +45,27 @@ fn a_map_or_a_region_that_had_a_database_does_not_start_until_it_has_a_store() {
         ),
         (
             "<hazelcast><cache name='m'><cache-writer class-name='a.Writer'/></cache></hazelcast>".into(),
-            "a cache loader or writer",
+            "a cache writer",
         ),
         (geode("<region-attributes><cache-loader/></region-attributes>"), "a cache loader"),
         (geode("<region-attributes><cache-writer/></region-attributes>"), "a cache writer"),
         (geode("<jdbc:mapping table='t'/>"), "a JDBC mapping"),
     ] {
         assert_needs(&source, former, "M_STORE_URL", "sqlite://m.db");
+    }
+}
+
+#[test]
+fn a_region_that_only_loaded_from_its_database_does_not_write_to_it() {
+    let folder = tempfile::tempdir().unwrap();
+    for (source, is_read_only) in [
+        ("<cache><region name='m'><region-attributes><cache-loader/></region-attributes></region></cache>", true),
+        ("<hazelcast><cache name='m'><cache-loader class-name='a.Loader'/></cache></hazelcast>", true),
+        ("<cache><region name='m'><region-attributes><cache-writer/></region-attributes></region></cache>", false),
+    ] {
+        fs::write(folder.path().join("source"), source).unwrap();
+        let imported = outcome(tidegate().arg("import").arg(folder.path().join("source"))).unwrap();
+        assert_eq!(imported.contains("read-only = true"), is_read_only, "{imported}");
     }
 }
 

@@ -43,6 +43,7 @@ fn a_restored_site_leaves_sites_webhooks_and_stores_alone_through_restarts_until
         "get through absent",
         "region clear through --force --rows",
         "store flush behind",
+        "store load behind",
         "sender drain b",
         "sender sync b",
         "dead-letters replay l",

@@ -41,7 +41,13 @@ fn a_backup_replaces_only_one_of_its_own_site() {
     a.run(&command).unwrap();
     let first = fs::read(&file).unwrap();
     let refusal = b.run(&command).unwrap_err();
-    assert!(refusal.contains("nightly is a backup of site a"), "{refusal}");
+    assert!(refusal.contains("nightly is not replaced") && refusal.contains("a backup of site a"), "{refusal}");
+    let mut namesake = Member::new("a", "shards = 1").started();
+    assert!(namesake.run(&command).unwrap_err().contains("another site named a"));
+    namesake.kill();
+    fs::remove_dir_all(namesake.path("data")).unwrap();
+    namesake.run(&["restore", file.to_str().unwrap(), "--config", "tidegate.toml"]).unwrap();
+    assert!(namesake.started().run(&command).unwrap_err().contains("may be a drill"));
     assert_eq!(fs::read(&file).unwrap(), first);
     a.put("k", 1);
     a.run(&command).unwrap();

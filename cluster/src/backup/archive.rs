@@ -122,9 +122,20 @@ pub fn is_backup(mut source: impl Read) -> bool {
     source.read_exact(&mut start).is_ok() && start == *MAGIC
 }
 
-/// Reads only the head of a backup.
-pub fn site_of_backup(source: impl Read) -> Result<SiteName, RestoreError> {
-    Reader::open(source).map(|(_, summary, _)| summary.site)
+/// Whether the `new` backup may take the place of the `old` one. Only their heads are read.
+pub fn check_replacement(old: impl Read, new: impl Read) -> Result<(), RestoreError> {
+    let (_, BackupSummary { site: old_site, .. }, old) = Reader::open(old)?;
+    let (_, BackupSummary { site, .. }, new) = Reader::open(new)?;
+    let difference = if old_site != site {
+        format!("it is a backup of site {old_site}, not {site}")
+    } else if old.lineage() != new.lineage() {
+        format!("it is a backup of another site named {site}, or of this one before it began anew with no data")
+    } else if new.is_isolated(&site) && old.founding() != new.founding() {
+        format!("this is a restored copy of site {site} that has not been connected, and may be a drill")
+    } else {
+        return Ok(());
+    };
+    Err(RestoreError::OtherOrigin(difference))
 }
 
 /// Reads a backup to its end.

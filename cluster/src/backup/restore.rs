@@ -38,6 +38,8 @@ pub enum RestoreError {
     OtherSite { stored: SiteName, configured: SiteName },
     #[error("the data has shards = {stored}, not {configured}; the number is fixed")]
     OtherShards { stored: u16, configured: u16 },
+    #[error("{0}")]
+    OtherOrigin(String),
     #[error("an accessor holds no data")]
     Accessor,
     #[error("the data folder {} is not empty; move it away first", .0.display())]

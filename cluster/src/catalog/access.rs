@@ -15,6 +15,10 @@ impl Grant {
     pub fn covers(&self, region: &str) -> bool {
         self.0.iter().any(|name| name.strip_suffix('*').map_or(name == region, |start| region.starts_with(start)))
     }
+
+    pub fn covers_all(&self) -> bool {
+        self.0.contains("*")
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

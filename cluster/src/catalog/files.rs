@@ -8,6 +8,8 @@
 //! baseline again, and a start with the applied file would bring the sender back. So whenever a change returns the site to
 //! a member's baseline, that baseline takes the value which the site is leaving, and the two differ again.
 
+use std::sync::Arc;
+
 use super::review::{Action, Consent, Facts, Review};
 use super::{Catalog, Definitions, SenderDefinition};
 use crate::id::MemberId;
@@ -19,12 +21,13 @@ impl Catalog {
     /// What the member's start with this file asks for. A new member's asks for nothing, since its file can be of any age.
     pub(crate) fn wanted_at_start(&self, member: MemberId, file: &Definitions) -> Definitions {
         let mut wanted = self.definitions.clone();
-        let Some(baseline) = self.baseline(member) else { return wanted };
-        wanted.merge(baseline, file);
-        wanted.regions.retain(|region, _| !self.destroying.contains_key(region));
-        // A file that has lost all its tokens revokes none, even where the site has others besides.
-        if file.tokens.is_empty() && !baseline.tokens.is_empty() {
-            wanted.tokens.clear();
+        if let Some(baseline) = self.baseline(member) {
+            wanted.merge(baseline, &self.with_omissions_filled(baseline, file));
+            wanted.regions.retain(|region, _| !self.destroying.contains_key(region));
+        }
+        // No token can be too old for a site that is open to anyone.
+        if self.definitions.tokens.is_empty() {
+            wanted.tokens.clone_from(&file.tokens);
         }
         wanted
     }
@@ -39,16 +42,41 @@ impl Catalog {
         site.review(&wanted, facts, Consent::Withheld)
     }
 
-    /// The baseline that the member has after a start with this file.
-    pub(super) fn next_baseline(&self, member: MemberId, file: &Definitions) -> Definitions {
-        let mut baseline = file.clone();
-        for (name, sender) in &mut baseline.senders {
-            let differs = self.definitions.senders.get(name).is_some_and(|site| site.addresses != sender.addresses);
+    /// The member's baseline after a start with this file, which has given the site the definitions `made`.
+    pub(super) fn next_baseline(&self, member: MemberId, file: &Definitions, made: &Definitions) -> Definitions {
+        let Some(baseline) = self.baseline(member) else { return file.clone() };
+        let mut next = self.with_omissions_filled(baseline, file);
+        // What is held back stays as it was, so that the next start sees the rest of that change as new.
+        next.merge(&self.wanted_at_start(member, file), made);
+        for (name, sender) in &mut next.senders {
+            let differs = made.senders.get(name).is_some_and(|site| site.addresses != sender.addresses);
             if differs && self.has_outdated_addresses(member, name) {
                 sender.addresses.clear();
             }
         }
-        baseline
+        next
+    }
+
+    /// The file, with the baseline's tokens, stores and writers where it has none and the site has. A file that has lost
+    /// those is most likely the wrong one, and the site would go on without them unnoticed.
+    fn with_omissions_filled(&self, baseline: &Definitions, file: &Definitions) -> Definitions {
+        let mut filled = file.clone();
+        if filled.tokens.is_empty() && !self.definitions.tokens.is_empty() {
+            filled.tokens.clone_from(&baseline.tokens);
+        }
+        for (name, region) in &mut filled.regions {
+            let Some((before, site)) = baseline.regions.get(name).zip(self.definitions.regions.get(name)) else {
+                continue;
+            };
+            let charter = Arc::make_mut(&mut region.charter);
+            if charter.store.is_none() && site.charter.store.is_some() {
+                charter.store.clone_from(&before.charter.store);
+            }
+            if charter.writer.is_none() && site.charter.writer.is_some() {
+                charter.writer.clone_from(&before.charter.writer);
+            }
+        }
+        filled
     }
 
     /// Follows a change of the definitions from `before`, which the start of `starting` has made, if any member's has.

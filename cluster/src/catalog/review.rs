@@ -1,8 +1,8 @@
 //! The one place that judges a change to a site's definitions, whether it comes from `apply`, from a request that sets
 //! one thing, or from a member's start.
 //!
-//! A change is *dangerous* if it can lose data, send data where it did not go before, or take protection away. It is
-//! made only with consent. Removing one thing by its name is consent in itself, and is not judged here.
+//! A *dangerous* change can lose data, send data that was kept back, or open the site. It is made only with
+//! consent. Removing one thing by its name is consent in itself, and is not judged here.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -29,7 +29,9 @@ pub enum Consent {
 pub(crate) struct Facts {
     /// How many keys each region holds.
     pub(crate) keys: BTreeMap<RegionName, u64>,
-    /// How many changes wait in each queue.
+    /// The regions that have never been written. Of any other, the log may hold changes even if it has no keys.
+    pub(crate) unwritten: BTreeSet<RegionName>,
+    /// How many changes each queue has yet to deliver. A store's dead letters count too.
     pub(crate) pending: BTreeMap<(QueueKind, String), u64>,
     /// For a region that is to be given a store: how many rows there differ from the entries of their keys.
     pub(crate) overwritten_rows: BTreeMap<RegionName, u64>,
@@ -147,7 +149,10 @@ impl Catalog {
         for (name, region) in &mut regions {
             region.indexes = next.regions.get(name).map(|region| region.indexes.clone()).unwrap_or_default();
         }
-        log.table(Subject::Region, &mut next.regions, &regions, |name, was, now| rules.region(name, was?, now));
+        log.table(Subject::Region, &mut next.regions, &regions, |name, was, now| match was {
+            Some(was) => rules.region(name, was, now),
+            None => rules.new_region(name, wanted),
+        });
         for (name, region) in next.regions.iter_mut().filter(|(name, _)| wanted.regions.contains_key(*name)) {
             let subject = |index| Subject::Index(name.clone(), index);
             log.table(subject, &mut region.indexes, &wanted.regions[name].indexes, |_, _, now| removal(now));
@@ -230,6 +235,26 @@ struct Rules<'a> {
 }
 
 impl Rules<'_> {
+    /// A region must not begin while a queue that is meant to keep it back has its own change held back.
+    fn new_region(&self, region: &RegionName, wanted: &Definitions) -> Option<Obstacle> {
+        let site = &self.catalog.definitions;
+        let leaks = |was: &QueueDefinition, now: &QueueDefinition| {
+            let is_kept_back = !now.regions.contains(region) || (now.lens.affects(region) && now.lens != was.lens);
+            was.regions.contains(region) && is_kept_back
+        };
+        let sender = site.senders.iter().find(|(name, was)| {
+            let now = wanted.senders.get(*name);
+            now.is_some_and(|now| leaks(&was.queue, &now.queue)) && self.sender(name, Some(was), now).is_some()
+        });
+        let listener = site.listeners.iter().find(|(name, was)| {
+            let now = wanted.listeners.get(*name);
+            now.is_some_and(|now| leaks(&was.queue, &now.queue)) && self.listener(name, was, now).is_some()
+        });
+        let queue = sender.map(|(name, _)| Subject::Sender(name.clone()));
+        let queue = queue.or(listener.map(|(name, _)| Subject::Listener(name.clone())))?;
+        danger(format!("{queue} would carry it until its own change is made"))
+    }
+
     fn region(&self, name: &RegionName, was: &RegionDefinition, now: Option<&RegionDefinition>) -> Option<Obstacle> {
         let Some(now) = now else { return danger("that destroys its entries") };
         if was.kind != now.kind {
@@ -243,15 +268,17 @@ impl Rules<'_> {
         match [was, now].map(|region| table_written(name, &region.charter)) {
             [Some(old), new] if Some(&old) != new.as_ref() => {
                 if let Some(changes) = self.backlog(QueueKind::Listener, &store_listener(name)) {
-                    return danger(format!("its present store would not get {changes}; flush it first"));
+                    return danger(format!(
+                        "its present store would not get {changes}; flush it, and replay or drop its dead letters"
+                    ));
                 }
                 let sheds = now.charter.keeps_less_than(&Charter::default());
-                danger_if(new.is_none() && sheds, "its entries would expire or be evicted with no store to keep them")
+                danger_if(sheds, "what it expires or evicts would no longer be found in its store")
             }
             [None, Some(_)] if self.entries(name).is_some() => match self.facts.overwritten_rows.get(name) {
                 Some(0) => None,
                 Some(rows) => danger(format!("its entries would overwrite {} in the store", counted(*rows, "row"))),
-                None => danger("its entries may overwrite rows in the store, which could not be checked"),
+                None => danger("its entries may overwrite rows in the store, which have not been checked"),
             },
             _ => None,
         }
@@ -260,10 +287,7 @@ impl Rules<'_> {
     fn sender(&self, name: &str, was: Option<&SenderDefinition>, now: Option<&SenderDefinition>) -> Option<Obstacle> {
         match (was, now) {
             (_, None) => danger("that drops its backlog"),
-            (None, Some(now)) => {
-                let is_retired = self.catalog.retired.contains(&now.site);
-                danger_if(is_retired, format!("that sends data to site {}, which is retired", now.site))
-            }
+            (None, Some(now)) => self.new_sender(now),
             (Some(was), Some(now)) if was.site != now.site => {
                 danger(format!("that drops its backlog, and sends all data to site {}", now.site))
             }
@@ -271,10 +295,24 @@ impl Rules<'_> {
         }
     }
 
+    /// A second sender to a site must not be a way round the first one's filter.
+    fn new_sender(&self, new: &SenderDefinition) -> Option<Obstacle> {
+        let site = &self.catalog.definitions;
+        if self.catalog.retired.contains(&new.site) {
+            return danger(format!("that sends data to site {}, which is retired", new.site));
+        }
+        let is_bypassed = |other: &SenderDefinition| {
+            let refilters = |region| new.sends(region) && other.sends(region) && other.filters(region);
+            (new.queue.regions == Regions::All && other.queue.regions != Regions::All)
+                || (new.queue.lens != other.queue.lens && site.regions.keys().any(refilters))
+        };
+        let (name, _) = site.senders.iter().find(|(_, other)| other.site == new.site && is_bypassed(other))?;
+        danger(format!("site {} would get what sender {name} keeps back", new.site))
+    }
+
     fn listener(&self, name: &str, was: &ListenerDefinition, now: Option<&ListenerDefinition>) -> Option<Obstacle> {
         let Some(now) = now else { return danger("that drops its backlog") };
         if let (SinkDefinition::File(old), SinkDefinition::File(new)) = (&was.sink, &now.sink)
-            && old.path == new.path
             && old.rotate_bytes.is_some()
             && new.kept_files.unwrap_or(u32::MAX) < old.kept_files.unwrap_or(u32::MAX)
         {
@@ -296,10 +334,13 @@ impl Rules<'_> {
             return danger("its consumer would get every region");
         }
         for region in regions().filter(|region| now.regions.contains(region)) {
-            let Some(entries) = self.entries(region) else { continue };
-            if !was.regions.contains(region) {
-                return danger(format!("its consumer would get {entries}"));
-            } else if has_other_filter && now.lens.affects(region) {
+            if !was.regions.contains(region) && !self.facts.unwritten.contains(region) {
+                let what = self.entries(region).unwrap_or_else(|| format!("past changes of region {region}"));
+                return danger(format!("its consumer would get {what}"));
+            } else if has_other_filter
+                && now.lens.affects(region)
+                && let Some(entries) = self.entries(region)
+            {
                 return danger(format!("the filter can take {entries} away from its consumer"));
             }
         }

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 
-use super::{Admission, Node};
+use super::{Admission, Node, Run};
 use crate::catalog::Edit;
 use crate::id::MemberId;
 use crate::network::{Call, Connection, Probe, Reply};
@@ -188,7 +188,7 @@ impl Node {
         self.edit(Edit::Nothing, false).await?;
         let catalog = self.catalog();
         let file = &self.profile.definitions;
-        let facts = self.facts(&catalog, &catalog.wanted_at_start(self.id(), file)).await;
+        let facts = self.facts(&catalog, &catalog.wanted_at_start(self.id(), file), Run::Real).await;
         let changes = catalog.review_start(self.id(), file, &facts).changes;
         self.edit(Edit::Declare { id: self.id(), profile: self.profile.clone().into(), is_new, facts }, false).await?;
         for Change { subject, obstacle, .. } in changes {

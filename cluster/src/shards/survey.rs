@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use tidegate_event::{Epoch, Marks, RegionName, SiteName};
+use tidegate_event::{Epoch, Marks, RegionName, SiteName, Time};
 use tidegate_queue::{Continuity, LetterCounts, QueueName};
 use tidegate_region::History;
 
@@ -98,6 +98,10 @@ impl Survey {
             resolver_failures: sum.resolver_failures + history.failures,
             failure: sum.failure.or_else(|| history.failure.clone()),
         })
+    }
+
+    pub(crate) fn was_never_written(&self, region: &RegionName) -> bool {
+        self.histories(region).all(|(_, history)| history.written == Time::default())
     }
 
     /// None unless the site has the region, and the queue takes it and is being driven on every shard.

@@ -88,7 +88,8 @@ impl Case<'_> {
             // An invalidation stores nothing, and hides which write it has replaced.
             (None, Some(write)) if write.life == Life::Invalid => return Ok(self.unknown("has been invalidated")),
             (None, Some(_)) => false,
-            _ if self.is_cleared() => false,
+            // A clear may or may not have deleted the rows.
+            _ if self.is_cleared() => return Ok(self.unknown("has been cleared")),
             // Its tombstone was dropped before the letter could keep it.
             _ if self.state.has_ended_values => return Ok(self.unknown("may have been evicted")),
             _ => self.value.is_none(),

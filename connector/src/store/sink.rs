@@ -45,14 +45,10 @@ impl StoreSink {
                 _ => Ok(()),
             }
         };
-        self.databases.store(&changes, false, guard.boxed()).await.map_err(|failure| match failure {
+        self.databases.store(&changes, false, guard.boxed()).await.map(drop).map_err(|failure| match failure {
             StoreFailure::Unavailable(cause) => Failure::Unreachable(cause),
             StoreFailure::Rejected(cause) => Failure::Rejected(cause),
-        })?;
-        for change in changes.iter().filter(|_| self.lane.is_none()) {
-            self.shards.unload(&self.of.region, change.key).await.map_err(unreachable)?;
-        }
-        Ok(())
+        })
     }
 }
 

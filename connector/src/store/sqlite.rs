@@ -173,11 +173,14 @@ impl<'a> Cell<'a> {
     }
 }
 
+/// SQLite would let every user read a new file, and gives its journal the file's mode.
+pub(super) fn create_private(path: &Path) {
+    // If this fails, the file is there already, or connecting will say what is wrong.
+    let _ = File::options().write(true).create_new(true).mode(0o600).open(path);
+}
+
 impl Sqlite {
     pub(super) fn new(path: &Path, database: &Database) -> Self {
-        // SQLite would let every user read a new file, and gives its journal the file's mode. If this fails, the file
-        // is there already, or connecting will say what is wrong.
-        let _ = File::options().write(true).create_new(true).mode(0o600).open(path);
         // In any other mode, reading the keys of a load would keep all writes out.
         let options =
             SqliteConnectOptions::new().filename(path).create_if_missing(true).journal_mode(SqliteJournalMode::Wal);

@@ -12,7 +12,7 @@ use axum::response::{IntoResponse, Response};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tidegate_cluster::{
-    Action, Catalog, Change, Consent, Definitions, Obstacle, Operation, ShardError, SinkDefinition, Subject,
+    Action, Catalog, Change, Consent, Definitions, Obstacle, Operation, Run, ShardError, SinkDefinition, Subject,
 };
 
 use self::counts::FilterCounts;
@@ -61,6 +61,7 @@ pub(super) async fn redefine(
     edit: impl Fn(&Catalog, &mut Definitions) -> Result<(), Problem>,
 ) -> Result<Vec<ChangeReport>, Problem> {
     let consent = if options.force { Consent::Given } else { Consent::Withheld };
+    let run = if options.dry_run { Run::Dry } else { Run::Real };
     let began = Instant::now();
     loop {
         let catalog = site.cluster.latest_catalog().await?;
@@ -68,7 +69,7 @@ pub(super) async fn redefine(
         let mut wanted = present.clone();
         edit(&catalog, &mut wanted)?;
         check_changes(site, present, &wanted)?;
-        let review = site.cluster.review(&catalog, &wanted, consent).await;
+        let review = site.cluster.review(&catalog, &wanted, consent, run).await;
         check_tokens(site, present, &review.definitions)?;
         if !options.dry_run && review.definitions != *present {
             match site.cluster.operate(Operation::Redefine([present.clone(), review.definitions].into()), false).await {

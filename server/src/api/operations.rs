@@ -73,7 +73,9 @@ pub(super) async fn alive() -> &'static str {
 pub(super) async fn ready(Running(site): Running) -> Result<&'static str, Problem> {
     site.cluster.readiness()?;
     if let Some(region) = site.cluster.catalog().awaited_load() {
-        return Err(Problem::unavailable(format!("the eager load of region {region} is not over")));
+        let isolation = site.cluster.shards().check_connected().err().map(|cause| format!("; {cause}"));
+        let detail = format!("the eager load of region {region} is not over{}", isolation.unwrap_or_default());
+        return Err(Problem::unavailable(detail));
     }
     Ok("ready\n")
 }

@@ -58,6 +58,7 @@ pub(super) async fn load(
     mut body: Upload,
 ) -> Result<(StatusCode, Json<Value>), Problem> {
     let Wanted { keys, replace } = body.arguments().await?;
+    site.cluster.shards().check_connected()?;
     if let Some(keys) = &keys {
         check_keys(keys)?;
     }

@@ -5,7 +5,7 @@
 
 use tidegate_cluster::{Catalog, Rights};
 use tidegate_event::RegionName;
-use tidegate_queue::QueueKind;
+use tidegate_queue::{QueueKind, Regions};
 
 /// Whoever has asked for the status.
 pub(crate) struct Viewer<'a> {
@@ -32,17 +32,18 @@ impl Viewer<'_> {
         {
             return self.of_region(&source.region, cause);
         }
-        match catalog.queue(kind, name) {
-            Ok((_, queue)) => {
-                self.among(catalog.definitions().regions.keys().filter(|region| queue.regions.contains(region)), cause)
-            }
-            Err(_) => self.of_site(cause),
+        match catalog.queue(kind, name).map(|(_, queue)| &queue.regions) {
+            Ok(Regions::Only(regions)) => self.among(regions, cause),
+            _ => self.of_site(cause),
         }
     }
 
-    /// The cause of a problem that may concern any region.
+    /// The cause of a problem that may concern any region, even one that has been destroyed since.
     pub(crate) fn of_site(&self, cause: &str) -> String {
-        self.among(self.catalog.definitions().regions.keys(), cause)
+        match &self.rights.0 {
+            Some((read, _)) if !read.covers_all() => "the cause is shown only to a token that may read \"*\"".into(),
+            _ => cause.into(),
+        }
     }
 
     fn among<'r>(&self, regions: impl IntoIterator<Item = &'r RegionName>, cause: &str) -> String {

@@ -13,6 +13,7 @@ on_both!(
     nothing_is_lost_to_eviction_expiry_or_an_outage_longer_than_the_backlog,
     a_rejected_row_is_a_dead_letter_that_holds_up_no_other_and_replaces_no_later_one,
     a_replay_revives_no_deleted_row_and_still_stores_a_write_that_has_been_evicted,
+    a_replay_evicts_the_row_that_the_region_had_loaded_meanwhile,
     a_clear_deletes_rows_only_when_asked_and_a_new_store_gets_what_the_region_had,
 );
 
@@ -133,9 +134,22 @@ fn a_replay_revives_no_deleted_row_and_still_stores_a_write_that_has_been_evicte
     wait_for("only the tombstones of keys with letters are left", || a.region()["tombstones"] == 3);
     database.sql(DROP_CHECK);
     let replayed = a.send("listeners/store:r/dead-letters/replay", json!({})).json();
-    assert_eq!(["replayed", "superseded", "rejected"].map(|count| &replayed[count]), [1, 3, 1], "{replayed}");
-    assert!(replayed["reason"].as_str().unwrap().contains("has been invalidated since"), "{replayed}");
+    assert_eq!(["replayed", "superseded", "rejected"].map(|count| &replayed[count]), [1, 2, 2], "{replayed}");
+    assert!(replayed["reason"].as_str().unwrap().contains("so the site cannot tell"), "{replayed}");
     assert_eq!(listed(database), ["evicted|\"bad\"", "other|1", "replaced|1"]);
+}
+
+fn a_replay_evicts_the_row_that_the_region_had_loaded_meanwhile(database: &Database) {
+    database.sql(&format!("{CHECKED}; INSERT INTO r VALUES ('k', '1')"));
+    let a = site(database, "write-delay = '1h',", "");
+    a.put("k", "\"bad\"");
+    assert_eq!(flush(&a), 1);
+    assert!(a.run(&["region", "set", "r", "store="]).unwrap_err().contains("its backlog of 1 change"));
+    a.command("store evict r");
+    assert_eq!(a.get("k").as_deref(), Some("1"));
+    database.sql(DROP_CHECK);
+    assert_eq!(a.command("dead-letters replay")[0]["replayed"], 1);
+    assert_eq!(a.get("k").as_deref(), Some("\"bad\""));
 }
 
 fn a_clear_deletes_rows_only_when_asked_and_a_new_store_gets_what_the_region_had(database: &Database) {

@@ -5,7 +5,7 @@ use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use tidegate_cluster::{Arrival, ShardError, SourceDefinition};
-use tidegate_event::{Context, RegionName, json};
+use tidegate_event::{Context, RegionName, Time, json};
 use tidegate_queue::Letter;
 
 use super::decoder::{Decoded, Decoder, Incoming};
@@ -23,6 +23,8 @@ struct Body {
     /// `record` if it was not decoded, `put` or `destroy` if it was, or `gap`.
     op: String,
     region: String,
+    /// When the record was rejected. The letters of release 0.1.0 have none.
+    time: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     key: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -94,8 +96,9 @@ impl Sorter {
     /// Ids sort by offset, so that a replay keeps the order of each partition.
     fn letter(&self, partition: i32, offset: i64, reason: &str, body: Body) -> Letter {
         let (id, region) = (format!("{}/{partition}/{offset}", self.topic), self.region.to_string());
-        let body =
-            serde_json::to_vec(&Body { id, region, client: self.client.clone(), ..body }).expect("a body is JSON");
+        let time = Some(Time::now().to_string());
+        let body = serde_json::to_vec(&Body { id, region, time, client: self.client.clone(), ..body })
+            .expect("a body is JSON");
         Letter::new(format!("{:04}-{partition}-{offset:019}", self.lap), Some(self.region.clone()), reason, body.into())
     }
 }
@@ -115,13 +118,17 @@ pub(super) struct Reread {
     pub(super) value: Option<Vec<u8>>,
     pub(super) client: Option<String>,
     pub(super) meta: Option<String>,
+    /// Whether the site has kept the tombstone of the key ever since the letter was made. Release 0.1.0 did not.
+    pub(super) has_kept_tombstone: bool,
 }
 
 /// Decodes a letter by the source's present settings. The inner error says why it is still no write.
 pub(super) async fn reread(decoder: &mut Decoder, letter: &Letter) -> Result<Result<Reread, String>, ShardError> {
     let body: Body = serde_json::from_slice(&letter.body).map_err(|cause| ShardError::Fault(cause.to_string()))?;
     match decode(decoder, &body, letter).await {
-        Ok((key, value, meta)) => Ok(Ok(Reread { key, value, client: body.client, meta })),
+        Ok((key, value, meta)) => {
+            Ok(Ok(Reread { key, value, client: body.client, meta, has_kept_tombstone: body.time.is_some() }))
+        }
         Err(Failure::Rejected(reason)) => Ok(Err(reason)),
         Err(Failure::Busy(cause, _) | Failure::Unreachable(cause)) => Err(ShardError::NotServing(cause)),
     }

@@ -135,7 +135,7 @@ impl Replay<'_> {
     }
 
     async fn write(&self, record: Reread, stored: Option<Time>) -> Result<Outcome, ShardError> {
-        let Reread { key, value, client, meta } = record;
+        let Reread { key, value, client, meta, has_kept_tombstone } = record;
         let region = &self.definition.region;
         let context = Context { source: Source::at(self.shards.site(), region), client, meta };
         for _ in 0..ATTEMPTS {
@@ -148,6 +148,12 @@ impl Replay<'_> {
                     return Ok(Outcome::Kept(format!(
                         "the log no longer tells whether the letter is older than the last change to key {key:?}; \
                          write the key yourself, or drop the letter"
+                    )));
+                }
+                _ if last_write.is_none() && value.is_some() && !has_kept_tombstone => {
+                    return Ok(Outcome::Kept(format!(
+                        "the letter is from an earlier release, so the site cannot tell whether key {key:?} has been \
+                         destroyed since; write the key yourself, or drop the letter"
                     )));
                 }
                 _ => {}
