@@ -11,6 +11,21 @@ fn state(site: &Site, place: usize) -> Value {
     copies.as_array().unwrap().iter().find(|copy| copy["member"] == format!("m{place}")).unwrap()["state"].clone()
 }
 
+/// A site of three, and the places of its leader, of a follower whose folder `old` is an earlier copy of its data, and of
+/// a follower that is down.
+fn site_with_an_old_copy_and_a_member_down() -> (Site, [usize; 3]) {
+    let mut site = Site::of_three("shards = 1");
+    site.start();
+    site.wait_until_whole();
+    let leader = site.leader(0);
+    let (restored, away) = ((leader + 1) % 3, (leader + 2) % 3);
+    site[restored].restart_after_copying(Some("data"), "old");
+    site.wait_until_whole();
+    site[away].kill();
+    site.wait_until_led();
+    (site, [leader, restored, away])
+}
+
 #[test]
 fn a_member_that_was_down_past_the_retained_log_catches_up() {
     let mut site = Site::new(3, "shards = 1\nmax-backlog = '16MiB'", |_| String::new());
@@ -51,15 +66,7 @@ fn a_copy_behind_a_thin_link_gets_a_record_that_takes_longer_than_a_ping_may() {
 
 #[test]
 fn a_shard_is_not_ready_until_a_member_put_back_from_an_old_copy_has_all_that_it_had_acknowledged() {
-    let mut site = Site::of_three("shards = 1");
-    site.start();
-    site.wait_until_whole();
-    let leader = site.leader(0);
-    let (restored, away) = ((leader + 1) % 3, (leader + 2) % 3);
-    site[restored].restart_after_copying(Some("data"), "old");
-    site.wait_until_whole();
-    site[away].kill();
-    site.wait_until_led();
+    let (mut site, [leader, restored, away]) = site_with_an_old_copy_and_a_member_down();
     site[leader].put("long", json!("x".repeat(4_000_000)));
 
     site[restored].kill();
@@ -76,50 +83,39 @@ fn a_shard_is_not_ready_until_a_member_put_back_from_an_old_copy_has_all_that_it
 
 #[test]
 fn a_member_put_back_from_an_old_copy_elects_no_one_who_lacks_what_a_paused_leader_has_acknowledged() {
-    let mut site = Site::of_three("shards = 1");
-    site.start();
-    site.wait_until_whole();
-    site[1].restart_after_copying(Some("data"), "old");
-    site.wait_until_whole();
-    site[2].kill();
-    site.wait_until_led();
-    site[0].put("k", 1);
+    let (mut site, [leader, restored, away]) = site_with_an_old_copy_and_a_member_down();
+    site[leader].put("k", 1);
 
-    site[0].signal(Signal::STOP);
-    site[1].restart_after_copying(Some("old"), "data");
-    site[2].start();
-    // The refusal comes after time for several elections.
-    site[2].entry("PUT", "later", &[], "1").assert_problem(503, "");
-    site[0].signal(Signal::CONT);
+    site[leader].signal(Signal::STOP);
+    site[restored].restart_after_copying(Some("old"), "data");
+    site[away].start();
+    // The refusal comes after time for several elections, and well before the others give up on a silent member.
+    site[away].entry("PUT", "later", &[], "1").assert_problem(503, "");
+    site[leader].signal(Signal::CONT);
     site.wait_until_ready();
     site.wait_until_whole();
-    assert_eq!(site[2].get("k").as_deref(), Some("1"));
+    assert_eq!(site[away].get("k").as_deref(), Some("1"));
 }
 
 #[test]
 fn copies_that_have_heard_of_writes_which_they_lack_wait_for_the_member_that_has_them() {
-    let mut site = Site::of_three("shards = 1");
-    site.start();
-    site.wait_until_whole();
-    site[1].restart_after_copying(Some("data"), "old");
-    site.wait_until_whole();
-    site[2].kill();
-    site.wait_until_led();
-    site[0].put("k", 1);
+    let (mut site, [leader, restored, away]) = site_with_an_old_copy_and_a_member_down();
+    site[leader].put("k", 1);
 
-    // Member 0 answers the others, but cannot reach them to bring them up to date.
-    site[1].kill();
-    [1, 2].into_iter().for_each(|place| site[place].front.silence(&site[0].front.address.to_string()));
-    site[1].restart_after_copying(Some("old"), "data");
-    site[2].start();
-    wait_for("it is reported", || site[1].log().contains("shard 0 waits for member m0"));
-    site[0].kill();
-    site[2].entry("GET", "k", &[], "").assert_problem(503, "");
-    assert!(site[1].has_problem("shard 0 waits for member m0"));
+    // The leader answers the others, but cannot reach them to bring them up to date.
+    site[restored].kill();
+    [restored, away].into_iter().for_each(|place| site[place].front.silence(&site[leader].front.address.to_string()));
+    site[restored].restart_after_copying(Some("old"), "data");
+    site[away].start();
+    let waits = format!("shard 0 waits for member m{leader}");
+    wait_for("it is reported", || site[restored].log().contains(&waits));
+    site[leader].kill();
+    site[away].entry("GET", "k", &[], "").assert_problem(503, "");
+    assert!(site[restored].has_problem(&waits));
     site.heal();
     site.start();
     site.wait_until_whole();
-    assert_eq!(site[2].get("k").as_deref(), Some("1"));
+    assert_eq!(site[away].get("k").as_deref(), Some("1"));
 }
 
 #[test]
