@@ -20,7 +20,7 @@ use crate::{Failure, Sink, Sinks};
 const REMOVED_AT_ONCE: usize = 1000;
 
 /// What has come of one letter.
-enum Outcome {
+pub(crate) enum Outcome {
     Delivered,
     Superseded,
     Kept(String),
@@ -71,17 +71,21 @@ pub async fn replay(
 fn into_transactions(mut letters: Vec<Letter>) -> Vec<Vec<Letter>> {
     // An id ends in the event's place in its record, and as text 10 sorts before 2.
     letters.sort_by_cached_key(|letter| (letter.committed(), letter.id.len()));
-    let mut parts: Vec<Vec<Letter>> = Vec::new();
+    group(letters.into_iter().map(|letter| (letter.text("transaction").map(String::from), letter)))
+}
+
+/// Gathers the items that share a name, in the order in which they come. An item with no name is a group of its own.
+pub(crate) fn group<T>(items: impl IntoIterator<Item = (Option<String>, T)>) -> Vec<Vec<T>> {
+    let mut groups: Vec<Vec<T>> = Vec::new();
     let mut places = HashMap::new();
-    for letter in letters {
-        let transaction = letter.text("transaction").map(String::from);
-        let place = transaction.map_or(parts.len(), |id| *places.entry(id).or_insert(parts.len()));
-        match parts.get_mut(place) {
-            Some(part) => part.push(letter),
-            None => parts.push(vec![letter]),
+    for (name, item) in items {
+        let place = name.map_or(groups.len(), |name| *places.entry(name).or_insert(groups.len()));
+        match groups.get_mut(place) {
+            Some(group) => group.push(item),
+            None => groups.push(vec![item]),
         }
     }
-    parts
+    groups
 }
 
 /// Sends those of the letters that are current in one batch. Gives an outcome for each letter.

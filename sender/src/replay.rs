@@ -52,7 +52,7 @@ pub async fn replay(
 /// filtered sender sends it only if it holds just what the sender would send of its key now. Repair brings the rest.
 async fn may_carry(shards: &Shards, sender: &SenderDefinition, letter: &Letter) -> Result<bool, ShardError> {
     let Some(region) = letter.region.as_ref().filter(|region| sender.sends(region)) else { return Ok(false) };
-    if !sender.queue.lens.affects(region) {
+    if !sender.filters(region) {
         return Ok(true);
     }
     let runs = Run::split(&letter.body)?;

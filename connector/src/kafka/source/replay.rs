@@ -3,7 +3,6 @@
 //! A letter counts as made when it was stored. It is written only if its key has no later write, on the condition that
 //! the key is still as it was found.
 
-use std::collections::HashMap;
 use std::path::Path;
 
 use tidegate_cluster::{ShardError, Shards, SourceDefinition, Writes};
@@ -13,18 +12,12 @@ use tidegate_region::{Action, Condition, Tags, Verdict, Write};
 
 use super::decoder::Decoder;
 use super::letter::{Reread, reread};
+use crate::replay::{Outcome, group};
 
 /// How often a letter is judged again whose key changes meanwhile.
 const ATTEMPTS: usize = 5;
 /// How many letters' times are asked for at once.
 const TIMES_AT_ONCE: usize = 1000;
-
-/// What has come of one letter.
-enum Outcome {
-    Written,
-    Superseded,
-    Kept(String),
-}
 
 struct Replay<'a> {
     shards: &'a Shards,
@@ -86,18 +79,13 @@ impl Replay<'_> {
     /// Each group has the letters of one key, oldest first. One that does not decode goes by its record's key.
     async fn group_by_key(&mut self, mut letters: Vec<Dated>) -> Result<Vec<Vec<Dated>>, ShardError> {
         letters.sort_by_key(|(_, stored)| *stored);
-        let mut groups: Vec<Vec<Dated>> = Vec::new();
-        let mut places = HashMap::new();
+        let mut keyed = Vec::new();
         for (letter, stored) in letters {
             let decoded = reread(&mut self.decoder, &letter).await?.ok().map(|record| record.key);
             let key = decoded.or_else(|| letter.text("key").map(String::from));
-            let place = key.map_or(groups.len(), |key| *places.entry(key).or_insert(groups.len()));
-            match groups.get_mut(place) {
-                Some(group) => group.push((letter, stored)),
-                None => groups.push(vec![(letter, stored)]),
-            }
+            keyed.push((key, (letter, stored)));
         }
-        Ok(groups)
+        Ok(group(keyed))
     }
 
     /// Writes the newest of a key's chosen letters that can be written, which supersedes the older ones.
@@ -119,7 +107,7 @@ impl Replay<'_> {
                 Err(reason) => Outcome::Kept(reason),
             };
             match outcome {
-                Outcome::Written => {
+                Outcome::Delivered => {
                     is_written = true;
                     self.written.push(letter.id);
                     self.overtaken.append(&mut staying);
@@ -169,7 +157,7 @@ impl Replay<'_> {
             match self.shards.write(writes).await? {
                 Verdict::ConditionFailed => {}
                 Verdict::Refused(refusal) => return Ok(Outcome::Kept(refusal.to_string())),
-                _ => return Ok(Outcome::Written),
+                _ => return Ok(Outcome::Delivered),
             }
         }
         Ok(Outcome::Kept(format!("key {key:?} keeps changing while its letter is replayed")))
